@@ -1,0 +1,67 @@
+package fib
+
+// A Drop is the reason that a packet, or one copy of it, went no further. The
+// YANG type drop-reason describes each.
+type Drop uint8
+
+// The reasons. The zero value means that nothing was dropped.
+const (
+	NoDrop Drop = iota
+	DropMalformedPacket
+	DropMalformedHeader
+	DropMRHFromCustomer
+	DropSchemeDisabled
+	DropHopLimitExceeded
+	DropTTLExceeded
+	DropNotRoutable
+	DropNoTree
+	DropNoReceiver
+	DropNoNIFTEntry
+	DropLinkDown
+	DropNeighborUnresolved
+	DropTooBig
+	DropPluginUnavailable
+	DropBadPluginAnswer
+	DropMissQueueFull
+	DropReceiveOverflow
+	DropSendFailed
+)
+
+var dropNames = [...]string{
+	NoDrop:                 "none",
+	DropMalformedPacket:    "malformed-packet",
+	DropMalformedHeader:    "malformed-header",
+	DropMRHFromCustomer:    "mrh-from-customer",
+	DropSchemeDisabled:     "scheme-disabled",
+	DropHopLimitExceeded:   "hop-limit-exceeded",
+	DropTTLExceeded:        "ttl-exceeded",
+	DropNotRoutable:        "not-routable",
+	DropNoTree:             "no-tree",
+	DropNoReceiver:         "no-receiver",
+	DropNoNIFTEntry:        "no-nift-entry",
+	DropLinkDown:           "link-down",
+	DropNeighborUnresolved: "neighbor-unresolved",
+	DropTooBig:             "too-big",
+	DropPluginUnavailable:  "plugin-unavailable",
+	DropBadPluginAnswer:    "bad-plugin-answer",
+	DropMissQueueFull:      "miss-queue-full",
+	DropReceiveOverflow:    "receive-overflow",
+	DropSendFailed:         "send-failed",
+}
+
+// Drops returns every reason.
+func Drops() []Drop {
+	all := make([]Drop, len(dropNames)-1)
+	for i := range all {
+		all[i] = Drop(i + 1)
+	}
+	return all
+}
+
+// String returns the reason's name in the YANG model.
+func (d Drop) String() string {
+	if int(d) >= len(dropNames) {
+		return "unknown"
+	}
+	return dropNames[d]
+}

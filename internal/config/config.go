@@ -1,0 +1,133 @@
+// Package config is a node's configuration in plain Go types, with defaults
+// filled in. It mirrors the config containers of yang/mrh.yang, which describes
+// each field. A zero value stands for an absent leaf.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// The model's defaults.
+const (
+	DefaultCacheSize               = 131072
+	DefaultQueryInterval           = 125 * time.Second
+	DefaultQueryResponseInterval   = 10 * time.Second
+	DefaultLastMemberQueryInterval = time.Second
+)
+
+// Config is the whole configuration of one node. Each list ascends by its key.
+// It is immutable once built: successive configurations share their parts.
+type Config struct {
+	Node       Node
+	Interfaces []Interface
+	Links      []fib.Link
+	NIFT       []fib.NIFTEntry
+	Schemes    []Scheme
+	Domain     []*DomainNode
+	Trees      []*Tree
+}
+
+// TableSpec returns what the node's link table and static NIFT are built from.
+func (c *Config) TableSpec() fib.Spec {
+	return fib.Spec{Self: c.Node.Index, MaxLink: c.Node.MaxLink, Links: c.Links, NIFT: c.NIFT}
+}
+
+// Node is /mrh/node.
+type Node struct {
+	Name           string
+	Index          sdk.NodeIndex
+	Address        netip.Addr
+	MaxLink        sdk.LinkNumber
+	CacheSize      int
+	CoreMTU        int
+	NIFTFromRoutes bool
+}
+
+// An Interface is an entry of /mrh/interfaces.
+type Interface struct {
+	Name        string
+	Customer    bool // otherwise its role is core
+	MayBeAbsent bool
+	Membership  Membership
+}
+
+// Membership is an interface's IGMP and MLD settings.
+type Membership struct {
+	Enabled                 bool
+	QueryInterval           time.Duration
+	QueryResponseInterval   time.Duration
+	LastMemberQueryInterval time.Duration
+	StaticJoins             []StaticJoin
+}
+
+// DefaultMembership returns the settings of an interface that names none.
+func DefaultMembership() Membership {
+	return Membership{
+		QueryInterval:           DefaultQueryInterval,
+		QueryResponseInterval:   DefaultQueryResponseInterval,
+		LastMemberQueryInterval: DefaultLastMemberQueryInterval,
+	}
+}
+
+// A StaticJoin wants a group from the given sources, or from any if there are none.
+type StaticJoin struct {
+	Group   netip.Addr
+	Sources []netip.Addr
+}
+
+// A Scheme is an entry of /mrh/schemes.
+type Scheme struct {
+	Name         string
+	Disabled     bool
+	Plugin       string
+	SHA256       string
+	RoutingType  uint8
+	HeaderBudget int
+	Options      map[string]string
+}
+
+// A Role is a node's part in the domain.
+type Role uint8
+
+// The roles.
+const (
+	RoleEdge Role = iota
+	RoleTransit
+	RoleClient
+)
+
+// A DomainNode is an entry of /mrh/domain/nodes.
+type DomainNode struct {
+	Name      string
+	Index     sdk.NodeIndex
+	Address   netip.Addr
+	Role      Role
+	LocalLink sdk.LinkNumber
+	SplitLink sdk.LinkNumber
+	MaxLink   sdk.LinkNumber
+	Links     []DomainLink
+}
+
+// A DomainLink is one direction of a link between two nodes.
+type DomainLink struct {
+	Number   sdk.LinkNumber
+	Neighbor string
+	Type     sdk.LinkType
+	Cost     uint32
+	Disabled bool
+}
+
+// A Tree is an entry of /mrh/trees.
+type Tree struct {
+	Name     string
+	Group    netip.Addr
+	Source   netip.Addr
+	Scheme   string
+	Egresses []string
+	// Paths holds each explicit path from the ingress to its egress, ascending by egress.
+	Paths [][]string
+}
