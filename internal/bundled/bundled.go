@@ -1,0 +1,24 @@
+// Package bundled lists the plugins that are built into mrh-nos. No other code
+// outside plugins/ names them.
+package bundled
+
+import (
+	"github.com/mrh-nos/mrh-nos/plugins/flexbits"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// DefaultScheme carries a tree that names no scheme.
+const DefaultScheme = "flexbits"
+
+// A Plugin is one plugin process and the schemes that it serves.
+type Plugin struct {
+	Name    string
+	Schemes []sdk.Scheme
+}
+
+// Plugins returns the bundled plugins, always in the same order.
+func Plugins() []Plugin {
+	return []Plugin{
+		{"flexbits", flexbits.Schemes()},
+	}
+}

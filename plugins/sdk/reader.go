@@ -1,0 +1,164 @@
+package sdk
+
+import (
+	"cmp"
+	"encoding/hex"
+	"fmt"
+	"slices"
+	"strconv"
+)
+
+// A HeaderReader reads a routing header field by field, so that one parser can
+// serve both [Forwarder] and [Decoder]. Offsets and widths are in bits. It keeps
+// its first error, and after that reads only zeros.
+type HeaderReader struct {
+	// Depth is given to the fields read from now on.
+	Depth int
+
+	header      []byte
+	offset, end int
+	err         error
+	record      bool
+	fields      []Field
+}
+
+// ReadHeader checks the header's length and returns a reader that stands after
+// Routing Type. It allocates nothing until an error.
+func ReadHeader(header []byte) HeaderReader {
+	return HeaderReader{header: header, offset: 3 * 8, end: len(header) * 8, err: CheckHeader(header)}
+}
+
+// RecordHeader is [ReadHeader] for a decoder: the reader keeps each field for
+// [HeaderReader.Fields].
+func RecordHeader(header []byte) HeaderReader {
+	r := HeaderReader{header: header, end: len(header) * 8, record: true}
+	r.Read("Next Header", 8)
+	r.Note(8, fmt.Sprintf("%d bytes", (r.Read("Hdr Ext Len", 8)+1)*HeaderUnit))
+	r.Read("Routing Type", 8)
+	r.err = CheckHeader(header)
+	return r
+}
+
+// Offset returns where the next field starts.
+func (r *HeaderReader) Offset() int { return r.offset }
+
+// Left returns how many bits may still be read: none after an error.
+func (r *HeaderReader) Left() int {
+	if r.err != nil {
+		return 0
+	}
+	return r.end - r.offset
+}
+
+// Window moves the reader to offset, and lets it read up to end.
+func (r *HeaderReader) Window(offset, end int) {
+	if offset < 0 || offset > end || end > len(r.header)*8 {
+		r.Failf("bits %d to %d are outside the header", offset, end)
+		return
+	}
+	r.offset, r.end = offset, end
+}
+
+// Read reads a number of at most 31 bits.
+func (r *HeaderReader) Read(name string, width int) int {
+	s := r.take(name, width)
+	value := getBits(s.data, s.offset, s.width)
+	if r.record && r.err == nil {
+		r.keep(name, s, strconv.Itoa(value))
+	}
+	return value
+}
+
+// ReadBits reads a field of any width.
+func (r *HeaderReader) ReadBits(name string, width int) BitString {
+	s := r.take(name, width)
+	if r.record && s.width > 0 {
+		r.keep(name, s, formatBits(s))
+	}
+	return s
+}
+
+func (r *HeaderReader) take(name string, width int) BitString {
+	if r.err != nil {
+		return BitString{}
+	}
+	if width < 0 || width > r.Left() {
+		r.Failf("%s runs past the end: it needs %d bits, and %d are left", name, width, r.Left())
+		return BitString{}
+	}
+	r.offset += width
+	return BitString{r.header, r.offset - width, width}
+}
+
+func (r *HeaderReader) keep(name string, s BitString, value string) {
+	r.fields = append(r.fields, Field{Name: name, Offset: s.offset, Width: s.width, Value: value, Depth: r.Depth})
+}
+
+// Failf declares the header malformed, unless it already is.
+func (r *HeaderReader) Failf(format string, args ...any) {
+	if r.err == nil {
+		r.err = fmt.Errorf(format, args...)
+	}
+}
+
+// Err returns the first fault found.
+func (r *HeaderReader) Err() error { return r.err }
+
+// Note adds to the note of the recorded field that starts at offset.
+func (r *HeaderReader) Note(offset int, note string) {
+	for i := len(r.fields) - 1; i >= 0; i-- {
+		if f := &r.fields[i]; f.Offset == offset {
+			if f.Note != "" {
+				f.Note += ", "
+			}
+			f.Note += note
+			return
+		}
+	}
+}
+
+// Fields returns what [Decoder.Decode] should: the recorded fields in wire order,
+// and the first fault. If there is none, the bits that were passed over appear
+// too, as "Padding" where they are all zero and as "Unread" elsewhere.
+func (r *HeaderReader) Fields() ([]Field, error) {
+	read := slices.SortedStableFunc(slices.Values(r.fields), func(a, b Field) int {
+		return cmp.Compare(a.Offset, b.Offset)
+	})
+	if r.err != nil {
+		return read, r.err
+	}
+	var all []Field
+	end := 0
+	for _, f := range read {
+		all = append(r.appendGap(all, end, f.Offset, f.Depth), f)
+		end = max(end, f.Offset+f.Width)
+	}
+	return r.appendGap(all, end, len(r.header)*8, 0), nil
+}
+
+func (r *HeaderReader) appendGap(fields []Field, offset, end, depth int) []Field {
+	if offset >= end {
+		return fields
+	}
+	gap := Field{Name: "Padding", Offset: offset, Width: end - offset, Value: "0"}
+	if gap.Width < 8 { // It rounds off the field before it.
+		depth = fields[len(fields)-1].Depth
+	}
+	gap.Depth = depth
+	s := BitString{r.header, offset, gap.Width}
+	for range s.Ones() {
+		gap.Name, gap.Value = "Unread", formatBits(s)
+		break
+	}
+	return append(fields, gap)
+}
+
+// formatBits uses binary while that is short enough to read, and then hex.
+func formatBits(s BitString) string {
+	if s.width <= 32 {
+		return fmt.Sprintf("0b%0*b", s.width, uint32(getBits(s.data, s.offset, s.width)))
+	}
+	aligned := make([]byte, (s.width+7)/8)
+	s.CopyTo(aligned)
+	return "0x" + hex.EncodeToString(aligned)
+}
