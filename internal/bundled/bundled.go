@@ -3,7 +3,10 @@
 package bundled
 
 import (
+	"github.com/mrh-nos/mrh-nos/plugins/adaptive"
 	"github.com/mrh-nos/mrh-nos/plugins/flexbits"
+	"github.com/mrh-nos/mrh-nos/plugins/linkno"
+	"github.com/mrh-nos/mrh-nos/plugins/rbs"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -20,5 +23,8 @@ type Plugin struct {
 func Plugins() []Plugin {
 	return []Plugin{
 		{"flexbits", flexbits.Schemes()},
+		{"linkno", linkno.Schemes()},
+		{"adaptive", adaptive.Schemes()},
+		{"rbs", rbs.Schemes()},
 	}
 }

@@ -18,6 +18,15 @@ func (t Tables) Link(number LinkNumber) (Link, bool) {
 	return t.Links[i], true
 }
 
+// Tables returns a node's tables, or nil if the view lacks the node.
+func (v View) Tables(node NodeIndex) *Tables {
+	n, ok := v.Nodes[node]
+	if !ok {
+		return nil
+	}
+	return &n.Tables
+}
+
 // NodeName returns a node's name for a [Field]'s note, or "node 7" if the view lacks it.
 func (v View) NodeName(node NodeIndex) string {
 	if name := v.Nodes[node].Name; name != "" {
@@ -35,7 +44,7 @@ func (v View) LinkName(node NodeIndex, number LinkNumber) string {
 	case ok && link.Type == LinkSplit:
 		return fmt.Sprintf("link %d (split)", number)
 	case link.Neighbor != 0:
-		return fmt.Sprintf("link %d to %s", number, v.NodeName(link.Neighbor))
+		return fmt.Sprintf("link %d from %s to %s", number, v.NodeName(node), v.NodeName(link.Neighbor))
 	}
 	return fmt.Sprintf("link %d", number)
 }

@@ -108,10 +108,7 @@ func (r *HeaderReader) Err() error { return r.err }
 func (r *HeaderReader) Note(offset int, note string) {
 	for i := len(r.fields) - 1; i >= 0; i-- {
 		if f := &r.fields[i]; f.Offset == offset {
-			if f.Note != "" {
-				f.Note += ", "
-			}
-			f.Note += note
+			f.addNote(", ", note)
 			return
 		}
 	}
@@ -121,9 +118,7 @@ func (r *HeaderReader) Note(offset int, note string) {
 // and the first fault. If there is none, the bits that were passed over appear
 // too, as "Padding" where they are all zero and as "Unread" elsewhere.
 func (r *HeaderReader) Fields() ([]Field, error) {
-	read := slices.SortedStableFunc(slices.Values(r.fields), func(a, b Field) int {
-		return cmp.Compare(a.Offset, b.Offset)
-	})
+	read := r.merged()
 	if r.err != nil {
 		return read, r.err
 	}
@@ -134,6 +129,30 @@ func (r *HeaderReader) Fields() ([]Field, error) {
 		end = max(end, f.Offset+f.Width)
 	}
 	return r.appendGap(all, end, len(r.header)*8, 0), nil
+}
+
+// merged sorts the fields. One that several nodes share appears once, with all their notes.
+func (r *HeaderReader) merged() []Field {
+	sorted := slices.SortedStableFunc(slices.Values(r.fields), func(a, b Field) int {
+		return cmp.Or(cmp.Compare(a.Offset, b.Offset), cmp.Compare(a.Width, b.Width))
+	})
+	fields := sorted[:0]
+	for _, f := range sorted {
+		last := len(fields) - 1
+		if last < 0 || fields[last].Offset != f.Offset || fields[last].Width != f.Width {
+			fields = append(fields, f)
+		} else if f.Note != fields[last].Note {
+			fields[last].addNote("; ", f.Note)
+		}
+	}
+	return fields
+}
+
+func (f *Field) addNote(separator, note string) {
+	if f.Note != "" && note != "" {
+		f.Note += separator
+	}
+	f.Note += note
 }
 
 func (r *HeaderReader) appendGap(fields []Field, offset, end, depth int) []Field {

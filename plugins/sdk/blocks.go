@@ -1,0 +1,57 @@
+package sdk
+
+// A Layout places the blocks of a sub-tree whose pointers count bytes back from
+// the end of the header. It fills from that end, so a block is placed after the
+// blocks that it points to, and equal blocks are stored once. The zero value is empty.
+type Layout struct {
+	size     int
+	pointers map[Block]int
+}
+
+// A Block is the encoding of one node's links.
+type Block struct {
+	Bytes string
+	// Highest is the highest pointer in the block. Equal bytes can hold different
+	// pointers at different nodes, so the bytes alone do not say where a block may stand.
+	Highest int
+}
+
+// Pointer returns what [Layout.Place] would, and changes nothing.
+func (l *Layout) Pointer(b Block) int {
+	if pointer, ok := l.pointers[b]; ok {
+		return pointer
+	}
+	return l.size + len(b.Bytes)
+}
+
+// Place returns the pointer to b, which it puts in front of all other blocks
+// unless it is among them already.
+func (l *Layout) Place(b Block) (pointer int) {
+	if l.pointers == nil {
+		l.pointers = make(map[Block]int)
+	}
+	pointer = l.Pointer(b)
+	l.pointers[b], l.size = pointer, max(l.size, pointer)
+	return pointer
+}
+
+// Header returns a header, as from [NewHeader], that ends with the blocks and
+// has room before them for fixedLen bytes.
+func (l *Layout) Header(routingType uint8, fixedLen int) []byte {
+	h := NewHeader(routingType, fixedLen+l.size)
+	for b, pointer := range l.pointers {
+		copy(h[len(h)-pointer:], b.Bytes)
+	}
+	return h
+}
+
+// Follow moves the reader to the block that starts pointer bytes before the end of the header.
+func (r *HeaderReader) Follow(pointer int) {
+	r.Window((len(r.header)-pointer)*8, len(r.header)*8)
+}
+
+// Descends reports whether pointer leads past all that was read. A scheme that
+// asks this of every pointer, at the end of its block, cannot be made to loop.
+func (r *HeaderReader) Descends(pointer int) bool {
+	return (len(r.header)-pointer)*8 >= r.offset
+}
