@@ -10,6 +10,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
 )
 
 const (
@@ -25,6 +27,7 @@ func usagef(format string, args ...any) error {
 }
 
 func main() {
+	pluginhost.ServeIfChild()
 	os.Exit(execute())
 }
 
