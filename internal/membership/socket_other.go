@@ -1,0 +1,14 @@
+//go:build !linux
+
+package membership
+
+import "errors"
+
+var errNeedsLinux = errors.New("needs Linux")
+
+type socket struct{}
+
+func openSocket(int) (*socket, error)    { return nil, errNeedsLinux }
+func (*socket) read([]byte) (int, error) { return 0, errNeedsLinux }
+func (*socket) write([]byte) error       { return errNeedsLinux }
+func (*socket) close()                   {}
