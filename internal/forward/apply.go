@@ -1,0 +1,157 @@
+//go:build linux
+
+package forward
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// A hook is a device's tc filter and the role that it was last set up for.
+type hook struct {
+	*netdev.Hook
+	ready, customer bool
+}
+
+// Apply makes s the state. When it returns, no packet is handled by an earlier
+// one. An error names the parts that the system refused; the rest is in effect.
+func (e *Engine) Apply(s State) error {
+	e.control.Lock()
+	defer e.control.Unlock()
+	if err := e.startQueues(s.Schemes); err != nil {
+		return err
+	}
+	claim := claimOf(s)
+	reclaim := !slices.Equal(claim.Addresses, e.claim.Addresses) || !slices.Equal(claim.RoutingTypes, e.claim.RoutingTypes)
+	e.claim = claim
+	old := e.view
+	next := e.newView(s, claim, old)
+
+	// The kernel learns of a port before any plan names it, and forgets it after.
+	var errs []error
+	if e.kernel != nil {
+		e.kernel.SetCacheSize(s.CacheSize)
+		errs = append(errs, e.copyPorts(old, next, true))
+	}
+	e.swap(next)
+	if e.kernel != nil {
+		if reclaim {
+			errs = append(errs, e.kernel.SetClaim(claim))
+		}
+		e.kernel.SetFlood(next.flood)
+		errs = append(errs, e.copyTrees(old, next))
+	}
+	if !slices.Equal(old.flood, next.flood) || !maps.Equal(old.customers, next.customers) {
+		for group := range e.filters {
+			e.deriveReceivers(group)
+		}
+	}
+	if e.kernel != nil {
+		errs = append(errs, e.copyPorts(old, next, false))
+	}
+	return errors.Join(append(errs, e.attach(s.Interfaces, reclaim))...)
+}
+
+func claimOf(s State) netdev.Claim {
+	var c netdev.Claim
+	for _, sc := range s.Schemes {
+		c.RoutingTypes = append(c.RoutingTypes, sc.RoutingType)
+	}
+	if s.Address.IsValid() {
+		c.Addresses = append([]netip.Addr{s.Address}, s.LocalAddresses...)
+		c.Addresses = c.Addresses[:min(len(c.Addresses), netdev.MaxClaimedAddresses)]
+	}
+	return c
+}
+
+// swap waits for the batches on their way, so that none of them can offer the
+// kernel a decision after it was forgotten.
+func (e *Engine) swap(next *view) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for t, was := range e.view.schemes {
+		if e.kernel != nil && was != nil && was != next.schemes[t] {
+			e.kernel.Forget(uint8(t))
+		}
+	}
+	e.view = next
+}
+
+// copyPorts tells the kernel of the changed ports that are in use, or of those that are not.
+func (e *Engine) copyPorts(old, next *view, inUse bool) (err error) {
+	for port := range fib.Port(max(len(old.ports), len(next.ports))) {
+		if a := *next.port(port); a != *old.port(port) && (a != unusedPort) == inUse {
+			err = errors.Join(err, e.kernel.SetAdjacency(port, a))
+		}
+	}
+	return err
+}
+
+// copyTrees adds before it deletes, so that a stream which moves from (S, G)
+// to (*, G) always has a tree.
+func (e *Engine) copyTrees(old, next *view) (err error) {
+	for flow, t := range next.trees {
+		if t != old.trees[flow] {
+			if failed := e.kernel.SetTree(flow, t.Copies); err == nil {
+				err = failed
+			}
+		}
+	}
+	for flow := range old.trees {
+		if next.trees[flow] == nil {
+			e.kernel.DeleteTree(flow)
+		}
+	}
+	return err
+}
+
+// attach puts a hook on each interface, and takes it off devices no longer named.
+func (e *Engine) attach(interfaces []Interface, reclaim bool) error {
+	var (
+		errs           []error
+		core, customer []int
+		stale          = maps.Clone(e.hooks)
+	)
+	for _, in := range interfaces {
+		delete(stale, in.Index)
+		if err := e.hook(in, reclaim); err != nil {
+			errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
+		} else if in.Customer {
+			customer = append(customer, in.Index)
+		} else {
+			core = append(core, in.Index)
+		}
+	}
+	errs = append(errs, e.receivers[0].Watch(core, customer))
+	for ifindex, h := range stale {
+		h.Close()
+		delete(e.hooks, ifindex)
+	}
+	return errors.Join(errs...)
+}
+
+func (e *Engine) hook(in Interface, reclaim bool) (err error) {
+	h := e.hooks[in.Index]
+	if h == nil {
+		h = &hook{}
+		if h.Hook, err = netdev.NewHook(in.Index); err != nil {
+			return err
+		}
+		e.hooks[in.Index] = h
+	}
+	current := h.ready && h.customer == in.Customer
+	switch {
+	case e.kernel != nil && !current:
+		err = e.kernel.Attach(h.Hook, in.Customer)
+	case e.kernel == nil && (!current || reclaim):
+		err = h.Guard(e.claim, in.Customer)
+	}
+	h.ready, h.customer = err == nil, in.Customer
+	return err
+}

@@ -1,0 +1,126 @@
+//go:build linux
+
+package forward
+
+import (
+	"sync/atomic"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/packet"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// icmpPort is where ICMP errors are counted.
+const icmpPort = fib.Port(netdev.MaxPorts)
+
+// counters holds what user space counts. Reading adds the kernel's share.
+type counters struct {
+	packets, beyondKernel, fragmented atomic.Uint64
+	hits, misses                      atomic.Uint64
+	drops                             [256]atomic.Uint64
+	schemes                           [256]struct{ packets, decisions atomic.Uint64 }
+	sent                              [icmpPort + 1]traffic
+	// customerPorts is how many have ever been in use.
+	customerPorts atomic.Int32
+}
+
+type traffic struct{ packets, octets atomic.Uint64 }
+
+func (t *traffic) add(octets int) {
+	t.packets.Add(1)
+	t.octets.Add(uint64(octets))
+}
+
+func (t *traffic) read() netdev.Traffic {
+	return netdev.Traffic{Packets: t.packets.Load(), Octets: t.octets.Load()}
+}
+
+func (c *counters) countSent(port fib.Port, frameLen int, sent bool) {
+	if sent {
+		c.sent[port].add(frameLen - packet.EthernetLen)
+	} else {
+		c.drops[fib.DropSendFailed].Add(1)
+	}
+}
+
+// Stats is the node-wide counters. The YANG model describes each.
+type Stats struct {
+	KernelPackets, SocketPackets, BeyondKernelLimits uint64
+	Delivered, Fragmented, PacketTooBigSent          uint64
+	CacheHits, CacheMisses                           uint64
+	CacheEntries, KernelCacheEntries                 int
+	Drops                                            map[fib.Drop]uint64
+	// These are by routing type.
+	SchemePackets, SchemeDecisions [256]uint64
+}
+
+// Stats reads the counters of both datapaths.
+func (e *Engine) Stats() (*Stats, error) {
+	var kernel netdev.Totals
+	if e.kernel != nil {
+		var err error
+		if kernel, err = e.kernel.Totals(); err != nil {
+			return nil, err
+		}
+	}
+	c := &e.counters
+	s := &Stats{
+		KernelPackets: kernel.Packets, SocketPackets: c.packets.Load(), BeyondKernelLimits: c.beyondKernel.Load(),
+		Fragmented: c.fragmented.Load(), PacketTooBigSent: c.sent[icmpPort].packets.Load(),
+		CacheHits: c.hits.Load(), CacheMisses: c.misses.Load(), KernelCacheEntries: kernel.Decisions,
+		Drops: map[fib.Drop]uint64{},
+	}
+	for _, d := range fib.Drops() {
+		s.Drops[d] = c.drops[d].Load() + kernel.Drops[d]
+	}
+	for _, r := range e.receivers {
+		s.Drops[fib.DropReceiveOverflow] += r.Lost()
+	}
+	for t, scheme := range e.currentView().schemes {
+		s.CacheHits += kernel.Hits[t]
+		s.SchemePackets[t] = kernel.Hits[t] + c.schemes[t].packets.Load()
+		s.SchemeDecisions[t] = c.schemes[t].decisions.Load()
+		if scheme != nil {
+			s.CacheEntries += scheme.cache.Len()
+		}
+	}
+	for i := range fib.Port(c.customerPorts.Load()) {
+		sent, err := e.Sent(fib.Port(fib.MaxPorts) + i)
+		if err != nil {
+			return nil, err
+		}
+		s.Delivered += sent.Packets
+	}
+	return s, nil
+}
+
+func (e *Engine) currentView() *view {
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	return e.view
+}
+
+// Sent returns the copies sent on a port.
+func (e *Engine) Sent(port fib.Port) (netdev.Traffic, error) {
+	sent := e.counters.sent[port].read()
+	if e.kernel == nil {
+		return sent, nil
+	}
+	kernel, err := e.kernel.Sent(port)
+	return sent.Plus(kernel), err
+}
+
+// Entered returns the datagrams that entered a flow's tree.
+func (e *Engine) Entered(flow fib.Flow) netdev.Traffic {
+	var entered netdev.Traffic
+	if t := e.currentView().trees[flow]; t != nil {
+		entered = t.entered.read()
+	}
+	if e.kernel != nil {
+		entered = entered.Plus(e.kernel.Entered(flow))
+	}
+	return entered
+}
+
+// PayloadMTU returns the largest datagram that fits a tree on today's links.
+func (e *Engine) PayloadMTU(t *fib.Tree) int { return e.currentView().payloadMTU(t.Copies) }

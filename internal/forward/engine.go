@@ -1,0 +1,141 @@
+//go:build linux
+
+package forward
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// An Engine forwards one node's packets.
+type Engine struct {
+	log       hclog.Logger
+	kernel    *netdev.Kernel // nil on the socket datapath
+	reason    string
+	receivers []*netdev.Receiver
+	ctx       context.Context // ends when the Engine closes
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+
+	counters  counters
+	probes    probeLog
+	icmpLimit *rate.Limiter
+	logLimits map[fib.Drop]*rate.Limiter
+
+	// control is held by whoever changes the Engine, and guards these.
+	control       sync.Mutex
+	claim         netdev.Claim
+	hooks         map[int]*hook
+	customerPorts map[string]fib.Port
+	queues        map[uint8]*missQueue
+	filters       groupFilters
+	prober        *worker
+
+	// mu is read-held while a batch of packets is on its way, so that once a
+	// writer has had it, no packet is under an earlier view.
+	mu      sync.RWMutex
+	view    *view
+	members fib.FlowTable[[]fib.Port]
+}
+
+// Start opens the datapath. The Engine touches no device until Apply names one.
+func Start(datapath Datapath, log hclog.Logger) (*Engine, error) {
+	e := &Engine{
+		log: log, view: &view{}, members: fib.FlowTable[[]fib.Port]{},
+		icmpLimit: rate.NewLimiter(100, 10), logLimits: map[fib.Drop]*rate.Limiter{},
+		hooks: map[int]*hook{}, customerPorts: map[string]fib.Port{}, queues: map[uint8]*missQueue{}, filters: groupFilters{},
+	}
+	for _, d := range fib.Drops() {
+		e.logLimits[d] = rate.NewLimiter(rate.Every(10*time.Second), 1)
+	}
+	e.ctx, e.stop = context.WithCancel(context.Background())
+	if err := e.open(datapath); err != nil {
+		e.Close()
+		return nil, err
+	}
+	return e, nil
+}
+
+func (e *Engine) open(datapath Datapath) (err error) {
+	// First, because without sockets neither datapath works.
+	if e.prober, err = e.newWorker(); err != nil {
+		return err
+	}
+	e.reason = "chosen with --datapath"
+	if datapath != Socket {
+		e.kernel, err = netdev.LoadKernel()
+		switch {
+		case datapath == Kernel && err != nil:
+			return err
+		case err != nil:
+			e.reason = err.Error()
+		case datapath == Auto:
+			e.reason = "eBPF is available"
+		}
+	}
+	if e.receivers, err = openReceivers(e.kernel != nil); err != nil {
+		return err
+	}
+	for _, r := range e.receivers {
+		w, err := e.newWorker()
+		if err != nil {
+			return err
+		}
+		e.workers.Go(func() {
+			defer w.out.Close()
+			if err := r.Run(w.receive); err != nil {
+				e.log.Error("a packet socket failed", "error", err)
+			}
+		})
+	}
+	return nil
+}
+
+func openReceivers(behindKernel bool) ([]*netdev.Receiver, error) {
+	if behindKernel {
+		return netdev.OpenPunts()
+	}
+	tap, err := netdev.OpenTap()
+	if err != nil {
+		return nil, err
+	}
+	return []*netdev.Receiver{tap}, nil
+}
+
+// Datapath returns the datapath in use, and why.
+func (e *Engine) Datapath() (Datapath, string) {
+	if e.kernel != nil {
+		return Kernel, e.reason
+	}
+	return Socket, e.reason
+}
+
+// Close stops forwarding and takes the hooks off every device.
+func (e *Engine) Close() {
+	e.control.Lock()
+	defer e.control.Unlock()
+	for _, h := range e.hooks {
+		h.Close()
+	}
+	e.stop()
+	for _, r := range e.receivers {
+		r.Close()
+	}
+	e.workers.Wait()
+	if e.prober != nil {
+		e.prober.out.Close()
+	}
+	if e.kernel != nil {
+		e.kernel.Close()
+	}
+}
+
+// mayLog rate-limits the log lines about one kind of drop.
+func (e *Engine) mayLog(d fib.Drop) bool { return e.logLimits[d].Allow() }

@@ -1,0 +1,127 @@
+//go:build linux
+
+package forward
+
+import (
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/packet"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// A worker is one goroutine's means of handling packets.
+type worker struct {
+	e    *Engine
+	out  *netdev.Sender
+	view *view // valid from begin to end
+	// Scratch space, allocated when first needed.
+	segment, fragment []byte
+}
+
+func (e *Engine) newWorker() (*worker, error) {
+	out, err := netdev.OpenSender(e.counters.countSent)
+	if err != nil {
+		return nil, err
+	}
+	return &worker{e: e, out: out}, nil
+}
+
+// begin starts a batch, under the current view.
+func (w *worker) begin() {
+	w.e.mu.RLock()
+	w.view = w.e.view
+}
+
+// end sends the batch's copies and lets the view be replaced.
+func (w *worker) end() {
+	w.out.Flush()
+	w.view = nil
+	w.e.mu.RUnlock()
+}
+
+func (w *worker) receive(frames []netdev.Frame) {
+	w.begin()
+	defer w.end()
+	for i := range frames {
+		switch in := w.view.interfaces[frames[i].Ifindex]; {
+		case in == nil:
+		case in.Customer:
+			w.fromCustomer(&frames[i], in)
+		default:
+			w.fromCore(&frames[i])
+		}
+	}
+}
+
+func (w *worker) drop(reason fib.Drop) { w.e.counters.drops[reason].Add(1) }
+
+// beyondKernel notes a packet that the kernel datapath cannot take on.
+func (w *worker) beyondKernel() {
+	if w.e.kernel != nil {
+		w.e.counters.beyondKernel.Add(1)
+	}
+}
+
+// finishChecksum fills in a checksum that the sender left to its device. It
+// covers the frame up to end.
+func finishChecksum(f *netdev.Frame, end int) bool {
+	return f.ChecksumStart == 0 || f.ChecksumStart < end && packet.FinishChecksum(f.Data[f.ChecksumStart:end], f.ChecksumOffset)
+}
+
+// A cargo is what the copies of one packet have in common.
+type cargo struct {
+	outer      packet.Outer
+	nextHeader uint8
+	payload    []byte
+}
+
+// send queues one copy. Unless the copy has a header, the payload must be a Datagram.
+func (w *worker) send(c fib.Copy, load *cargo) {
+	a := w.view.port(c.Port)
+	outer := outerLen(a, c.Header)
+	if a.Drop != fib.NoDrop {
+		w.drop(a.Drop)
+		return
+	}
+	if outer+len(load.payload) > a.MTU {
+		w.drop(fib.DropTooBig)
+		return
+	}
+	frame := w.out.Next(c.Port, a.Ifindex, packet.EthernetLen+outer+len(load.payload))
+	ip := frame[packet.EthernetLen:]
+	copy(ip[outer:], load.payload)
+	if outer == 0 {
+		packet.Datagram(ip).PutEthernet(frame, a.SourceMAC)
+		return
+	}
+
+	packet.PutEthernet(frame, a.DestinationMAC, a.SourceMAC, packet.EtherTypeIPv6)
+	header, next := load.outer, load.nextHeader
+	if c.OwnSource {
+		header.Source = w.view.address
+	}
+	if len(c.Header) > 0 {
+		copy(ip[packet.IPv6Len:], c.Header)
+		ip[packet.IPv6Len], next = next, packet.ProtoRouting
+	}
+	header.Put(ip, next, a.Destination.As16())
+}
+
+// deliver sends a datagram on the customer interfaces that want it, but for the
+// port that it came from. It reports whether there were any.
+func (w *worker) deliver(d packet.Datagram, from fib.Port) (wanted bool) {
+	ports, joined := w.e.members.Match(d.Flow())
+	if !joined {
+		ports = w.view.flood
+	}
+	if len(ports) > netdev.MaxReceivers {
+		w.beyondKernel()
+	}
+	load := cargo{payload: d}
+	for _, port := range ports {
+		if port != from {
+			w.send(fib.Copy{Port: port}, &load)
+			wanted = true
+		}
+	}
+	return wanted
+}

@@ -1,0 +1,143 @@
+// Reading frames. Package packet does the same in user space, and has the last
+// word: whatever looks odd here is left to it.
+#pragma once
+
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+
+#include <bpf/bpf_endian.h>
+
+#include "maps.h"
+
+#define IPV6_LEN 40
+#define MRH_OFFSET (ETH_HLEN + IPV6_LEN)
+#define MAX_EXTENSION_HEADERS 4
+
+#define frame_start(skb) ((__u8 *)(long)(skb)->data)
+#define frame_end(skb) ((__u8 *)(long)(skb)->data_end)
+
+static __always_inline int in_frame(struct __sk_buff *skb, __u64 *word)
+{
+	__u8 *end = (__u8 *)(word + 1);
+	barrier_var(end); // or clang makes a comparison that the verifier refuses
+	return end <= frame_end(skb);
+}
+
+// Some drivers leave all but the Ethernet header in page fragments.
+static __always_inline void make_readable(struct __sk_buff *skb, __u32 len)
+{
+	if (len > skb->len)
+		len = skb->len;
+	if (frame_end(skb) - frame_start(skb) < len)
+		bpf_skb_pull_data(skb, len);
+}
+
+// Returns the offset of the MRH among an IPv6 frame's extension headers, or 0.
+static __always_inline __u32 find_mrh(struct __sk_buff *skb, struct shared *sh, __u8 next)
+{
+	__u32 offset = MRH_OFFSET;
+	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
+		__u8 header[3];
+		if (next != IPPROTO_HOPOPTS && next != IPPROTO_DSTOPTS && next != IPPROTO_ROUTING)
+			break;
+		if (bpf_skb_load_bytes(skb, offset, header, sizeof(header)))
+			break;
+		if (next == IPPROTO_ROUTING && sh->seeds[header[2]])
+			return offset;
+		next = header[0];
+		offset += 8 * (header[1] + 1);
+	}
+	return 0;
+}
+
+struct datagram {
+	struct flow flow;
+	__u32 len;
+	__u8 is_ipv4;
+	__u8 ttl;
+	__u8 traffic_class;
+	__u8 protocol;
+};
+
+static __always_inline int read_ipv4(struct __sk_buff *skb, __u32 offset, struct datagram *d)
+{
+	struct iphdr ip;
+	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)) || ip.version != 4 || ip.ihl < 5)
+		return 0;
+	*d = (struct datagram){
+		.flow.source = {0, 0, bpf_htonl(0xffff), ip.saddr},
+		.flow.group = {0, 0, bpf_htonl(0xffff), ip.daddr},
+		.len = bpf_ntohs(ip.tot_len),
+		.is_ipv4 = 1,
+		.ttl = ip.ttl,
+		.traffic_class = ip.tos,
+		.protocol = ip.protocol,
+	};
+	return d->len >= 4 * ip.ihl;
+}
+
+static __always_inline int read_ipv6(struct __sk_buff *skb, __u32 offset, struct datagram *d)
+{
+	struct ipv6hdr ip;
+	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)) || ip.version != 6)
+		return 0;
+	*d = (struct datagram){
+		.len = IPV6_LEN + bpf_ntohs(ip.payload_len),
+		.ttl = ip.hop_limit,
+		.traffic_class = ip.priority << 4 | ip.flow_lbl[0] >> 4,
+		.protocol = ip.nexthdr,
+	};
+	__builtin_memcpy(&d->flow, &ip.saddr, sizeof(d->flow));
+	return 1;
+}
+
+static __always_inline int read_datagram(struct __sk_buff *skb, __u32 offset, int is_ipv4, struct datagram *d)
+{
+	int ok = is_ipv4 ? read_ipv4(skb, offset, d) : read_ipv6(skb, offset, d);
+	return ok && offset + d->len <= skb->len;
+}
+
+static __always_inline int group_is_routable(const struct datagram *d)
+{
+	if (d->is_ipv4) {
+		__u32 group = bpf_ntohl(d->flow.group[3]);
+		return group >> 28 == 0xe && group >> 8 != 0xe00000;
+	}
+	__u32 prefix = bpf_ntohl(d->flow.group[0]);
+	return prefix >> 24 == 0xff && (prefix >> 16 & 0xf) > 2;
+}
+
+static __always_inline int is_link_local(const __u32 *address)
+{
+	return bpf_ntohl(address[0]) >> 22 == 0xfe80 >> 6;
+}
+
+static __always_inline int source_is_routable(const struct datagram *d)
+{
+	if (d->is_ipv4) {
+		__u32 source = bpf_ntohl(d->flow.source[3]);
+		return source >> 24 != 0 && source >> 24 != 127 && source >> 16 != 0xa9fe && source >> 28 < 0xe;
+	}
+	return d->flow.source[0] && !is_link_local(d->flow.source) && bpf_ntohl(d->flow.source[0]) >> 24 != 0xff;
+}
+
+static __always_inline int is_membership_report(struct __sk_buff *skb, const struct datagram *d)
+{
+	__u8 next;
+	if (d->is_ipv4)
+		return d->protocol == IPPROTO_IGMP;
+	return d->ttl == 1 && d->protocol == IPPROTO_HOPOPTS && d->len > IPV6_LEN &&
+	       !bpf_skb_load_bytes(skb, MRH_OFFSET, &next, 1) && next == IPPROTO_ICMPV6;
+}
+
+// FNV-1a by words over source and group, folded to 20 bits and never zero.
+static __always_inline __u32 flow_label(const struct flow *f)
+{
+	__u32 h = 2166136261;
+	for (int i = 0; i < 4; i++)
+		h = (h ^ bpf_ntohl(f->source[i])) * 16777619;
+	for (int i = 0; i < 4; i++)
+		h = (h ^ bpf_ntohl(f->group[i])) * 16777619;
+	return ((h ^ h >> 20) & 0xfffff) ?: 1;
+}

@@ -1,0 +1,163 @@
+package netdev
+
+// Classic BPF programs, which need no privilege beyond the network namespace.
+
+import (
+	"encoding/binary"
+	"math"
+
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// Offsets in an Ethernet frame that carries IPv6.
+const (
+	etherTypeAt   = 12
+	nextHeaderAt  = 14 + 6
+	destinationAt = 14 + 24
+	payloadAt     = 14 + 40
+
+	maxExtensionHeaders = 4
+)
+
+var (
+	accept = bpf.RetConstant{Val: math.MaxUint32}
+	reject = bpf.RetConstant{Val: 0}
+
+	tcShot       = bpf.RetConstant{Val: 2}
+	tcLeaveAlone = bpf.RetConstant{Val: math.MaxUint32}
+)
+
+type program = []bpf.Instruction
+
+// unless returns the verdict unless the accumulator equals one of the values.
+func unless(verdict bpf.RetConstant, values ...uint32) program {
+	var p program
+	for i, v := range values {
+		p = append(p, bpf.JumpIf{Cond: bpf.JumpEqual, Val: v, SkipTrue: uint8(len(values) - i)})
+	}
+	return append(p, verdict)
+}
+
+// when runs body if the accumulator equals v.
+func when(v uint32, body ...bpf.Instruction) program {
+	return append(program{bpf.JumpIf{Cond: bpf.JumpEqual, Val: v, SkipFalse: uint8(len(body))}}, body...)
+}
+
+// untagged returns the verdict for a frame of some VLAN, which comes by again
+// on that VLAN's own device.
+func untagged(verdict bpf.RetConstant) program {
+	return program{
+		bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: 0, SkipTrue: 3},
+		bpf.LoadExtension{Num: bpf.ExtVLANTag},
+		bpf.JumpIf{Cond: bpf.JumpBitsNotSet, Val: 0xfff, SkipTrue: 1},
+		verdict,
+	}
+}
+
+func puntFilter() program {
+	p := program{bpf.LoadExtension{Num: bpf.ExtMark}}
+	return append(append(p, unless(reject, uint32(bpfLimitPUNT_MARK))...), accept)
+}
+
+// tapFilter accepts multicast from customers, and IPv6 with extension headers.
+func tapFilter(core, customer []int) program {
+	p := append(untagged(reject), bpf.LoadExtension{Num: bpf.ExtType})
+	p = append(p, when(unix.PACKET_OTHERHOST, reject)...)
+
+	// Each device jumps to its role's test, which follows the list.
+	fromCore := append(program{bpf.LoadExtension{Num: bpf.ExtType}}, unless(reject, unix.PACKET_HOST)...)
+	fromCore = append(fromCore, bpf.Jump{Skip: 3})
+	p = append(p, bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
+	list := 2*(len(core)+len(customer)) + 1
+	for role, devices := range [][]int{core, customer} {
+		for _, ifindex := range devices {
+			list -= 2
+			p = append(p, when(uint32(ifindex), bpf.Jump{Skip: uint32(list + role*len(fromCore))})...)
+		}
+	}
+	p = append(append(p, reject), fromCore...)
+	p = append(append(p, bpf.LoadExtension{Num: bpf.ExtType}), when(unix.PACKET_MULTICAST, accept)...)
+
+	p = append(append(p, bpf.LoadAbsolute{Off: etherTypeAt, Size: 2}), unless(reject, unix.ETH_P_IPV6)...)
+	p = append(append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}), unlessExtensionHeader(reject)...)
+	return append(p, accept)
+}
+
+func unlessExtensionHeader(verdict bpf.RetConstant) program {
+	return unless(verdict, unix.IPPROTO_ROUTING, unix.IPPROTO_HOPOPTS, unix.IPPROTO_DSTOPTS)
+}
+
+// guardFilter is a tc program that keeps claimed packets from the host stack.
+func guardFilter(c Claim, customer bool) program {
+	p := append(untagged(tcLeaveAlone), bpf.LoadAbsolute{Off: etherTypeAt, Size: 2})
+	p = append(p, unless(tcLeaveAlone, unix.ETH_P_IPV6)...)
+	p = append(append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}), unlessExtensionHeader(tcLeaveAlone)...)
+	if !customer {
+		p = append(p, addressedHere(c)...)
+	}
+
+	var claimed program
+	for _, t := range c.RoutingTypes {
+		claimed = append(claimed, when(uint32(t), tcShot)...)
+	}
+	// A is the type of the header at X.
+	p = append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}, bpf.LoadConstant{Dst: bpf.RegX, Val: payloadAt})
+	for range maxExtensionHeaders {
+		p = append(p, unlessExtensionHeader(tcLeaveAlone)...)
+		p = append(p, when(unix.IPPROTO_ROUTING, append(program{bpf.LoadIndirect{Off: 2, Size: 1}}, claimed...)...)...)
+		p = append(p,
+			bpf.LoadIndirect{Off: 0, Size: 1},
+			bpf.StoreScratch{Src: bpf.RegA, N: 0},
+			bpf.LoadIndirect{Off: 1, Size: 1},
+			bpf.ALUOpConstant{Op: bpf.ALUOpAdd, Val: 1},
+			bpf.ALUOpConstant{Op: bpf.ALUOpMul, Val: 8},
+			bpf.ALUOpX{Op: bpf.ALUOpAdd},
+			bpf.TAX{},
+			bpf.LoadScratch{Dst: bpf.RegA, N: 0})
+	}
+	return append(p, tcLeaveAlone)
+}
+
+// addressedHere leaves a packet alone unless its destination is claimed or link-local.
+func addressedHere(c Claim) program {
+	const perAddress = 9
+	addresses := c.Addresses[:min(len(c.Addresses), MaxClaimedAddresses)]
+	rest := uint32(perAddress*len(addresses) + 1)
+	p := append(program{
+		bpf.LoadAbsolute{Off: destinationAt, Size: 2},
+		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: 0xffc0},
+	}, when(0xfe80, bpf.Jump{Skip: rest})...)
+	for _, address := range addresses {
+		bytes := address.As16()
+		for word := range 4 {
+			p = append(p,
+				bpf.LoadAbsolute{Off: uint32(destinationAt + 4*word), Size: 4},
+				bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(bytes[4*word:]), SkipFalse: uint8(perAddress - 2*word - 2)})
+		}
+		rest -= perAddress
+		p = append(p, bpf.Jump{Skip: rest})
+	}
+	return append(p, tcLeaveAlone)
+}
+
+func assemble(p program) ([]unix.SockFilter, error) {
+	raw, err := bpf.Assemble(p)
+	if err != nil {
+		return nil, err
+	}
+	out := make([]unix.SockFilter, len(raw))
+	for i, ins := range raw {
+		out[i] = unix.SockFilter{Code: ins.Op, Jt: ins.Jt, Jf: ins.Jf, K: ins.K}
+	}
+	return out, nil
+}
+
+func attachFilter(fd int, p program) error {
+	code, err := assemble(p)
+	if err != nil {
+		return err
+	}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]})
+}

@@ -1,0 +1,262 @@
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/cilium/ebpf/features"
+	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+)
+
+// Linux 6.3 added the decapsulation flag that the program uses.
+const oldestKernel = 6<<16 | 3<<8
+
+// A Kernel is the eBPF datapath. It encapsulates, replicates and decapsulates
+// by the plans that it is given, and leaves the rest to the punt Receivers.
+// It is safe for concurrent use.
+type Kernel struct {
+	objects bpfObjects
+	mapped  []byte
+	shared  *bpfShared // lies in mapped
+	sizes   [4]planSize
+
+	offers  chan offer
+	reap    chan struct{}
+	done    chan struct{}
+	workers sync.WaitGroup
+
+	mu        sync.Mutex
+	addresses map[[16]byte]bool
+	members   map[fib.Flow]bool
+	unstored  map[fib.Flow]bool
+	decisions decisionTable
+	trees     treeTable
+	retired   []retiredPlan
+}
+
+// LoadKernel loads the datapath, or says why this process cannot.
+func LoadKernel() (*Kernel, error) {
+	if version, err := features.LinuxVersionCode(); err == nil && version < oldestKernel {
+		return nil, fmt.Errorf("the kernel datapath needs Linux 6.3, and this is %d.%d", version>>16, version>>8&0xff)
+	}
+	k := &Kernel{
+		offers: make(chan offer, offerQueue), reap: make(chan struct{}, 1), done: make(chan struct{}),
+		members:   map[fib.Flow]bool{},
+		unstored:  map[fib.Flow]bool{},
+		decisions: decisionTable{slotOf: map[uint64]uint32{}},
+		trees:     treeTable{byFlow: map[fib.Flow]*treeEntry{}},
+	}
+	if err := k.load(); errors.Is(err, unix.EPERM) {
+		return nil, errors.New("loading eBPF needs root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace")
+	} else if err != nil {
+		return nil, fmt.Errorf("load eBPF: %w", err)
+	}
+	k.sizes = planSizes(&k.objects.bpfMaps)
+	k.workers.Go(k.installOffers)
+	k.workers.Go(k.reapPlans)
+	return k, nil
+}
+
+func (k *Kernel) load() error {
+	_ = rlimit.RemoveMemlock() // if it matters, loading says so
+	spec, err := loadBpf()
+	if err != nil {
+		return err
+	}
+	for name, drop := range map[string]fib.Drop{
+		bpfVarDropMrhFromCustomer: fib.DropMRHFromCustomer,
+		bpfVarDropNoTree:          fib.DropNoTree,
+		bpfVarDropNoReceiver:      fib.DropNoReceiver,
+		bpfVarDropNoNiftEntry:     fib.DropNoNIFTEntry,
+		bpfVarDropTooBig:          fib.DropTooBig,
+		bpfVarDropSendFailed:      fib.DropSendFailed,
+	} {
+		if err := spec.Variables[name].Set(drop); err != nil {
+			return err
+		}
+	}
+	if err := spec.LoadAndAssign(&k.objects, nil); err != nil {
+		return err
+	}
+	k.mapped, err = unix.Mmap(k.objects.Shared.FD(), 0, int(unsafe.Sizeof(*k.shared)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return errors.Join(err, k.objects.Close())
+	}
+	k.shared = (*bpfShared)(unsafe.Pointer(&k.mapped[0]))
+	return nil
+}
+
+// Close releases the datapath. Its Hooks must be closed too, or it runs on.
+func (k *Kernel) Close() {
+	close(k.done)
+	k.workers.Wait()
+	_ = unix.Munmap(k.mapped)
+	_ = k.objects.Close()
+}
+
+// Attach makes a hook run the datapath.
+func (k *Kernel) Attach(h *Hook, customer bool) error {
+	if customer {
+		return h.run(k.objects.FromCustomer.FD())
+	}
+	return h.run(k.objects.FromCore.FD())
+}
+
+// SetClaim says which packets are the node's.
+func (k *Kernel) SetClaim(c Claim) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	var claimed [256]bool
+	for _, t := range c.RoutingTypes {
+		claimed[t] = true
+	}
+	for t, want := range claimed {
+		if want != (k.seed(uint8(t)) != 0) {
+			k.reseed(uint8(t), want)
+		}
+	}
+
+	k.shared.Address = [4]uint32{}
+	if len(c.Addresses) > 0 {
+		k.shared.Address = words(c.Addresses[0])
+	}
+	var err error
+	old := k.addresses
+	k.addresses = map[[16]byte]bool{}
+	for _, a := range c.Addresses[:min(len(c.Addresses), MaxClaimedAddresses)] {
+		k.addresses[a.As16()] = true
+		err = errors.Join(err, k.objects.LocalAddresses.Put(a.As16(), uint8(1)))
+	}
+	for a := range old {
+		if !k.addresses[a] {
+			err = errors.Join(err, k.objects.LocalAddresses.Delete(a))
+		}
+	}
+	return err
+}
+
+// SetAdjacency says how to send on a port. Plans name ports, so they outlive
+// a change of route or MAC address.
+func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
+	return k.objects.Adjacencies.Put(uint32(port), &bpfAdjacency{
+		Address: words(a.Destination), DestinationMac: a.DestinationMAC, SourceMac: a.SourceMAC,
+		Ifindex: uint32(a.Ifindex), Mtu: uint32(a.MTU), Encapsulation: uint16(a.Encapsulation), Drop: uint16(a.Drop),
+	})
+}
+
+// SetFlood names the customer ports that get the flows without receivers of their own.
+func (k *Kernel) SetFlood(ports []fib.Port) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	// The program copies the list without a lock. While the count is too high
+	// it leaves packets to user space.
+	list := receiverList(ports)
+	if list != k.shared.Flood {
+		k.shared.Flood.Count = MaxReceivers + 1
+		k.shared.Flood.Ports = list.Ports
+		k.shared.Flood.Count = list.Count
+	}
+}
+
+// SetReceivers names all the customer ports that get a flow. While the kernel
+// lacks the room for some flow, it leaves all delivery to user space.
+func (k *Kernel) SetReceivers(f fib.Flow, ports []fib.Port) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.members[f], k.unstored[f] = true, true
+	if k.objects.Members.Put(flowKey(f), receiverList(ports)) == nil {
+		delete(k.unstored, f)
+	}
+	k.countMembers()
+}
+
+// DeleteReceivers undoes SetReceivers.
+func (k *Kernel) DeleteReceivers(f fib.Flow) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	_ = k.objects.Members.Delete(flowKey(f)) // absent if there was no room
+	delete(k.members, f)
+	delete(k.unstored, f)
+	k.countMembers()
+}
+
+func (k *Kernel) countMembers() {
+	atomic.StoreUint32(&k.shared.Members, uint32(len(k.members)))
+	atomic.StoreUint32(&k.shared.Unstored, uint32(len(k.unstored)))
+}
+
+// MaxReceivers is the most customer ports that the kernel delivers one packet to.
+const MaxReceivers = 64
+
+func receiverList(ports []fib.Port) bpfReceivers {
+	list := bpfReceivers{Count: uint16(len(ports))}
+	for i, p := range ports[:min(len(ports), MaxReceivers)] {
+		list.Ports[i] = uint16(p)
+	}
+	return list
+}
+
+// Totals counts what the kernel handled without user space.
+type Totals struct {
+	Packets uint64
+	Drops   map[fib.Drop]uint64
+	// Hits counts MRH packets by routing type.
+	Hits [256]uint64
+	// Decisions is how many the kernel holds now.
+	Decisions int
+}
+
+// Totals reads the datapath's counters.
+func (k *Kernel) Totals() (Totals, error) {
+	var perCPU []bpfTotals
+	if err := k.objects.Totals.Lookup(uint32(0), &perCPU); err != nil {
+		return Totals{}, fmt.Errorf("read the kernel's counters: %w", err)
+	}
+	sum := Totals{Drops: map[fib.Drop]uint64{}}
+	for _, t := range perCPU {
+		sum.Packets += t.Handled
+		for _, d := range fib.Drops() {
+			sum.Drops[d] += t.Drops[d]
+		}
+		for i, n := range t.Hits {
+			sum.Hits[i] += n
+		}
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	sum.Decisions = k.decisions.live
+	return sum, nil
+}
+
+// Sent reads a port's counters.
+func (k *Kernel) Sent(port fib.Port) (Traffic, error) {
+	var perCPU []Traffic
+	if err := k.objects.Sent.Lookup(uint32(port), &perCPU); err != nil {
+		return Traffic{}, fmt.Errorf("read the counters of port %d: %w", port, err)
+	}
+	var sum Traffic
+	for _, t := range perCPU {
+		sum = sum.Plus(t)
+	}
+	return sum, nil
+}
+
+// words returns an address as the program stores it: in network byte order.
+func words(a netip.Addr) [4]uint32 {
+	var w [4]uint32
+	*(*[16]byte)(unsafe.Pointer(&w)) = a.As16()
+	return w
+}
+
+// flowKey returns a struct flow.
+func flowKey(f fib.Flow) []byte {
+	source, group := f.Source.As16(), f.Group.As16()
+	return append(source[:], group[:]...)
+}

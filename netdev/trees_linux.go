@@ -1,0 +1,101 @@
+package netdev
+
+import (
+	"fmt"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+)
+
+// noPlan is a key that no plan has, so its tree's packets go to user space.
+const noPlan = 0
+
+// treeTable mirrors the trees map.
+type treeTable struct {
+	byFlow  map[fib.Flow]*treeEntry
+	pool    slotPool
+	lastKey uint64 // even, unlike the keys of decisions
+}
+
+type treeEntry struct {
+	slot uint32 // of its counters
+	key  uint64
+	size int
+}
+
+// SetTree makes the kernel send these copies for each datagram of a flow, or
+// leave the flow to user space if they do not fit. Every datagram takes either
+// the old copies or the new ones.
+func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	old := k.trees.byFlow[f]
+	next := &treeEntry{}
+	if old != nil {
+		next.slot = old.slot
+	} else if slot, ok := k.trees.pool.take(bpfLimitMAX_TREES); ok {
+		next.slot, k.shared.Trees[slot] = slot, bpfTraffic{}
+	} else {
+		return fmt.Errorf("store the tree of %s: the kernel's table is full", f)
+	}
+
+	k.storeTreePlan(next, f, copies)
+	if err := k.objects.Trees.Put(flowKey(f), next.key); err != nil {
+		k.retireTreePlan(next)
+		if old == nil {
+			k.trees.pool.put(next.slot)
+		}
+		return fmt.Errorf("store the tree of %s: %w", f, err)
+	}
+	k.trees.byFlow[f] = next
+	k.retireTreePlan(old)
+	return nil
+}
+
+func (k *Kernel) storeTreePlan(e *treeEntry, f fib.Flow, copies []fib.Copy) {
+	if !Fits(nil, copies) {
+		return
+	}
+	nextHeader := uint8(unix.IPPROTO_IPV6)
+	if f.Group.Is4() {
+		nextHeader = unix.IPPROTO_IPIP
+	}
+	match := flowKey(f)
+	k.trees.lastKey += 2
+	e.size = k.sizeFor(match, copies)
+	if k.sizes[e.size].store(k.trees.lastKey, bpfPlan{Slot: e.slot}, match, copies, nextHeader) == nil {
+		e.key = k.trees.lastKey
+	}
+}
+
+func (k *Kernel) retireTreePlan(e *treeEntry) {
+	if e != nil && e.key != noPlan {
+		k.retire(retiredPlan{plans: k.sizes[e.size].plans, key: e.key})
+	}
+}
+
+// DeleteTree undoes SetTree.
+func (k *Kernel) DeleteTree(f fib.Flow) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if e := k.trees.byFlow[f]; e != nil {
+		_ = k.objects.Trees.Delete(flowKey(f)) // it is there, and deleting allocates nothing
+		delete(k.trees.byFlow, f)
+		k.retireTreePlan(e)
+		k.trees.pool.put(e.slot)
+	}
+}
+
+// Entered returns the datagrams that the kernel sent into a flow's tree.
+func (k *Kernel) Entered(f fib.Flow) Traffic {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	e := k.trees.byFlow[f]
+	if e == nil {
+		return Traffic{}
+	}
+	t := &k.shared.Trees[e.slot]
+	return Traffic{atomic.LoadUint64(&t.Packets), atomic.LoadUint64(&t.Octets)}
+}
