@@ -1,0 +1,21 @@
+package rbs_test
+
+import (
+	"testing"
+
+	"github.com/mrh-nos/mrh-nos/plugins/internal/schemetest"
+	"github.com/mrh-nos/mrh-nos/plugins/rbs"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk/sdktest"
+)
+
+var scheme = rbs.Schemes()[0]
+
+func TestConformance(t *testing.T) { sdktest.Test(t, scheme) }
+
+func TestVectors(t *testing.T) { schemetest.Vectors(t, scheme, true) }
+
+func FuzzForward(f *testing.F) { schemetest.FuzzForward(f, scheme) }
+
+func FuzzDecode(f *testing.F) { schemetest.FuzzDecode(f, scheme) }
+
+func BenchmarkForward(b *testing.B) { schemetest.BenchmarkForward(b, scheme) }
