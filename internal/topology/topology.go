@@ -164,3 +164,24 @@ func (t *Topology) AllEgresses(ingress string) []string {
 	}
 	return names
 }
+
+// SplitNames splits a list of nodes at its commas, except those that are part
+// of a node's name, as in "Washington, DC".
+func (t *Topology) SplitNames(list string) []string {
+	known, commas := map[string]bool{}, 0
+	for _, n := range t.Nodes {
+		known[n.Name], commas = true, max(commas, strings.Count(n.Name, ","))
+	}
+	var names []string
+	for parts := strings.Split(list, ","); len(parts) > 0; {
+		n := min(commas+1, len(parts))
+		for n > 1 && !known[CleanName(strings.Join(parts[:n], ","))] {
+			n--
+		}
+		if name := CleanName(strings.Join(parts[:n], ",")); name != "" {
+			names = append(names, name)
+		}
+		parts = parts[n:]
+	}
+	return names
+}

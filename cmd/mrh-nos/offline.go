@@ -1,0 +1,177 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/config"
+	"github.com/mrh-nos/mrh-nos/internal/offline"
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// offlineFlags are the flags of every offline command.
+type offlineFlags struct {
+	pluginDir string
+	json      bool
+}
+
+func (f *offlineFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.pluginDir, "plugin-dir", "", "`directory` of further plugins, named mrh-plugin-NAME")
+	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
+}
+
+// print writes a result as one line of JSON, or as text.
+func (f *offlineFlags) print(cmd *cobra.Command, result interface{ Text() string }) error {
+	if f.json {
+		enc := json.NewEncoder(cmd.OutOrStdout())
+		enc.SetEscapeHTML(false)
+		return enc.Encode(result)
+	}
+	_, err := io.WriteString(cmd.OutOrStdout(), result.Text())
+	return err
+}
+
+// A workspace is what an offline command works with. Without a topology, it has no network.
+type workspace struct {
+	topology *topology.Topology
+	network  *offline.Network
+	host     *pluginhost.Host
+	catalog  *offline.Catalog
+	progress *progressLine
+}
+
+func (f *offlineFlags) open(cmd *cobra.Command, topologyFile *string) (*workspace, error) {
+	w := &workspace{topology: &topology.Topology{}, progress: newProgressLine(cmd.ErrOrStderr())}
+	var err error
+	if topologyFile != nil {
+		if w.topology, err = topology.Load(*topologyFile); err != nil {
+			return nil, err
+		}
+		if w.network, err = offline.NewNetwork(w.topology); err != nil {
+			return nil, err
+		}
+		w.network.Progress = w.progress.show
+	}
+	if w.host, err = pluginhost.New(pluginhost.Config{Dir: f.pluginDir}); err != nil {
+		return nil, err
+	}
+	if w.catalog, err = offline.NewCatalog(cmd.Context(), w.host, w.topology.Schemes); err != nil {
+		w.close()
+		return nil, err
+	}
+	for _, warning := range slices.Concat(w.topology.Warnings, w.catalog.Warnings) {
+		cmd.PrintErrln("mrh-nos: warning:", warning)
+	}
+	return w, nil
+}
+
+func (w *workspace) close() {
+	w.progress.clear()
+	w.host.Close()
+}
+
+// treeFlags choose a tree, and how it is encoded.
+type treeFlags struct {
+	offlineFlags
+	name, ingress, scheme string
+	egresses              []string
+	options               optionsFlag
+	budget                budgetFlag
+}
+
+func (f *treeFlags) register(cmd *cobra.Command, schemeUsage string) {
+	f.offlineFlags.register(cmd)
+	f.options = optionsFlag{}
+	flags := cmd.Flags()
+	flags.StringVar(&f.name, "tree", "", "`name` of a tree in the topology")
+	flags.StringVar(&f.ingress, "ingress", "", "`node` at which the tree starts")
+	flags.StringArrayVar(&f.egresses, "egresses", nil, "comma-separated `nodes` that deliver, or all for every other edge node")
+	flags.StringVar(&f.scheme, "scheme", "", schemeUsage)
+	flags.Var(f.options, "option", "an option of the scheme; may be repeated")
+	flags.Var(&f.budget, "header-budget", "longest header that the ingress may send; a larger tree is split over packets")
+	cmd.MarkFlagsRequiredTogether("ingress", "egresses")
+	cmd.MarkFlagsMutuallyExclusive("tree", "ingress")
+}
+
+const treeSchemeUsage = "`name` of the scheme (default: the tree's, else " + bundled.DefaultScheme + ")"
+
+func (f *treeFlags) given() bool { return f.name != "" || f.ingress != "" }
+
+func (f *treeFlags) tree(t *topology.Topology) (*topology.Tree, error) {
+	if f.name != "" {
+		if tree := t.Tree(topology.CleanName(f.name)); tree != nil {
+			return tree, nil
+		}
+		return nil, fmt.Errorf("%s has no tree %q", t.Name, f.name)
+	}
+	tree := &topology.Tree{Ingress: topology.CleanName(f.ingress), Tree: config.Tree{Scheme: bundled.DefaultScheme}}
+	for _, list := range f.egresses {
+		if list == "all" {
+			tree.Egresses = append(tree.Egresses, t.AllEgresses(tree.Ingress)...)
+		} else {
+			tree.Egresses = append(tree.Egresses, t.SplitNames(list)...)
+		}
+	}
+	if len(tree.Egresses) == 0 {
+		return nil, usagef("--egresses names no node")
+	}
+	return tree, nil
+}
+
+// settings lays the flags over a scheme's entry.
+func (f *treeFlags) settings(entry config.Scheme) config.Scheme {
+	options := map[string]string{}
+	maps.Copy(options, entry.Options)
+	maps.Copy(options, f.options)
+	entry.Options, entry.HeaderBudget = options, cmp.Or(int(f.budget), entry.HeaderBudget)
+	return entry
+}
+
+// openScheme starts the scheme that --scheme names, or else the fallback.
+func (f *treeFlags) openScheme(cmd *cobra.Command, w *workspace, fallback string) (*offline.Scheme, error) {
+	entry, err := w.catalog.Entry(cmp.Or(f.scheme, fallback))
+	if err != nil {
+		return nil, err
+	}
+	return w.network.Open(cmd.Context(), w.host, f.settings(entry))
+}
+
+// optionsFlag collects KEY=VALUE pairs. A value may hold commas.
+type optionsFlag map[string]string
+
+func (optionsFlag) Type() string   { return "KEY=VALUE" }
+func (optionsFlag) String() string { return "" }
+
+func (o optionsFlag) Set(text string) error {
+	key, value, ok := strings.Cut(text, "=")
+	if !ok || key == "" {
+		return fmt.Errorf("expected %s", o.Type())
+	}
+	o[key] = value
+	return nil
+}
+
+type budgetFlag int
+
+func (*budgetFlag) Type() string     { return "bytes" }
+func (b *budgetFlag) String() string { return strconv.Itoa(int(*b)) }
+
+func (b *budgetFlag) Set(text string) error {
+	n, err := strconv.Atoi(text)
+	if err != nil || n < sdk.HeaderUnit || n > sdk.MaxHeaderLen {
+		return fmt.Errorf("expected a number from %d to %d", sdk.HeaderUnit, sdk.MaxHeaderLen)
+	}
+	*b = budgetFlag(n)
+	return nil
+}

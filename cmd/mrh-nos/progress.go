@@ -1,0 +1,45 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"golang.org/x/term"
+)
+
+// A progressLine shows how far a long run has come. A short run shows nothing.
+type progressLine struct {
+	out      io.Writer
+	terminal bool
+	due      time.Time
+	visible  bool
+}
+
+const eraseLine = "\r\x1b[K"
+
+func newProgressLine(out io.Writer) *progressLine {
+	file, ok := out.(*os.File)
+	return &progressLine{out: out, terminal: ok && term.IsTerminal(int(file.Fd())), due: time.Now().Add(2 * time.Second)}
+}
+
+func (p *progressLine) show(scheme string, copies int) {
+	switch now := time.Now(); {
+	case now.Before(p.due):
+	case p.terminal:
+		fmt.Fprintf(p.out, "%s%s: %d copies so far", eraseLine, scheme, copies)
+		p.due, p.visible = now.Add(100*time.Millisecond), true
+	default:
+		fmt.Fprintf(p.out, "%s: %d copies so far\n", scheme, copies)
+		p.due = now.Add(5 * time.Second)
+	}
+}
+
+// clear makes way for the result.
+func (p *progressLine) clear() {
+	if p.visible {
+		fmt.Fprint(p.out, eraseLine)
+		p.visible = false
+	}
+}
