@@ -1846,13 +1846,13 @@ const file_mrh_plugin_v1_plugin_proto_rawDesc = "" +
 	"\rLINK_TYPE_P2P\x10\x00\x12\x14\n" +
 	"\x10LINK_TYPE_EGRESS\x10\x01\x12\x13\n" +
 	"\x0fLINK_TYPE_SPLIT\x10\x02\x12\x13\n" +
-	"\x0fLINK_TYPE_LOCAL\x10\x032\xb5\x03\n" +
+	"\x0fLINK_TYPE_LOCAL\x10\x032\xb9\x03\n" +
 	"\x06Plugin\x12K\n" +
 	"\bDescribe\x12\x1e.mrh.plugin.v1.DescribeRequest\x1a\x1f.mrh.plugin.v1.DescribeResponse\x12E\n" +
 	"\x06Encode\x12\x1c.mrh.plugin.v1.EncodeRequest\x1a\x1d.mrh.plugin.v1.EncodeResponse\x12E\n" +
 	"\x06Decode\x12\x1c.mrh.plugin.v1.DecodeRequest\x1a\x1d.mrh.plugin.v1.DecodeResponse\x12?\n" +
-	"\x04Load\x12\x1a.mrh.plugin.v1.LoadRequest\x1a\x1b.mrh.plugin.v1.LoadResponse\x12H\n" +
-	"\aForward\x12\x1d.mrh.plugin.v1.ForwardRequest\x1a\x1e.mrh.plugin.v1.ForwardResponse\x12E\n" +
+	"\x04Load\x12\x1a.mrh.plugin.v1.LoadRequest\x1a\x1b.mrh.plugin.v1.LoadResponse\x12L\n" +
+	"\aForward\x12\x1d.mrh.plugin.v1.ForwardRequest\x1a\x1e.mrh.plugin.v1.ForwardResponse(\x010\x01\x12E\n" +
 	"\x06Unload\x12\x1c.mrh.plugin.v1.UnloadRequest\x1a\x1d.mrh.plugin.v1.UnloadResponseB)Z'github.com/mrh-nos/mrh-nos/gen/pluginv1b\x06proto3"
 
 var (

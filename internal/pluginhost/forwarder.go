@@ -152,7 +152,7 @@ func (f *Forwarder) forward(req *pluginv1.ForwardRequest) (*pluginv1.ForwardResp
 	if err := f.loaded.Load().err; err != nil {
 		return nil, err
 	}
-	resp, err := call(p, f.scheme.plugin.host.config.ForwardTimeout, p.rpc.Forward, req)
+	resp, err := call(p, f.scheme.plugin.host.config.ForwardTimeout, p.forward, req)
 	if err != nil && !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrBadAnswer) {
 		err = badAnswer("it refused a whole batch: %v", err)
 	}

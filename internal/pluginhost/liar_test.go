@@ -114,19 +114,29 @@ func honestAnswer() *pb.ForwardResponse {
 	}}
 }
 
-func (l *liar) Forward(_ context.Context, req *pb.ForwardRequest) (*pb.ForwardResponse, error) {
-	resp := honestAnswer()
-	switch name := string(req.Headers); name {
-	case "honest":
-	case "status":
-		return nil, status.Error(codes.InvalidArgument, "no")
-	case "hang up":
-		go l.server.Stop()
-		select {}
-	default:
-		forwardLies[name](resp)
+func (l *liar) Forward(stream pb.Plugin_ForwardServer) error {
+	for {
+		req, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		resp := honestAnswer()
+		switch name := string(req.Headers); name {
+		case "honest":
+		case "status":
+			return status.Error(codes.InvalidArgument, "no")
+		case "no response":
+			return nil
+		case "hang up":
+			go l.server.Stop()
+			select {}
+		default:
+			forwardLies[name](resp)
+		}
+		if err := stream.Send(resp); err != nil {
+			return err
+		}
 	}
-	return resp, nil
 }
 
 func TestLiesAreBadAnswers(t *testing.T) {
@@ -143,9 +153,11 @@ func TestLiesAreBadAnswers(t *testing.T) {
 		_, err := fw.Forward(t.Context(), [][]byte{[]byte(name)})
 		wantBad(name, err)
 	}
-	_, err := fw.Forward(t.Context(), [][]byte{[]byte("status")})
-	wantBad("a refused batch", err)
-	_, err = s.Encode(t.Context(), []*sdk.Node{{}})
+	for _, name := range []string{"status", "no response"} {
+		_, err := fw.Forward(t.Context(), [][]byte{[]byte(name)})
+		wantBad(name, err)
+	}
+	_, err := s.Encode(t.Context(), []*sdk.Node{{}})
 	wantBad("no encoding", err)
 	_, err = s.Decode(t.Context(), order(replicate), sdk.View{})
 	wantBad("a field outside the header", err)

@@ -35,6 +35,7 @@ type process struct {
 	rpc     pluginv1.PluginClient
 	dialed  atomic.Bool
 	schemes []declaration
+	idle    chan forwardStream
 }
 
 // startProcess returns once the plugin has described itself. The end of ctx kills it.
@@ -44,7 +45,7 @@ func startProcess(ctx context.Context, prog *program, log *pluginLog, timeout ti
 			return nil, err
 		}
 	}
-	p := &process{}
+	p := &process{idle: make(chan forwardStream, maxIdleStreams)}
 	p.ctx, p.kill = context.WithCancelCause(ctx)
 	p.child = &child{ctx: p.ctx, program: prog, output: newOutput(log), exited: make(chan struct{}), dialed: make(chan struct{})}
 	p.client = plugin.NewClient(p.clientConfig(timeout))
@@ -166,59 +167,4 @@ func (p *process) wait() error {
 	}
 	p.client.Kill()
 	return context.Cause(p.ctx)
-}
-
-// call makes one call, and kills the process if that outlasts the timeout. Its
-// error is the plugin's refusal, ErrUnavailable or ErrBadAnswer.
-func call[Req, Resp any](
-	p *process, timeout time.Duration, method func(context.Context, *Req, ...grpc.CallOption) (*Resp, error), req *Req,
-) (*Resp, error) {
-	watchdog := time.AfterFunc(timeout, func() { p.kill(fmt.Errorf("it hung: no answer within %v", timeout)) })
-	resp, err := method(p.ctx, req)
-	watchdog.Stop()
-	switch s := status.Convert(err); {
-	case err == nil:
-		return resp, nil
-	case p.ctx.Err() != nil:
-		return nil, unavailable(context.Cause(p.ctx))
-	case s.Code() == codes.Unavailable:
-		go func() { p.kill(p.disconnected()) }()
-		return nil, unavailable(errDisconnected)
-	case s.Code() == codes.InvalidArgument:
-		return nil, errors.New(oneLine(s.Message()))
-	default:
-		return nil, badAnswer("%s", oneLine(s.Message()))
-	}
-}
-
-// await returns f's result, or gives up when ctx ends. Even then f runs on, so
-// that an impatient caller neither hides a hang nor is taken for one.
-func await[T any](ctx context.Context, f func() (T, error)) (result T, err error) {
-	if ctx.Err() != nil {
-		return result, context.Cause(ctx)
-	}
-	var value T
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		value, err = f()
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		return value, err
-	case <-ctx.Done():
-		return result, context.Cause(ctx)
-	}
-}
-
-func unavailable(cause error) error {
-	if errors.Is(cause, ErrUnavailable) {
-		return cause
-	}
-	return fmt.Errorf("%w: %s", ErrUnavailable, cause.Error())
-}
-
-func badAnswer(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrBadAnswer, fmt.Sprintf(format, args...))
 }

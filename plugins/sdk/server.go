@@ -49,19 +49,18 @@ func (s *server) Encode(_ context.Context, req *pluginv1.EncodeRequest) (*plugin
 	if err != nil {
 		return nil, err
 	}
-	resp := &pluginv1.EncodeResponse{}
-	copies := make([][]Copy, len(req.Trees))
+	resp := &pluginv1.EncodeResponse{Copies: &pluginv1.Copies{}}
 	for i, tree := range req.Trees {
+		var copies []Copy
 		err := s.guard(func() (err error) {
-			copies[i], err = encoder.Encode(treeFromProto(tree))
+			copies, err = encoder.Encode(treeFromProto(tree))
 			return err
 		})
 		if err != nil {
-			copies[i] = nil
-			resp.Refusals = append(resp.Refusals, refusalToProto(i, err))
+			copies, resp.Refusals = nil, append(resp.Refusals, refusalToProto(i, err))
 		}
+		appendCopies(resp.Copies, copies)
 	}
-	resp.Copies = copiesToProto(copies)
 	return resp, nil
 }
 
@@ -107,16 +106,30 @@ func (s *server) Unload(_ context.Context, req *pluginv1.UnloadRequest) (*plugin
 	return &pluginv1.UnloadResponse{}, nil
 }
 
-func (s *server) Forward(_ context.Context, req *pluginv1.ForwardRequest) (*pluginv1.ForwardResponse, error) {
+func (s *server) Forward(stream pluginv1.Plugin_ForwardServer) error {
+	for resp := (&pluginv1.ForwardResponse{Copies: &pluginv1.Copies{}}); ; resp = recycle(resp) {
+		req, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		if err := s.decide(req, resp); err != nil {
+			return err
+		}
+		// This server has no stats handler, so Send is done with resp when it returns.
+		if err := stream.Send(resp); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *server) decide(req *pluginv1.ForwardRequest, resp *pluginv1.ForwardResponse) error {
 	s.mu.RLock()
 	forwarder, ok := s.forwarders[req.Forwarder]
 	s.mu.RUnlock()
 	if !ok {
-		return nil, status.Errorf(codes.NotFound, "forwarder %d is not loaded", req.Forwarder)
+		return status.Errorf(codes.NotFound, "forwarder %d is not loaded", req.Forwarder)
 	}
-	count, rest := len(req.HeaderLengths), req.Headers
-	resp := &pluginv1.ForwardResponse{Deliver: make([]bool, count), Unreachable: make([]uint32, count)}
-	copies := make([][]Copy, count)
+	rest := req.Headers
 	for i, n := range req.HeaderLengths {
 		var d Decision
 		err := s.guard(func() (err error) {
@@ -124,15 +137,13 @@ func (s *server) Forward(_ context.Context, req *pluginv1.ForwardRequest) (*plug
 			d, err = forwarder.Forward(rest[:n:n])
 			return err
 		})
-		rest = rest[n:]
 		if err != nil {
-			resp.Refusals = append(resp.Refusals, refusalToProto(i, err))
-			continue
+			d, resp.Refusals = Decision{}, append(resp.Refusals, refusalToProto(i, err))
 		}
-		copies[i], resp.Deliver[i], resp.Unreachable[i] = d.Copies, d.Deliver, uint32(d.Unreachable)
+		appendDecision(resp, d)
+		rest = rest[n:]
 	}
-	resp.Copies = copiesToProto(copies)
-	return resp, nil
+	return nil
 }
 
 // configure calls use with the scheme that the settings name, and gives its error a gRPC status.

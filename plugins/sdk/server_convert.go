@@ -66,30 +66,35 @@ func infoToProto(info Info) *pluginv1.SchemeInfo {
 	return out
 }
 
-// copiesToProto lays out the copies of each tree or header of a batch.
-func copiesToProto(batch [][]Copy) *pluginv1.Copies {
-	count, size := 0, 0
-	for _, copies := range batch {
-		count += len(copies)
-		for _, c := range copies {
-			size += len(c.Header)
-		}
+// appendCopies adds the copies of a batch's next tree or header.
+func appendCopies(out *pluginv1.Copies, copies []Copy) {
+	out.Counts = append(out.Counts, uint32(len(copies)))
+	for _, c := range copies {
+		out.Links = append(out.Links, uint32(c.Link))
+		out.NextHops = append(out.NextHops, uint32(c.NextHop))
+		out.OwnSources = append(out.OwnSources, c.OwnSource)
+		out.HeaderLengths = append(out.HeaderLengths, uint32(len(c.Header)))
+		out.Headers = append(out.Headers, c.Header...)
 	}
-	out := &pluginv1.Copies{
-		Counts: make([]uint32, len(batch)), Links: make([]uint32, count), NextHops: make([]uint32, count),
-		OwnSources: make([]bool, count), HeaderLengths: make([]uint32, count), Headers: make([]byte, 0, size),
+}
+
+func appendDecision(out *pluginv1.ForwardResponse, d Decision) {
+	out.Deliver = append(out.Deliver, d.Deliver)
+	out.Unreachable = append(out.Unreachable, uint32(d.Unreachable))
+	appendCopies(out.Copies, d.Copies)
+}
+
+// recycle returns an empty response in the memory of one that has been sent.
+func recycle(old *pluginv1.ForwardResponse) *pluginv1.ForwardResponse {
+	const keepAtMost = 1 << 20
+	c := old.Copies
+	if len(c.Headers) > keepAtMost {
+		return &pluginv1.ForwardResponse{Copies: &pluginv1.Copies{}}
 	}
-	at := 0
-	for i, copies := range batch {
-		out.Counts[i] = uint32(len(copies))
-		for _, c := range copies {
-			out.Links[at], out.NextHops[at], out.OwnSources[at] = uint32(c.Link), uint32(c.NextHop), c.OwnSource
-			out.HeaderLengths[at] = uint32(len(c.Header))
-			out.Headers = append(out.Headers, c.Header...)
-			at++
-		}
-	}
-	return out
+	return &pluginv1.ForwardResponse{Deliver: old.Deliver[:0], Unreachable: old.Unreachable[:0], Copies: &pluginv1.Copies{
+		Counts: c.Counts[:0], Links: c.Links[:0], NextHops: c.NextHops[:0],
+		OwnSources: c.OwnSources[:0], HeaderLengths: c.HeaderLengths[:0], Headers: c.Headers[:0],
+	}}
 }
 
 func refusalToProto(position int, err error) *pluginv1.Refusal {
