@@ -10,5 +10,6 @@ func rootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(encodeCommand(), traceCommand(), compareCommand(), decodeCommand())
+	root.AddCommand(pluginCommand())
 	return root
 }

@@ -73,8 +73,8 @@ func call[Req, Resp any](
 	case p.ctx.Err() != nil:
 		return nil, unavailable(context.Cause(p.ctx))
 	case s.Code() == codes.Unavailable:
-		go func() { p.kill(p.disconnected()) }()
-		return nil, unavailable(errDisconnected)
+		p.kill(p.disconnected())
+		return nil, unavailable(context.Cause(p.ctx))
 	case s.Code() == codes.InvalidArgument:
 		return nil, errors.New(oneLine(s.Message()))
 	default:

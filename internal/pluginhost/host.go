@@ -107,6 +107,10 @@ func (h *Host) Open(ctx context.Context, entry config.Scheme) (*Scheme, error) {
 	if err != nil {
 		return nil, err
 	}
+	return h.open(ctx, prog, entry)
+}
+
+func (h *Host) open(ctx context.Context, prog *program, entry config.Scheme) (*Scheme, error) {
 	plugin, err := h.acquire(ctx, prog)
 	if err != nil {
 		return nil, err

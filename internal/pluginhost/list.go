@@ -81,14 +81,20 @@ func (h *Host) describe(ctx context.Context, name string) ([]sdk.Info, error) {
 	if err != nil {
 		return nil, err
 	}
+	declared, err := h.declarations(ctx, prog)
+	var infos []sdk.Info
+	for _, d := range declared {
+		infos = append(infos, d.info)
+	}
+	return infos, err
+}
+
+// declarations takes over prog, and runs it just to ask for its schemes.
+func (h *Host) declarations(ctx context.Context, prog *program) ([]declaration, error) {
 	plugin, err := h.acquire(ctx, prog)
 	if err != nil {
 		return nil, err
 	}
 	defer h.release(plugin)
-	var infos []sdk.Info
-	for _, d := range plugin.declared {
-		infos = append(infos, d.info)
-	}
-	return infos, nil
+	return plugin.declared, nil
 }

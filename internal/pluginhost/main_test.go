@@ -28,6 +28,8 @@ func TestMain(m *testing.M) {
 		playNode(os.Args[1], os.Args[2])
 	case strings.HasPrefix(name, filePrefix+"toy"):
 		sdk.Serve(toy{"toy"}, toy{"twin"})
+	case name == filePrefix+"fragile":
+		sdk.Serve(fragileSchemes()...)
 	case strings.HasPrefix(name, filePrefix):
 		playLiar(strings.TrimPrefix(name, filePrefix))
 	default:

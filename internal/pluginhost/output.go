@@ -92,6 +92,9 @@ func (o *output) stdout() io.Writer {
 	w.emit = func(line string) {
 		o.firstLine <- line
 		w.emit = o.line
+		if !strings.Contains(line, "|") { // no plugin, so the rest is just noise
+			w.emit = func(string) {}
+		}
 	}
 	return w
 }

@@ -52,6 +52,25 @@ func findProgram(dir, name, pin string) (*program, error) {
 	return p, nil
 }
 
+// programAt returns the bundled plugin of that name, or else the file at that path.
+func programAt(target string) (*program, error) {
+	if _, ok := findBundled(target); ok {
+		return findProgram("", target, "")
+	}
+	path, err := filepath.EvalSymlinks(target)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w, and no bundled plugin has that name", target, withoutPath(err))
+	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return nil, fmt.Errorf("%s is a directory; name a plugin's file", target)
+	}
+	p := &program{id: programID{name: strings.TrimPrefix(printable(filepath.Base(target)), filePrefix)}}
+	if err := p.open(filepath.Dir(path), filepath.Base(path)); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
 func openDir(dir string) (*os.Root, error) {
 	root, err := os.OpenRoot(dir)
 	if err != nil {

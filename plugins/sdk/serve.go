@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/go-plugin"
@@ -31,6 +32,8 @@ func Serve(schemes ...Scheme) {
 		// The node executes an open file, whose number ps would otherwise show.
 		_ = os.WriteFile("/proc/self/comm", []byte(name), 0)
 	}
+	// With so little live memory, the default would collect every few batches.
+	debug.SetGCPercent(200)
 	go exitWithNode()
 
 	log := hclog.New(&hclog.LoggerOptions{Level: hclog.Debug, Output: os.Stderr, JSONFormat: true})

@@ -1,0 +1,16 @@
+package main
+
+import "github.com/spf13/cobra"
+
+func pluginCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "plugin",
+		Short: "List scheme plugins, and test one for conformance",
+		Example: `  mrh-nos plugin list
+  mrh-nos plugin check ./mrh-plugin-bier`,
+		Args: cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error { return usagef("say list or check") },
+	}
+	cmd.AddCommand(pluginListCommand(), pluginCheckCommand())
+	return cmd
+}

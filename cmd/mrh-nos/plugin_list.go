@@ -1,0 +1,126 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+func pluginListCommand() *cobra.Command {
+	var flags offlineFlags
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "Show the installed plugins, with their schemes and options",
+		Long: `Show the bundled plugins, and those in --plugin-dir, which are started to ask for
+their schemes. A plugin that cannot be used is listed with the reason.`,
+		Example: `  mrh-nos plugin list
+  mrh-nos plugin list --plugin-dir . --json`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			host, err := pluginhost.New(pluginhost.Config{Dir: flags.pluginDir})
+			if err != nil {
+				return err
+			}
+			defer host.Close()
+			installed, err := host.List(cmd.Context())
+			if err != nil {
+				return err
+			}
+			return flags.print(cmd, newPluginList(installed))
+		},
+	}
+	flags.register(cmd)
+	return cmd
+}
+
+type pluginList struct {
+	Plugins []listedPlugin `json:"plugins"`
+}
+
+type listedPlugin struct {
+	Name    string         `json:"name"`
+	Bundled bool           `json:"bundled"`
+	Path    string         `json:"path,omitempty"`
+	Schemes []listedScheme `json:"schemes"`
+	Error   string         `json:"error,omitempty"`
+}
+
+type listedScheme struct {
+	Name        string         `json:"name"`
+	Version     string         `json:"version"`
+	Summary     string         `json:"summary"`
+	RoutingType uint8          `json:"routing-type"`
+	Tables      []string       `json:"tables"`
+	Options     []listedOption `json:"options"`
+}
+
+type listedOption struct {
+	Name    string   `json:"name"`
+	Summary string   `json:"summary"`
+	Default string   `json:"default"`
+	Values  []string `json:"values,omitempty"`
+}
+
+func newPluginList(installed []pluginhost.Installed) (list pluginList) {
+	for _, p := range installed {
+		entry := listedPlugin{Name: p.Name, Bundled: p.Path == "", Path: p.Path, Schemes: []listedScheme{}}
+		if p.Err != nil {
+			entry.Error = p.Err.Error()
+		}
+		for _, info := range p.Schemes {
+			entry.Schemes = append(entry.Schemes, newListedScheme(info))
+		}
+		list.Plugins = append(list.Plugins, entry)
+	}
+	return list
+}
+
+func newListedScheme(info sdk.Info) listedScheme {
+	s := listedScheme{
+		Name: info.Name, Version: info.Version, Summary: info.Summary, RoutingType: info.RoutingType,
+		Tables: []string{}, Options: []listedOption{},
+	}
+	if info.NeedsLinks {
+		s.Tables = append(s.Tables, "links")
+	}
+	if info.NeedsNIFT {
+		s.Tables = append(s.Tables, "nift")
+	}
+	for _, o := range info.Options {
+		s.Options = append(s.Options, listedOption(o))
+	}
+	return s
+}
+
+func (l pluginList) Text() string {
+	var text, options, unusable strings.Builder
+	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "SCHEME\tPLUGIN\tVERSION\tTYPE\tTABLES\tSUMMARY")
+	for _, p := range l.Plugins {
+		if p.Error != "" {
+			fmt.Fprintf(&unusable, "  %s: %s\n", p.Path, p.Error)
+		}
+		for _, s := range p.Schemes {
+			fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%s\t%s\n",
+				s.Name, cmp.Or(p.Path, p.Name+" (bundled)"), s.Version, s.RoutingType, strings.Join(s.Tables, ","), s.Summary)
+			for _, o := range s.Options {
+				values := cmp.Or(strings.Join(o.Values, "|"), "VALUE")
+				fmt.Fprintf(&options, "  %s: %s=%s (default %q)\n      %s\n", s.Name, o.Name, values, o.Default, o.Summary)
+			}
+		}
+	}
+	w.Flush()
+	if options.Len() > 0 {
+		text.WriteString("\nOptions:\n" + options.String())
+	}
+	if unusable.Len() > 0 {
+		text.WriteString("\nUnusable:\n" + unusable.String())
+	}
+	return text.String()
+}
