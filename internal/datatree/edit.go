@@ -54,7 +54,7 @@ func (e *Editor) Replace(at Path, value *Node) {
 	e.Update(at, value)
 }
 
-// Delete removes whatever the path matches. An entry that stays keeps its keys.
+// Delete removes whatever the path matches. In a configuration, an entry that stays keeps its keys.
 func (e *Editor) Delete(pattern Path) { e.root = e.delete(e.root, pattern) }
 
 func (e *Editor) merge(dst, src *Node) *Node {
@@ -109,8 +109,11 @@ func (e *Editor) delete(n *Node, rest Path) *Node {
 	} else {
 		*kid = e.deleteInList(*kid, step, rest[1:])
 	}
-	if n.schema.Kind == Entry {
+	if n.schema.Kind == Entry && e.isConfig {
 		return newEntry(n.schema, n.values, kids).withKeyTargets()
+	}
+	if !slices.ContainsFunc(kids, func(kid *Node) bool { return kid != nil && !kid.schema.IsKey() }) {
+		return nil
 	}
 	return n.rebuilt(kids)
 }
