@@ -11,5 +11,6 @@ func rootCommand() *cobra.Command {
 	}
 	root.AddCommand(encodeCommand(), traceCommand(), compareCommand(), decodeCommand())
 	root.AddCommand(pluginCommand())
+	root.AddCommand(passwdCommand())
 	return root
 }
