@@ -37,8 +37,8 @@ given, compare each of the topology's, or else a broadcast from its first edge n
   TOTAL BYTES   the overhead and the datagrams
 
 An --option goes to the schemes that have it.`,
-		Example: `  mrh-nos compare testdata/figures/adaptive.yaml
-  mrh-nos compare testdata/figures/adaptive.yaml --ingress PE2 --egresses all --datagram-size 200`,
+		Example: `  mrh-nos compare examples/topologies/paths.yaml
+  mrh-nos compare examples/topologies/ring.yaml --ingress paris --egresses all --datagram-size 200`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return flags.run(cmd, args[0]) },
 	}

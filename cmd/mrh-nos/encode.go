@@ -9,8 +9,8 @@ func encodeCommand() *cobra.Command {
 		Short: "Show the headers that an ingress sends for a tree",
 		Long: `Show each packet that the ingress sends for one datagram, with its routing
 header in hex and field by field. TOPOLOGY is a YAML, JSON, GML or GraphML file.`,
-		Example: `  mrh-nos encode testdata/figures/linkno.yaml --tree tv
-  mrh-nos encode testdata/figures/linkno.yaml --ingress PE1 --egresses all --header-budget 8 --json`,
+		Example: `  mrh-nos encode examples/topologies/paths.yaml --tree news
+  mrh-nos encode examples/topologies/ring.yaml --ingress paris --egresses all --json`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return runEncode(cmd, &flags, args[0]) },
 	}

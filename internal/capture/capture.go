@@ -49,7 +49,7 @@ func (r *Reader) Next() (Packet, error) {
 	for {
 		p, err := r.read()
 		if errors.Is(err, io.ErrUnexpectedEOF) {
-			return p, fmt.Errorf("the capture is cut short after %d packets", r.count)
+			return p, fmt.Errorf("the capture is cut short after packet %d", r.count)
 		} else if err != nil {
 			return p, err
 		}
@@ -89,6 +89,9 @@ func newPcapngReader(in io.Reader) (*Reader, error) {
 func newFrameReader(source gopacket.PacketDataSource, linkType func(gopacket.CaptureInfo) layers.LinkType) *Reader {
 	return &Reader{read: func() (Packet, error) {
 		frame, info, err := source.ReadPacketData()
+		if errors.Is(err, io.EOF) && info.CaptureLength > 0 {
+			err = io.ErrUnexpectedEOF
+		}
 		if err != nil {
 			return Packet{}, err
 		}

@@ -11,7 +11,7 @@ const clearance = 5
 
 var (
 	// The choices for an edge and for its tag, the best first.
-	bends     = []float64{0, 14, -14, 28, -28, 42, -42, 60, -60, 80, -80}
+	bends     = []float64{0, 14, -14, 28, -28, 42, -42, 60, -60, 80, -80, 105, -105, 135, -135}
 	tagPlaces = []float64{0.5, 0.6, 0.4, 0.7, 0.3, 0.8, 0.2}
 )
 
@@ -78,7 +78,7 @@ func choose(choices []float64, faults func(float64) int) float64 {
 // bendEdges parts parallel edges, and leads each edge around the nodes that it
 // would otherwise seem to join.
 func (s *scene) bendEdges() {
-	if len(s.nodes) > maxCrowd || len(s.edges) > 4*maxCrowd {
+	if s.isCrowd() {
 		return
 	}
 	taken := map[[2]*node][]float64{}
@@ -96,14 +96,28 @@ func (s *scene) bendEdges() {
 	}
 }
 
-func (s *scene) nodesUnder(e *edge) int {
+// A trail is points along an edge, close enough together to stand for it.
+type trail struct {
+	points []r2.Vec
+	reach  r2.Box
+}
+
+func (e *edge) trail() trail {
 	points := make([]r2.Vec, min(2+int(r2.Norm(r2.Sub(e.to.at, e.from.at))/8), 200))
 	for i := range points {
 		points[i] = e.point(float64(i) / float64(len(points)-1))
 	}
-	reach, count := bounds(points), 0
+	return trail{points, bounds(points)}
+}
+
+func (t trail) crosses(box r2.Box) bool {
+	return overlap(box, t.reach) && slices.ContainsFunc(t.points, box.Contains)
+}
+
+func (s *scene) nodesUnder(e *edge) (count int) {
+	trail := e.trail()
 	for _, n := range s.nodes {
-		if box := n.box(clearance); n != e.from && n != e.to && overlap(box, reach) && slices.ContainsFunc(points, box.Contains) {
+		if n != e.from && n != e.to && trail.crosses(n.box(clearance)) {
 			count++
 		}
 	}
@@ -112,28 +126,45 @@ func (s *scene) nodesUnder(e *edge) int {
 
 // placeTags slides each tag along its edge to where it hides the least.
 func (s *scene) placeTags() {
-	var boxes []r2.Box
-	careful := len(s.nodes) <= maxCrowd
+	tree := slices.DeleteFunc(slices.Clone(s.edges), func(e *edge) bool { return !e.onTree() })
+	for _, e := range tree {
+		e.tag = e.point(tagPlaces[0])
+	}
+	if s.isCrowd() {
+		return
+	}
+	var taken obstacles
 	for _, n := range s.nodes {
-		boxes = append(boxes, n.box(clearance))
+		taken.boxes = append(taken.boxes, n.box(clearance))
 	}
-	for _, e := range s.edges {
-		if !e.onTree() {
-			continue
-		}
-		e.tag = e.point(choose(tagPlaces, func(t float64) (hidden int) {
-			if !careful {
-				return 0
-			}
+	for _, e := range tree {
+		taken.trails = append(taken.trails, e.trail())
+	}
+	for _, e := range tree {
+		e.tag = e.point(choose(tagPlaces, func(t float64) int {
 			e.tag = e.point(t)
-			tag := e.tagBox()
-			for _, box := range boxes {
-				if overlap(tag, box) {
-					hidden++
-				}
-			}
-			return hidden
+			return taken.under(e.tagBox())
 		}))
-		boxes = append(boxes, e.tagBox())
+		taken.boxes = append(taken.boxes, e.tagBox())
 	}
+}
+
+type obstacles struct {
+	boxes  []r2.Box
+	trails []trail
+}
+
+// under weighs what a tag would hide. Text counts for more than a line.
+func (o obstacles) under(tag r2.Box) (hidden int) {
+	for _, box := range o.boxes {
+		if overlap(tag, box) {
+			hidden += 2
+		}
+	}
+	for _, trail := range o.trails {
+		if trail.crosses(tag) {
+			hidden++
+		}
+	}
+	return hidden
 }

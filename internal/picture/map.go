@@ -1,18 +1,19 @@
 package picture
 
 import (
+	"cmp"
 	"math"
 
 	"gonum.org/v1/gonum/spatial/r2"
 )
 
 const (
-	// maxCrowd is the most nodes that get the care which compares all pairs of them.
-	maxCrowd = 1000
-
-	areaPerNode = 170 * 170
+	areaPerNode = 150 * 150
 	nodeGap     = 56
 	spreadSteps = 120
+	// evenness, from 0 to 1, is how far a map widens its crowded parts and
+	// draws in its outliers.
+	evenness = 0.6
 )
 
 func (s *scene) isMap() bool {
@@ -22,7 +23,7 @@ func (s *scene) isMap() bool {
 			located++
 		}
 	}
-	return 2*located > len(s.nodes) && len(s.nodes) <= maxCrowd
+	return 2*located > len(s.nodes) && !s.isCrowd()
 }
 
 // layOutMap puts nodes at their locations, and then makes room where they crowd.
@@ -42,7 +43,7 @@ func (s *scene) layOutMap() {
 	scale := math.Sqrt(areaPerNode * float64(len(s.nodes)) / area)
 	for i, n := range s.nodes {
 		if n.Location != nil {
-			n.at = r2.Scale(scale, r2.Sub(n.at, box.Center()))
+			n.at = r2.Scale(scale, r2.Sub(lerp(n.at, evenly(n.at, known, box), evenness), box.Center()))
 		}
 		n.at = r2.Add(n.at, nudge(i))
 	}
@@ -52,6 +53,18 @@ func (s *scene) layOutMap() {
 	for range spreadSteps {
 		s.spread()
 	}
+}
+
+// evenly returns where p would be if the points kept their order from west to
+// east and from north to south, but filled the box at even steps.
+func evenly(p r2.Vec, points []r2.Vec, box r2.Box) r2.Vec {
+	var rank r2.Vec
+	for _, q := range points {
+		rank.X += float64(cmp.Compare(p.X, q.X))
+		rank.Y += float64(cmp.Compare(p.Y, q.Y))
+	}
+	step := r2.Scale(0.5/float64(len(points)), box.Size())
+	return r2.Add(box.Center(), r2.Vec{X: rank.X * step.X, Y: rank.Y * step.Y})
 }
 
 // nudge gives each node a direction of its own, to part those at one location.

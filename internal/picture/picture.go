@@ -105,6 +105,9 @@ func newScene(t *topology.Topology, trace *offline.Trace) *scene {
 	return s
 }
 
+// isCrowd reports whether the scene is too large for care that compares all its pairs.
+func (s *scene) isCrowd() bool { return len(s.nodes) > 1000 || len(s.edges) > 4000 }
+
 func (n *node) label() string {
 	if name := []rune(n.Name); len(name) > maxNameLen {
 		return string(name[:maxNameLen-1]) + "…"
