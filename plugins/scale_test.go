@@ -4,6 +4,7 @@ package plugins_test
 import (
 	"fmt"
 	"go/build"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -86,6 +87,29 @@ func TestFatTreeSharesBlocks(t *testing.T) {
 		headers := n.Carry(t, s, n.Broadcast(t, s))
 		if t.Logf("%s: %d bytes", s.Info().Name, len(headers[0])); len(headers) != 1 || len(headers[0]) > 80 {
 			t.Errorf("%s: %d packets; want one, of at most 80 bytes", s.Info().Name, len(headers))
+		}
+	}
+}
+
+// Random trees with default link numbers have many equal sub-trees, on both sides
+// of every pointer limit.
+func TestSharingWithinBudgets(t *testing.T) {
+	r := rand.New(rand.NewPCG(1, 1))
+	for range 6 {
+		var nodes, links strings.Builder
+		for i := 1; i < 250; i++ {
+			fmt.Fprintf(&nodes, "- {name: N%d}\n", i)
+			fmt.Fprintf(&links, "- {a: N%d, b: N%d}\n", i, min(i-1, 1+i/8+r.IntN(1+i/3)))
+		}
+		n := schemetest.Parse(t, fmt.Sprintf("nodes:\n- {name: N0}\n%slinks:\n%s", &nodes, &links))
+		for _, s := range schemes() {
+			for _, budget := range []int{60, 100, 256, sdk.MaxHeaderLen} {
+				run := n.Run(s)
+				run.Settings.HeaderBudget = budget
+				if _, err := run.Carry(t.Context(), n.Broadcast(t, s)); err != nil {
+					t.Fatalf("%s, budget %d: %v", s.Info().Name, budget, err)
+				}
+			}
 		}
 	}
 }

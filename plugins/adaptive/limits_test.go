@@ -1,6 +1,7 @@
 package adaptive_test
 
 import (
+	"bytes"
 	"math/bits"
 	"math/rand/v2"
 	"slices"
@@ -12,10 +13,14 @@ import (
 
 func TestDraftExample(t *testing.T) {
 	n := schemetest.Figure(t, "adaptive.yaml")
-	for s, want := range map[sdk.Scheme]byte{scheme: 17, simple: 18} {
+	want := map[sdk.Scheme]string{
+		scheme: "2902fd11 000000 a1380c0806 8d82fff0 2218 128180 86c1f0",
+		simple: "29020912 0000 31861020a0c0 8d82fff0 2218 128180 86c1f0",
+	}
+	for s, size := range map[sdk.Scheme]byte{scheme: 17, simple: 18} {
 		tree := n.Plan(t, s, n.Trees[0])
-		if sl := n.Carry(t, s, tree)[0][3]; sl != want {
-			t.Errorf("%s: the sub-tree has %d bytes, want %d", s.Info().Name, sl, want)
+		if got := n.Carry(t, s, tree)[0]; got[3] != size || !bytes.Equal(got, schemetest.Hex(t, want[s])) {
+			t.Errorf("%s: got %x, want %s, with a sub-tree of %d bytes", s.Info().Name, got, want[s], size)
 		}
 		n.CannotEncode(t, s, tree, `node "P4", link 54: the link number is too high`, "form", "link-numbers")
 	}
@@ -26,10 +31,15 @@ const none = 1 << 20
 
 // blockSize is the shortest block for some egress links and some split links, read off the figures.
 func blockSize(isSimple bool, links []int, split, splits int) int {
-	all := slices.Concat(links, slices.Repeat([]int{split}, splits))
-	low, high, size := slices.Min(all), slices.Max(all), none
-	if len(all) <= 7 && high <= 31 {
-		size = (4 + 5*len(all) + 7) / 8
+	low, high, size := split, split, none
+	if splits == 0 {
+		low, high = links[0], links[0]
+	}
+	for _, link := range links {
+		low, high = min(low, link), max(high, link)
+	}
+	if n := len(links) + splits; n <= 7 && high <= 31 {
+		size = (4 + 5*n + 7) / 8
 	}
 	if !isSimple {
 		low = min(low, 255)
@@ -59,11 +69,14 @@ func bruteForce(isSimple bool, links []int, split int) int {
 			}
 		}
 		for own := range set + 1 {
+			if own&^set != 0 {
+				continue
+			}
 			var ownLinks []int
 			for rest := uint(own); rest != 0; rest &= rest - 1 {
 				ownLinks = append(ownLinks, links[bits.TrailingZeros(rest)])
 			}
-			for k := 0; own&^set == 0 && k <= len(links); k++ {
+			for k := range len(links) + 1 {
 				if below := cut[set&^own][k]; below < none && (k == 0 || split != 0) {
 					cut[set][1] = min(cut[set][1], below+blockSize(isSimple, ownLinks, split, k))
 				}
