@@ -68,6 +68,23 @@ type Spec struct {
 	NIFT    []NIFTEntry
 }
 
+// A SpecError is why NewTables refused a link or a NIFT entry.
+type SpecError struct {
+	InNIFT bool
+	// Key is the link's number or the entry's index.
+	Key int
+	Err error
+}
+
+func (e *SpecError) Error() string {
+	if e.InNIFT {
+		return fmt.Sprintf("NIFT entry %d: %v", e.Key, e.Err)
+	}
+	return fmt.Sprintf("link %d: %v", e.Key, e.Err)
+}
+
+func (e *SpecError) Unwrap() error { return e.Err }
+
 // Tables is a node's link table and NIFT.
 type Tables struct {
 	spec     Spec // sorted, with MaxLink and each entry's Link filled in
@@ -88,16 +105,16 @@ func NewTables(spec Spec) (*Tables, error) {
 	t := &Tables{spec: spec, ports: map[Port]Link{}, nextHops: map[sdk.NodeIndex]*nextHop{}}
 	for _, l := range spec.Links {
 		if err := t.addLink(l, spec.MaxLink); err != nil {
-			return nil, fmt.Errorf("link %d: %w", l.Number, err)
+			return nil, &SpecError{Key: int(l.Number), Err: err}
 		}
 	}
 	for i := range spec.NIFT {
 		e := &spec.NIFT[i]
 		if i > 0 && e.Index == spec.NIFT[i-1].Index {
-			return nil, fmt.Errorf("NIFT entry %d: listed twice", e.Index)
+			return nil, &SpecError{InNIFT: true, Key: int(e.Index), Err: errors.New("listed twice")}
 		}
 		if err := t.addEntry(e); err != nil {
-			return nil, fmt.Errorf("NIFT entry %d: %w", e.Index, err)
+			return nil, &SpecError{InNIFT: true, Key: int(e.Index), Err: err}
 		}
 	}
 	return t, nil

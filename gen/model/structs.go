@@ -4860,6 +4860,7 @@ func (*Mrh_Mrh_Schemes_Scheme_Options_Option_State) ΛBelongingModule() string {
 
 // Mrh_Mrh_Schemes_Scheme_State represents the /mrh/mrh/schemes/scheme/state YANG schema element.
 type Mrh_Mrh_Schemes_Scheme_State struct {
+	BestEffort   *bool                                  `path:"best-effort" module:"mrh"`
 	Counters     *Mrh_Mrh_Schemes_Scheme_State_Counters `path:"counters" module:"mrh"`
 	Enabled      *bool                                  `path:"enabled" module:"mrh"`
 	HeaderBudget *uint16                                `path:"header-budget" module:"mrh"`
@@ -4897,6 +4898,22 @@ func (t *Mrh_Mrh_Schemes_Scheme_State) GetCounters() *Mrh_Mrh_Schemes_Scheme_Sta
 		return t.Counters
 	}
 	return nil
+}
+
+// GetBestEffort retrieves the value of the leaf BestEffort from the Mrh_Mrh_Schemes_Scheme_State
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if BestEffort is set, it can
+// safely use t.GetBestEffort() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.BestEffort == nil' before retrieving the leaf's value.
+func (t *Mrh_Mrh_Schemes_Scheme_State) GetBestEffort() bool {
+	if t == nil || t.BestEffort == nil {
+		return false
+	}
+	return *t.BestEffort
 }
 
 // GetEnabled retrieves the value of the leaf Enabled from the Mrh_Mrh_Schemes_Scheme_State

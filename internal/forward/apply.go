@@ -4,7 +4,6 @@ package forward
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -12,12 +11,6 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
-
-// A hook is a device's tc filter and the role that it was last set up for.
-type hook struct {
-	*netdev.Hook
-	ready, customer bool
-}
 
 // Apply makes s the state. When it returns, no packet is handled by an earlier
 // one. An error names the parts that the system refused; the rest is in effect.
@@ -108,50 +101,5 @@ func (e *Engine) copyTrees(old, next *view) (err error) {
 			e.kernel.DeleteTree(flow)
 		}
 	}
-	return err
-}
-
-// attach puts a hook on each interface, and takes it off devices no longer named.
-func (e *Engine) attach(interfaces []Interface, reclaim bool) error {
-	var (
-		errs           []error
-		core, customer []int
-		stale          = maps.Clone(e.hooks)
-	)
-	for _, in := range interfaces {
-		delete(stale, in.Index)
-		if err := e.hook(in, reclaim); err != nil {
-			errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
-		} else if in.Customer {
-			customer = append(customer, in.Index)
-		} else {
-			core = append(core, in.Index)
-		}
-	}
-	errs = append(errs, e.receivers[0].Watch(core, customer))
-	for ifindex, h := range stale {
-		h.Close()
-		delete(e.hooks, ifindex)
-	}
-	return errors.Join(errs...)
-}
-
-func (e *Engine) hook(in Interface, reclaim bool) (err error) {
-	h := e.hooks[in.Index]
-	if h == nil {
-		h = &hook{}
-		if h.Hook, err = netdev.NewHook(in.Index); err != nil {
-			return err
-		}
-		e.hooks[in.Index] = h
-	}
-	current := h.ready && h.customer == in.Customer
-	switch {
-	case e.kernel != nil && !current:
-		err = e.kernel.Attach(h.Hook, in.Customer)
-	case e.kernel == nil && (!current || reclaim):
-		err = h.Guard(e.claim, in.Customer)
-	}
-	h.ready, h.customer = err == nil, in.Customer
 	return err
 }

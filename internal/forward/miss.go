@@ -124,8 +124,8 @@ func (r *resolver) resolve() {
 		if len(r.batch) == 0 {
 			return
 		}
-		decisions, err := s.Decide(r.e.ctx, r.headers)
-		if r.sendDecided(s, decisions, err) {
+		decisions, failure := s.Decide(r.e.ctx, r.headers)
+		if r.sendDecided(s, decisions, failure) {
 			return
 		}
 	}
@@ -162,18 +162,14 @@ func (r *resolver) sendKnown() *scheme {
 }
 
 // sendDecided handles the batch, unless s is no longer the scheme in force.
-func (r *resolver) sendDecided(s *scheme, decisions []fib.Decision, err error) bool {
+func (r *resolver) sendDecided(s *scheme, decisions []fib.Decision, failure fib.Drop) bool {
 	r.begin()
 	defer r.end()
 	if r.view.schemes[r.routingType] != s {
 		return false
 	}
-	if err != nil {
-		reason := reasonFor(err)
-		r.e.counters.drops[reason].Add(uint64(len(r.batch)))
-		if r.e.mayLog(reason) {
-			r.e.log.Warn("dropping packets with new headers", "scheme", s.Name, "error", err)
-		}
+	if failure != fib.NoDrop {
+		r.e.counters.drops[failure].Add(uint64(len(r.batch)))
 		return true
 	}
 	r.e.counters.schemes[r.routingType].decisions.Add(uint64(len(decisions)))

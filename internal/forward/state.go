@@ -37,11 +37,11 @@ type Interface struct {
 
 // A Scheme is a routing type and who decides on its headers.
 type Scheme struct {
-	Name        string
 	RoutingType uint8
 	// Decide returns one checked decision for each header. It is nil if the scheme
-	// is disabled. With an error, the packets are dropped and nothing is cached.
-	Decide func(ctx context.Context, headers [][]byte) ([]fib.Decision, error)
+	// is disabled. If it returns a reason instead, all the packets are dropped for
+	// that, and nothing is cached.
+	Decide func(ctx context.Context, headers [][]byte) ([]fib.Decision, fib.Drop)
 }
 
 // A view is a State, arranged for the packet path. It is immutable.

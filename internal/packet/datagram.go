@@ -69,6 +69,14 @@ func (d Datagram) Protocol() uint8 {
 	return ProtoIPv6
 }
 
+// ProtocolOf returns the Next Header value that announces datagrams to an address.
+func ProtocolOf(a netip.Addr) uint8 {
+	if a.Is4() {
+		return ProtoIPv4
+	}
+	return ProtoIPv6
+}
+
 // Flow returns the source and the destination.
 func (d Datagram) Flow() fib.Flow {
 	if d.IsIPv4() {

@@ -1,0 +1,177 @@
+//go:build linux
+
+// Package node is one running router. It puts each configuration that the gNMI
+// server accepts into effect, follows the kernel's devices, routes and
+// neighbours, and reports state.
+package node
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/mrh-nos/mrh-nos/gen/probev1"
+	"github.com/mrh-nos/mrh-nos/internal/auth"
+	"github.com/mrh-nos/mrh-nos/internal/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiserver"
+	"github.com/mrh-nos/mrh-nos/internal/model"
+	"github.com/mrh-nos/mrh-nos/internal/plan"
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/store"
+	"github.com/mrh-nos/mrh-nos/internal/version"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// Options are the settings that gNMI cannot change.
+type Options struct {
+	// ConfigFile is used unless StateDir holds a configuration.
+	ConfigFile string
+	StateDir   string
+	PluginDir  string
+	Listen     []string
+	Security   auth.Options
+	Datapath   forward.Datapath
+	Logger     hclog.Logger
+	// Ready is called once the node forwards and listens.
+	Ready func()
+}
+
+type node struct {
+	log     hclog.Logger
+	server  *gnmiserver.Server
+	plugins *pluginhost.Host
+	engine  *forward.Engine
+	stack   *netdev.Stack
+
+	// planning is held from compiling a plan until it has won or lost.
+	planning  sync.Mutex
+	decoder   model.Decoder
+	restoring bool // the first configuration comes from the store
+
+	// applying is held while the running state changes. Waiting for a plugin
+	// never holds it, so a failed link is always handled at once.
+	applying sync.Mutex
+	now      atomic.Pointer[running]
+}
+
+// running is the node at one moment. It is immutable.
+type running struct {
+	plan     *plan.Plan
+	wiring   *wiring
+	schemes  map[*plan.Scheme]*forward.Scheme
+	queriers map[string]querier
+}
+
+// Run runs a node until ctx ends.
+func Run(ctx context.Context, o Options) error {
+	n := &node{log: o.Logger}
+	n.now.Store(&running{plan: new(plan.Plan), wiring: new(wiring)})
+	serverOptions := gnmiserver.Options{Schema: model.Schema(), Backend: n, Logger: o.Logger.Named("gnmi")}
+
+	var first *datatree.Node
+	if o.StateDir != "" {
+		stored, err := store.Open(o.StateDir, model.Schema())
+		if err != nil {
+			return err
+		}
+		defer stored.Close()
+		serverOptions.Store = stored
+		first, n.restoring = stored.Config()
+	}
+	first, err := n.firstConfig(first, o.ConfigFile)
+	if err != nil {
+		return err
+	}
+	n.server = gnmiserver.New(serverOptions)
+	probev1.RegisterProberServer(n.server, prober{node: n})
+
+	if n.engine, err = forward.Start(o.Datapath, o.Logger.Named("forward")); err != nil {
+		return err
+	}
+	o.Security.StateDir = o.StateDir
+	defer n.close()
+	listeners, err := gnmiserver.Listen(o.Listen, o.Security)
+	if err != nil {
+		return err
+	}
+	defer listeners.Close()
+	return n.serve(ctx, o, first, listeners)
+}
+
+func (n *node) firstConfig(stored *datatree.Node, file string) (*datatree.Node, error) {
+	switch {
+	case file == "":
+		return stored, nil
+	case n.restoring:
+		n.log.Info("using the stored configuration; --config counts only on the first start", "ignored", file)
+		return stored, nil
+	}
+	return model.ReadFile(file)
+}
+
+func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, listeners *gnmiserver.Listeners) (err error) {
+	n.plugins, err = pluginhost.New(pluginhost.Config{
+		Dir: o.PluginDir, Logger: o.Logger.Named("plugin"),
+		OnChange: func() { n.server.Changed(model.Path("schemes")) },
+	})
+	if err != nil {
+		return err
+	}
+	if n.stack, err = netdev.OpenStack(); err != nil {
+		return err
+	}
+	// Watching starts first, so that no change slips between reading and watching.
+	watcher, err := netdev.OpenWatcher()
+	if err != nil {
+		return err
+	}
+	defer watcher.Close()
+	if err := n.server.Load(ctx, first); err != nil {
+		if o.ConfigFile != "" && !n.restoring {
+			return errors.New(o.ConfigFile + ": " + err.Error())
+		}
+		return err
+	}
+	n.restoring = false
+	n.removeStaleHooks()
+
+	ctx, stop := context.WithCancel(ctx)
+	var following sync.WaitGroup
+	defer following.Wait()
+	defer stop()
+	following.Go(func() { n.follow(ctx, watcher.Changes()) })
+
+	datapath, reason := n.engine.Datapath()
+	n.log.Info("running", "version", version.Number, "datapath", datapath, "reason", reason, "gnmi", listeners.Addresses())
+	if o.StateDir == "" {
+		n.log.Warn("without --state-dir, changes made over gNMI end with this process")
+	}
+	o.Ready()
+	return n.server.Serve(ctx, listeners)
+}
+
+// removeStaleHooks clears what a killed node left on devices that this one does not use.
+func (n *node) removeStaleHooks() {
+	for name, device := range n.now.Load().wiring.devices {
+		if netdev.RemoveStaleHook(device.Index) {
+			n.log.Info("removed the hook of an earlier node", "interface", name)
+		}
+	}
+}
+
+func (n *node) close() {
+	for _, q := range n.now.Load().queriers {
+		q.Close()
+	}
+	n.engine.Close()
+	if n.plugins != nil {
+		n.plugins.Close()
+	}
+	if n.stack != nil {
+		n.stack.Close()
+	}
+}

@@ -1,0 +1,85 @@
+//go:build linux
+
+package node
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/mrh-nos/mrh-nos/internal/config"
+	"github.com/mrh-nos/mrh-nos/internal/membership"
+	"github.com/mrh-nos/mrh-nos/internal/model"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// A querier belongs to one device: if that is made anew, so is the querier.
+type querier struct {
+	*membership.Querier
+	ifindex int
+}
+
+// startQueriers returns the queriers that a configuration wants, among them those of old that it keeps.
+func (n *node) startQueriers(c *config.Config, w *wiring, old map[string]querier) (map[string]querier, error) {
+	var errs []error
+	queriers := map[string]querier{}
+	for _, in := range c.Interfaces {
+		device := w.devices[in.Name]
+		if !in.Membership.Enabled || !device.Ethernet {
+			continue
+		}
+		q, exists := old[in.Name]
+		if exists && q.ifindex == device.Index {
+			q.Update(in.Membership, querierDevice(device))
+			queriers[in.Name] = q
+			continue
+		}
+		if exists {
+			n.stopQuerier(in.Name, q)
+		}
+		started, err := membership.Start(in.Membership, querierDevice(device), n.querierEvents(in.Name), n.log.With("interface", in.Name))
+		if err != nil {
+			errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
+			continue
+		}
+		queriers[in.Name] = querier{started, device.Index}
+	}
+	return queriers, errors.Join(errs...)
+}
+
+func (n *node) querierEvents(name string) membership.Events {
+	return membership.Events{
+		Filter: func(group netip.Addr, f membership.Filter) {
+			n.engine.SetFilter(name, group, f)
+			n.server.Changed(model.Path("interfaces", "interface", name, "membership", "groups", "group", group.String()))
+		},
+		Status: func() { n.server.Changed(model.Path("interfaces", "interface", name, "membership", "state")) },
+	}
+}
+
+// stopQueriers stops those of old whose interface has none in next.
+func (n *node) stopQueriers(old, next map[string]querier) {
+	for name, q := range old {
+		if _, stays := next[name]; !stays {
+			n.stopQuerier(name, q)
+		}
+	}
+}
+
+func (n *node) stopQuerier(name string, q querier) {
+	q.Close()
+	n.engine.ClearFilters(name)
+}
+
+func querierDevice(d netdev.Device) membership.Device {
+	out := membership.Device{Index: d.Index, MAC: d.MAC[:], MTU: d.MTU, Up: d.Up}
+	for _, a := range slices.Backward(d.Addresses) {
+		if a.Is4() {
+			out.IPv4 = a
+		} else if a.IsLinkLocalUnicast() {
+			out.LinkLocal = a
+		}
+	}
+	return out
+}

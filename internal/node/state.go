@@ -1,0 +1,100 @@
+//go:build linux
+
+package node
+
+import (
+	"context"
+	"iter"
+	"maps"
+
+	"github.com/openconfig/ygot/ygot"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/version"
+)
+
+// A report is one reading of the node's state.
+type report struct {
+	*running
+	engine *forward.Engine
+	stats  *forward.Stats
+	wanted datatree.Selection
+	out    *gen.Mrh_Mrh
+}
+
+// State implements gnmiserver.Backend.
+func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
+	r := &report{running: n.now.Load(), engine: n.engine, wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
+	if r.wanted.Wants("node") || r.wanted.Wants("schemes") {
+		var err error
+		if r.stats, err = n.engine.Stats(); err != nil {
+			return nil, err
+		}
+	}
+	for section, fill := range map[string]func(){
+		"node": r.node, "interfaces": r.interfaces, "nift": r.nift, "schemes": r.schemes, "trees": r.trees, "probes": r.probes,
+	} {
+		if r.wanted.Wants(section) {
+			fill()
+		}
+	}
+	return &gen.Root{Mrh: r.out}, r.links()
+}
+
+// selectedOf yields those of a list's entries that were asked for.
+func selectedOf[V any](list datatree.Selection, entries map[string]V) iter.Seq2[string, V] {
+	keys, all := list.Keys()
+	if all {
+		return maps.All(entries)
+	}
+	return func(yield func(string, V) bool) {
+		for _, key := range keys {
+			if v, ok := entries[key]; ok && !yield(key, v) {
+				return
+			}
+		}
+	}
+}
+
+// leaf returns nil, an absent leaf, for the zero value.
+func leaf[T comparable](v T) *T {
+	if v == *new(T) {
+		return nil
+	}
+	return &v
+}
+
+func (r *report) node() {
+	s := r.stats
+	datapath, reason := r.engine.Datapath()
+	node := r.out.GetOrCreateNode()
+	node.State = &gen.Mrh_Mrh_Node_State{
+		Version: new(version.Number), Datapath: gen.Mrh_Mrh_Node_State_Datapath_socket, DatapathReason: &reason,
+		Counters: &gen.Mrh_Mrh_Node_State_Counters{
+			KernelPackets: &s.KernelPackets, SocketPackets: &s.SocketPackets, BeyondKernelLimits: &s.BeyondKernelLimits,
+			Delivered: &s.Delivered, Fragmented: &s.Fragmented, PacketTooBigSent: &s.PacketTooBigSent,
+		},
+		Cache: &gen.Mrh_Mrh_Node_State_Cache{
+			Hits: &s.CacheHits, Misses: &s.CacheMisses,
+			Entries: new(uint32(s.CacheEntries)), KernelEntries: new(uint32(s.KernelCacheEntries)),
+		},
+	}
+	if datapath == forward.Kernel {
+		node.State.Datapath = gen.Mrh_Mrh_Node_State_Datapath_kernel
+	}
+	for _, d := range fib.Drops() {
+		reason := gen.E_Mrh_DropReason(d) // both count from 1, in the same order
+		node.GetOrCreateDrops().GetOrCreateDrop(reason).State = &gen.Mrh_Mrh_Node_Drops_Drop_State{Reason: reason, Packets: new(s.Drops[d])}
+	}
+}
+
+func (r *report) probes() {
+	for _, p := range r.engine.Probes() {
+		r.out.GetOrCreateProbes().GetOrCreateProbe(p.ID).State = &gen.Mrh_Mrh_Probes_Probe_State{
+			Id: &p.ID, Received: &p.Received, Delivered: &p.Delivered,
+		}
+	}
+}

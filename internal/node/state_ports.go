@@ -1,0 +1,113 @@
+//go:build linux
+
+package node
+
+import (
+	"bytes"
+	"net"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/membership"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+func (r *report) interfaces() {
+	for _, in := range r.plan.Config.Interfaces {
+		entry := r.out.GetOrCreateInterfaces().GetOrCreateInterface(in.Name)
+		device, exists := r.wiring.devices[in.Name]
+		entry.State = &gen.Mrh_Mrh_Interfaces_Interface_State{OperStatus: gen.Mrh_OperStatus_absent, Mtu: leaf(uint32(device.MTU))}
+		if device.Up && device.Ethernet {
+			entry.State.OperStatus = gen.Mrh_OperStatus_up
+		} else if exists {
+			entry.State.OperStatus = gen.Mrh_OperStatus_down
+		}
+		if q, ok := r.queriers[in.Name]; ok {
+			r.membership(in.Name, q, entry.GetOrCreateMembership())
+		}
+	}
+}
+
+func (r *report) membership(name string, q querier, out *gen.Mrh_Mrh_Interfaces_Interface_Membership) {
+	status := q.Status()
+	out.State = &gen.Mrh_Mrh_Interfaces_Interface_Membership_State{
+		IgmpQuerier: &status.IGMPQuerier, MldQuerier: &status.MLDQuerier, RefusedReports: &status.RefusedReports,
+	}
+	wanted := r.wanted.Child("interfaces", "interface").Entry(name).Child("membership", "groups", "group")
+	if !wanted.Wants() {
+		return
+	}
+	groups := map[string]membership.Filter{}
+	for group, filter := range q.Groups() {
+		groups[group.String()] = filter
+	}
+	for group, filter := range selectedOf(wanted, groups) {
+		state := out.GetOrCreateGroups().GetOrCreateGroup(group).GetOrCreateState()
+		state.Address, state.FilterMode = &group, gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_include
+		if filter.Exclude {
+			state.FilterMode = gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_exclude
+		}
+		for _, source := range filter.Sources {
+			state.Sources = append(state.Sources, source.String())
+		}
+	}
+}
+
+func (r *report) links() error {
+	if !r.wanted.Wants("links") {
+		return nil
+	}
+	for _, l := range r.plan.Config.Links {
+		state := r.out.GetOrCreateLinks().GetOrCreateLink(uint16(l.Number)).GetOrCreateState()
+		state.OperStatus = gen.Mrh_OperStatus_up
+		if !l.Carries() {
+			continue
+		}
+		p := r.wiring.ports[fib.Port(l.Number)]
+		state.OperStatus, state.ActiveInterface = p.status, leaf(p.device)
+		if p.Drop == fib.NoDrop && l.Encapsulation != fib.EncapBare {
+			state.NextHopMac = new(net.HardwareAddr(p.DestinationMAC[:]).String())
+		}
+		if r.wanted.Wants("links", "link", "state", "counters") {
+			sent, err := r.engine.Sent(fib.Port(l.Number))
+			if err != nil {
+				return err
+			}
+			state.Counters = &gen.Mrh_Mrh_Links_Link_State_Counters{Packets: &sent.Packets, Octets: &sent.Octets}
+		}
+	}
+	return nil
+}
+
+func (r *report) nift() {
+	entries := r.plan.Tables.NIFT()
+	learned := map[sdk.NodeIndex]bool{}
+	for _, e := range r.plan.Learned {
+		learned[e.Index] = true
+	}
+	masks := map[sdk.NodeIndex]*string{}
+	for _, e := range entries {
+		state := r.out.GetOrCreateNift().GetOrCreateEntry(uint16(e.Index)).GetOrCreateState()
+		state.Index, state.Origin = new(uint16(e.Index)), gen.Mrh_Mrh_Nift_Entry_State_Origin_static
+		if learned[e.Index] {
+			state.Origin = gen.Mrh_Mrh_Nift_Entry_State_Origin_route
+		}
+		if e.NextHopIndex == 0 {
+			continue
+		}
+		if masks[e.NextHopIndex] == nil {
+			masks[e.NextHopIndex] = new(maskText(r.plan.Tables.Mask(e.NextHopIndex), entries[len(entries)-1].Index))
+		}
+		state.NextHopAddress, state.NextHopIndex = new(e.NextHopAddress.String()), new(uint16(e.NextHopIndex))
+		state.Link, state.SameNextHopMask = leaf(uint16(e.Link)), masks[e.NextHopIndex]
+	}
+}
+
+// maskText writes a mask as the draft's Figures 5 and 6 do.
+func maskText(mask sdk.Mask, highest sdk.NodeIndex) string {
+	text := bytes.Repeat([]byte{'0'}, int(highest))
+	for index := range mask.All() {
+		text[index-1] = '1'
+	}
+	return string(text)
+}

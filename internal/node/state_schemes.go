@@ -1,0 +1,102 @@
+//go:build linux
+
+package node
+
+import (
+	"encoding/hex"
+
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/packet"
+	"github.com/mrh-nos/mrh-nos/internal/plan"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+func (r *report) schemes() {
+	for _, s := range r.plan.Schemes {
+		entry := r.out.GetOrCreateSchemes().GetOrCreateScheme(s.Entry.Name)
+		entry.State = &gen.Mrh_Mrh_Schemes_Scheme_State{
+			Name: &s.Entry.Name, Enabled: new(!s.Entry.Disabled), RoutingType: leaf(s.RoutingType),
+			Status: gen.Mrh_Mrh_Schemes_Scheme_State_Status_restarting,
+			Counters: &gen.Mrh_Mrh_Schemes_Scheme_State_Counters{
+				Packets: &r.stats.SchemePackets[s.RoutingType], Decisions: &r.stats.SchemeDecisions[s.RoutingType],
+				TreesEncoded: new(s.Encoded.Load()),
+			},
+		}
+		switch {
+		case s.Entry.Disabled:
+			entry.State.Status = gen.Mrh_Mrh_Schemes_Scheme_State_Status_disabled
+		case s.Err != nil:
+			entry.State.LastError = new(s.Err.Error())
+		default:
+			pluginState(s, entry)
+			if r.wanted.Wants("schemes", "scheme", "tables") {
+				pluginTables(s.Forwarder.Report(), entry)
+			}
+		}
+	}
+}
+
+func pluginState(s *plan.Scheme, entry *gen.Mrh_Mrh_Schemes_Scheme) {
+	state, status, info, settings := entry.State, s.Plugin.Status(), s.Plugin.Info(), s.Plugin.Settings()
+	state.Plugin, state.Version, state.BestEffort = &status.Plugin, leaf(info.Version), &info.NeedsNIFT
+	state.Pid, state.Restarts, state.LastError = leaf(uint32(status.PID)), new(uint32(status.Restarts)), leaf(status.LastError)
+	state.HeaderBudget = new(uint16(settings.HeaderBudget))
+	if status.Running {
+		state.Status = gen.Mrh_Mrh_Schemes_Scheme_State_Status_running
+	}
+	for name, value := range settings.Options {
+		entry.GetOrCreateOptions().GetOrCreateOption(name).State = &gen.Mrh_Mrh_Schemes_Scheme_Options_Option_State{Name: &name, Value: &value}
+	}
+}
+
+func pluginTables(tables []sdk.Table, entry *gen.Mrh_Mrh_Schemes_Scheme) {
+	for _, t := range tables {
+		table := entry.GetOrCreateTables().GetOrCreateTable(t.Name)
+		table.GetOrCreateState().Name = &t.Name
+		for _, row := range t.Rows {
+			for i := 1; i < min(len(row), len(t.Columns)); i++ {
+				table.GetOrCreateCells().GetOrCreateCell(row[0], t.Columns[i]).State = &gen.Mrh_Mrh_Schemes_Scheme_Tables_Table_Cells_Cell_State{
+					Row: &row[0], Column: &t.Columns[i], Value: &row[i],
+				}
+			}
+		}
+	}
+}
+
+func (r *report) trees() {
+	wanted := r.wanted.Child("trees", "tree")
+	if !wanted.Wants("state") {
+		return
+	}
+	headers := wanted.Wants("state", "headers")
+	for name, t := range selectedOf(wanted, r.plan.Trees) {
+		entered := r.engine.Entered(t.Flow())
+		state := r.out.GetOrCreateTrees().GetOrCreateTree(name).GetOrCreateState()
+		state.Counters = &gen.Mrh_Mrh_Trees_Tree_State_Counters{Packets: &entered.Packets, Octets: &entered.Octets}
+		switch {
+		case t.Degraded != "":
+			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, &t.Degraded
+		case len(t.Copies) == 0:
+			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_idle, new("the tree has no egress")
+		default:
+			state.Status = gen.Mrh_Mrh_Trees_Tree_State_Status_active
+		}
+		if len(t.Copies) > 0 {
+			state.PayloadMtu = new(uint32(r.engine.PayloadMTU(t.Tree)))
+		}
+		if headers {
+			state.Headers = headersInHex(t)
+		}
+	}
+}
+
+// headersInHex returns a tree's headers as they are on the wire.
+func headersInHex(t *plan.Tree) []string {
+	var out []string
+	for _, c := range t.Copies {
+		if len(c.Header) > 0 {
+			out = append(out, hex.EncodeToString(append([]byte{packet.ProtocolOf(t.Config.Group)}, c.Header[1:]...)))
+		}
+	}
+	return out
+}

@@ -1,0 +1,110 @@
+// Package plan compiles a configuration into what a node forwards by: checked
+// tables, plugins that have those tables, and encoded trees. Compiling touches
+// no packet, so a running node and "validate" use the same code, and a refused
+// change has changed nothing.
+package plan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/config"
+	"github.com/mrh-nos/mrh-nos/internal/domain"
+	"github.com/mrh-nos/mrh-nos/internal/model"
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+)
+
+// A Plan is a compiled configuration. It is immutable, and shares with its
+// predecessor whatever did not change. The zero Plan is the one before the first.
+type Plan struct {
+	Config  *config.Config
+	Learned []fib.NIFTEntry
+	Tables  *fib.Tables
+	Domain  *domain.Domain
+	// Schemes has the configured and the bundled schemes, by ascending name.
+	Schemes []*Scheme
+	Trees   map[string]*Tree
+	Flows   fib.FlowTable[*fib.Tree]
+}
+
+// Input is what a Plan is compiled from.
+type Input struct {
+	Config *config.Config
+	// Learned are NIFT entries for indexes that Config has none for.
+	Learned []fib.NIFTEntry
+	// Revive keeps a scheme whose plugin will not start, and tries one that did
+	// not again. A node must come up with its stored configuration regardless.
+	Revive bool
+}
+
+// Next compiles the plan that follows p. Once one of the two has won, Release the other.
+func (p *Plan) Next(ctx context.Context, host *pluginhost.Host, in Input) (*Plan, error) {
+	next := &Plan{Config: in.Config, Learned: in.Learned}
+	err := check(in.Config)
+	if err == nil {
+		err = next.compileTables(p)
+	}
+	if err == nil {
+		err = next.compileDomain(p)
+	}
+	if err == nil {
+		err = next.compileSchemes(ctx, host, p, in.Revive)
+	}
+	if err == nil {
+		err = next.compileTrees(ctx, p)
+	}
+	if err != nil {
+		next.Release(p)
+		return nil, err
+	}
+	return next, nil
+}
+
+// Release frees what p holds in plugins, except what it shares with keep.
+func (p *Plan) Release(keep *Plan) {
+	for _, s := range p.Schemes {
+		kept := keep.Scheme(s.Entry.Name)
+		if s.Forwarder != nil && (kept == nil || kept.Forwarder != s.Forwarder) {
+			s.Forwarder.Close()
+		}
+		if s.Plugin != nil && (kept == nil || kept.Plugin != s.Plugin) {
+			s.Plugin.Close()
+		}
+	}
+}
+
+// at puts the path of the offending configuration before an error.
+func at(err error, path ...string) error {
+	return fmt.Errorf("%s: %w", model.Path(path...), err)
+}
+
+func (p *Plan) compileTables(old *Plan) (err error) {
+	spec := p.Config.TableSpec()
+	spec.NIFT = slices.Concat(spec.NIFT, p.Learned)
+	p.Tables, err = fib.NewTables(spec)
+	var bad *fib.SpecError
+	switch {
+	case errors.As(err, &bad) && bad.InNIFT:
+		return at(bad.Err, "nift", "entry", fmt.Sprint(bad.Key))
+	case errors.As(err, &bad):
+		return at(bad.Err, "links", "link", fmt.Sprint(bad.Key))
+	case old.Tables != nil && old.Tables.Equal(p.Tables):
+		p.Tables = old.Tables
+	}
+	return err
+}
+
+func (p *Plan) compileDomain(old *Plan) (err error) {
+	if old.Domain != nil && slices.Equal(old.Config.Domain, p.Config.Domain) {
+		p.Domain = old.Domain
+		return nil
+	}
+	p.Domain, err = domain.New(p.Config.Domain)
+	if bad, ok := errors.AsType[*domain.NodeError](err); ok {
+		return at(bad.Err, "domain", "nodes", "node", bad.Node)
+	}
+	return err
+}
