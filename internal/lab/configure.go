@@ -1,0 +1,62 @@
+//go:build linux
+
+package lab
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/controller"
+	"github.com/mrh-nos/mrh-nos/internal/fleet"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+)
+
+// configure does what "apply" does for real machines, and waits for the links.
+func (l *Lab) configure(ctx context.Context, t *topology.Topology) error {
+	nodes, err := fleet.Dial(l.Targets(), gnmiclient.Options{})
+	if err != nil {
+		return err
+	}
+	defer nodes.Close()
+	results, err := controller.Apply(ctx, t, nodes, false)
+	if err != nil {
+		return err
+	}
+	if err := fleet.Failures(results); err != nil {
+		return err
+	}
+	return fleet.Failures(fleet.Ask(ctx, nodes, awaitLinks))
+}
+
+// awaitLinks waits until a node knows the MAC address of each neighbor.
+func awaitLinks(ctx context.Context, _ string, client *gnmiclient.Client) (struct{}, error) {
+	for {
+		root, err := client.Get(ctx, "/mrh/links")
+		if err != nil {
+			return struct{}{}, err
+		}
+		waiting := unresolved(root.GetOrCreateMrh().GetOrCreateLinks())
+		if waiting == 0 {
+			return struct{}{}, nil
+		}
+		select {
+		case <-ctx.Done():
+			return struct{}{}, fmt.Errorf("the neighbor on link %d does not answer", waiting)
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+func unresolved(links *gen.Mrh_Mrh_Links) (number uint16) {
+	for number, l := range links.Link {
+		s := l.GetState()
+		needsMAC := s.Interface != nil && s.Encapsulation != gen.Mrh_Encapsulation_bare
+		if s.OperStatus != gen.Mrh_OperStatus_up || needsMAC && s.NextHopMac == nil {
+			return number
+		}
+	}
+	return 0
+}

@@ -1,0 +1,133 @@
+//go:build linux
+
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strconv"
+
+	"github.com/mrh-nos/mrh-nos/internal/config"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+)
+
+const (
+	hostMTU = 1500
+	// coreMTU has room for a full host frame behind the longest MRH.
+	coreMTU = 9000
+	// neighborMetric lets the routes of an IGP win over the lab's own.
+	neighborMetric = 2048
+	// maxHosts is how many /28 networks share a node's /24.
+	maxHosts = 16
+)
+
+var (
+	anyIPv4       = netip.MustParsePrefix("0.0.0.0/0")
+	anyIPv6       = netip.MustParsePrefix("::/0")
+	multicastIPv4 = netip.MustParsePrefix("224.0.0.0/4")
+)
+
+// The lab's addresses follow from a node's index and the position of its
+// customer interface. On each such network the node is 1 and the host is 2.
+
+func linkLocal(n *topology.Node) netip.Prefix {
+	return netip.MustParsePrefix(fmt.Sprintf("fe80::%x/64", uint16(n.Index)))
+}
+
+func customerAddresses(n *topology.Node, position int, who byte) []netip.Prefix {
+	return []netip.Prefix{
+		netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(n.Index >> 8), byte(n.Index), byte(16*position) + who}), 28),
+		netip.MustParsePrefix(fmt.Sprintf("fd00:6d72:%x:%x::%d/64", position+1, uint16(n.Index), who)),
+		netip.MustParsePrefix(fmt.Sprintf("fe80::%d/64", who)),
+	}
+}
+
+// buildNetwork makes the namespaces and links of a topology.
+func (r *Running) buildNetwork(t *topology.Topology) error {
+	spaces := map[string]netns.Namespace{}
+	for i := range t.Nodes {
+		n := &t.Nodes[i]
+		ns, err := r.namespaces.New()
+		if err != nil {
+			return explainDenial(err)
+		}
+		spaces[n.Name] = ns
+		if err := r.buildNode(t, n, ns); err != nil {
+			return fmt.Errorf("node %q: %w", n.Name, err)
+		}
+	}
+	for _, l := range t.Links {
+		link := Link{linkEnd(t, l.A, l.B, spaces), linkEnd(t, l.B, l.A, spaces)}
+		err := netns.Connect(link[0].End, link[1].End, coreMTU)
+		if err == nil {
+			err = errors.Join(link[0].up(), link[1].up())
+		}
+		if err != nil {
+			return fmt.Errorf("link from %q to %q: %w", l.A.Node, l.B.Node, err)
+		}
+		r.Links = append(r.Links, link)
+	}
+	return nil
+}
+
+func (r *Running) buildNode(t *topology.Topology, n *topology.Node, ns netns.Namespace) error {
+	if err := ns.Up("lo", netip.PrefixFrom(n.Address, 128)); err != nil {
+		return err
+	}
+	if n.Role == config.RoleClient {
+		r.Hosts = append(r.Hosts, Host{n.Name, n.Name, customerAddresses(n, 0, 2)[0].Addr(), n.Address, ns})
+		return nil
+	}
+	r.Nodes = append(r.Nodes, Node{Name: n.Name, Address: n.Address, Namespace: ns})
+	if len(n.CustomerInterfaces) > maxHosts {
+		return fmt.Errorf("a lab has at most %d customer interfaces on a node", maxHosts)
+	}
+	for position := range n.CustomerInterfaces {
+		if err := r.buildHost(t, n, position, ns); err != nil {
+			return err
+		}
+	}
+	return ns.Sysctl("ipv6/conf/all/forwarding", "1")
+}
+
+func (r *Running) buildHost(t *topology.Topology, n *topology.Node, position int, router netns.Namespace) error {
+	name := n.Name + "-host"
+	if position > 0 {
+		name += strconv.Itoa(position + 1)
+	}
+	if t.Node(name) != nil {
+		return fmt.Errorf("its host would have the name of node %q", name)
+	}
+	ns, err := r.namespaces.New()
+	if err != nil {
+		return err
+	}
+	near := End{End: netns.End{Namespace: router, Device: n.CustomerInterfaces[position]}, Addresses: customerAddresses(n, position, 1)}
+	far := End{End: netns.End{Namespace: ns, Device: HostDevice}, Addresses: customerAddresses(n, position, 2)}
+	far.Routes = []netns.Route{{To: anyIPv4, Via: near.Addresses[0].Addr()}, {To: anyIPv6, Via: near.Addresses[1].Addr()}, {To: multicastIPv4}}
+	if err := netns.Connect(near.End, far.End, hostMTU); err != nil {
+		return err
+	}
+	r.Hosts = append(r.Hosts, Host{name, n.Name, far.Addresses[0].Addr(), far.Addresses[1].Addr(), ns})
+	return errors.Join(near.up(), far.up())
+}
+
+// linkEnd gives a node a route to its neighbor alone. Further routes are an IGP's business.
+func linkEnd(t *topology.Topology, near, far topology.End, spaces map[string]netns.Namespace) End {
+	n, neighbor := t.Node(near.Node), t.Node(far.Node)
+	e := End{
+		End:  netns.End{Namespace: spaces[n.Name], Device: near.Interface},
+		Node: n.Name, Number: int(near.Number), Address: n.Address,
+		Addresses: []netip.Prefix{linkLocal(n)},
+		Routes: []netns.Route{{
+			To: netip.PrefixFrom(neighbor.Address, 128), Via: linkLocal(neighbor).Addr(), Metric: neighborMetric + int(near.Number),
+		}},
+	}
+	if n.Role == config.RoleClient {
+		e.Addresses = append(e.Addresses, customerAddresses(n, 0, 2)[0])
+		e.Routes = append(e.Routes, netns.Route{To: anyIPv4}, netns.Route{To: anyIPv6})
+	}
+	return e
+}

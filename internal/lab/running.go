@@ -1,0 +1,210 @@
+//go:build linux
+
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/internal/notify"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+)
+
+const (
+	// startingNodes keeps a large lab from starving its plugins of CPU as they start.
+	startingNodes = 4
+	startTimeout  = time.Minute
+)
+
+// Options are a lab's settings.
+type Options struct {
+	Name string
+	// Executable is the mrh-nos binary that the nodes run.
+	Executable string
+	Datapath   forward.Datapath
+	PluginDir  string
+	// Controller starts a controller, which reads the topology's file itself.
+	Controller bool
+}
+
+// A Running is a lab of which this process is the keeper.
+type Running struct {
+	Lab
+	options    Options
+	lock       *os.File
+	namespaces netns.Set
+	controller *netns.Process
+
+	mu    sync.Mutex
+	nodes map[string]*netns.Process
+}
+
+// Start builds a lab, and returns once it carries packets. A failure, or the end
+// of ctx before then, leaves nothing behind.
+func Start(ctx context.Context, t *topology.Topology, o Options) (*Running, error) {
+	dir, lock, err := claimName(o.Name)
+	if err != nil {
+		return nil, err
+	}
+	r := &Running{Lab: Lab{Name: o.Name, Dir: dir, PID: os.Getpid()}, options: o, lock: lock, nodes: map[string]*netns.Process{}}
+	if err := r.start(ctx, t); err != nil {
+		r.Close()
+		if ctx.Err() != nil {
+			return nil, errors.New("interrupted")
+		}
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *Running) start(ctx context.Context, t *topology.Topology) error {
+	// From here on, others can take the lab down.
+	if err := r.save(); err != nil {
+		return err
+	}
+	if err := r.buildNetwork(t); err != nil {
+		return err
+	}
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(startingNodes)
+	for i := range r.Nodes {
+		n := &r.Nodes[i]
+		file := filepath.Join(r.Dir, fileName(t.Node(n.Name)))
+		n.GNMI, n.Log = "unix://"+file+".sock", file+".log"
+		group.Go(func() error { return r.StartNode(groupCtx, n.Name) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+
+	if err := r.configure(ctx, t); err != nil {
+		return err
+	}
+	if err := r.save(); err != nil || !r.options.Controller {
+		return err
+	}
+	return r.startController(ctx, t.Name)
+}
+
+var plainName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$`)
+
+// fileName returns what a node's files are named after: its name if that is
+// harmless in a path, else its index.
+func fileName(n *topology.Node) string {
+	if plainName.MatchString(n.Name) {
+		return n.Name
+	}
+	return fmt.Sprintf("node.%d", n.Index)
+}
+
+// StartNode starts a node's process and waits until it listens. A node that ran
+// before finds its stored configuration.
+func (r *Running) StartNode(ctx context.Context, name string) error {
+	n := r.Node(name)
+	args := []string{"run", "--listen", n.GNMI, "--state-dir", strings.TrimSuffix(n.Log, ".log") + ".state"}
+	if r.options.Datapath != "" {
+		args = append(args, "--datapath", string(r.options.Datapath))
+	}
+	if r.options.PluginDir != "" {
+		args = append(args, "--plugin-dir", r.options.PluginDir)
+	}
+	p, err := r.spawn(ctx, n.Namespace, n.Log, args)
+	if err != nil {
+		return fmt.Errorf("node %q: %w", name, err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.nodes[name], n.PID = p, p.PID()
+	return nil
+}
+
+// Process returns a node's latest process.
+func (r *Running) Process(name string) *netns.Process {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.nodes[name]
+}
+
+func (r *Running) startController(ctx context.Context, topologyFile string) error {
+	ns, err := r.namespaces.New()
+	if err != nil {
+		return err
+	}
+	args := []string{"controller", "--lab", r.Name, "--", topologyFile}
+	if r.controller, err = r.spawn(ctx, ns, filepath.Join(r.Dir, "lab.controller.log"), args); err != nil {
+		return fmt.Errorf("controller: %w", err)
+	}
+	r.ControllerPID = r.controller.PID()
+	return r.save()
+}
+
+// spawn runs mrh-nos, and waits until it says that it is ready.
+func (r *Running) spawn(ctx context.Context, ns netns.Namespace, logPath string, args []string) (*netns.Process, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	log, err := os.OpenFile(logPath, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+	cmd := exec.Command(r.options.Executable, args...)
+	cmd.Stdout, cmd.Stderr = log, log
+	var ready *notify.Listener
+	if err := ns.Do(func() (err error) { ready, err = notify.Listen(); return err }); err != nil {
+		return nil, err
+	}
+	defer ready.Close()
+	cmd.Env = append(os.Environ(), ready.Env())
+	p, err := ns.Start(cmd)
+	if err != nil {
+		return nil, err
+	}
+	select {
+	case <-ready.Ready():
+		return p, nil
+	case <-p.Exited():
+		return nil, errors.New(lastWords(logPath, cmd.ProcessState))
+	case <-ctx.Done():
+		err = ctx.Err()
+	case <-time.After(startTimeout):
+		err = fmt.Errorf("not ready after %s", startTimeout)
+	}
+	p.Stop()
+	return nil, err
+}
+
+// lastWords returns the error that a process ended with.
+func lastWords(logPath string, state *os.ProcessState) string {
+	log, _ := os.ReadFile(logPath)
+	if _, cause, ok := strings.Cut("\n"+string(log), "\nmrh-nos: "); ok {
+		return strings.TrimSpace(cause)
+	}
+	return state.String()
+}
+
+// Close stops the lab's processes, and removes its namespaces and files.
+func (r *Running) Close() {
+	if r.controller != nil {
+		r.controller.Stop()
+	}
+	var stopping sync.WaitGroup
+	for _, p := range r.nodes {
+		stopping.Go(p.Stop)
+	}
+	stopping.Wait()
+	r.namespaces.Close()
+	release(r.Dir, r.lock)
+}

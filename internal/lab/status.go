@@ -1,0 +1,72 @@
+//go:build linux
+
+package lab
+
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"syscall"
+
+	"github.com/mrh-nos/mrh-nos/internal/text"
+)
+
+// A Status is what users are told of a lab.
+type Status struct {
+	Name          string       `json:"name"`
+	ControllerPID int          `json:"controller-pid,omitempty"`
+	Nodes         []NodeStatus `json:"nodes"`
+	Hosts         []HostStatus `json:"hosts"`
+	dir           string
+}
+
+// A NodeStatus is one router of a Status.
+type NodeStatus struct {
+	Name    string     `json:"name"`
+	GNMI    string     `json:"gnmi"`
+	PID     int        `json:"pid"`
+	Running bool       `json:"running"`
+	Address netip.Addr `json:"address"`
+	Log     string     `json:"log"`
+}
+
+// A HostStatus is one host of a Status.
+type HostStatus struct {
+	Name string     `json:"name"`
+	Node string     `json:"node"`
+	IPv4 netip.Addr `json:"ipv4"`
+	IPv6 netip.Addr `json:"ipv6"`
+}
+
+// Status returns the lab's nodes and hosts.
+func (l *Lab) Status() Status {
+	s := Status{Name: l.Name, ControllerPID: l.ControllerPID, Nodes: []NodeStatus{}, Hosts: []HostStatus{}, dir: l.Dir}
+	for _, n := range l.Nodes {
+		s.Nodes = append(s.Nodes, NodeStatus{n.Name, n.GNMI, n.PID, syscall.Kill(n.PID, 0) == nil, n.Address, n.Log})
+	}
+	for _, h := range l.Hosts {
+		s.Hosts = append(s.Hosts, HostStatus{h.Name, h.Node, h.IPv4, h.IPv6})
+	}
+	return s
+}
+
+// Text returns a table of the nodes and one of the hosts.
+func (s Status) Text() string {
+	nodes := [][]string{{"NODE", "PID", "ADDRESS", "GNMI"}}
+	for _, n := range s.Nodes {
+		pid := "exited"
+		if n.Running {
+			pid = strconv.Itoa(n.PID)
+		}
+		nodes = append(nodes, []string{n.Name, pid, n.Address.String(), n.GNMI})
+	}
+	hosts := [][]string{{"HOST", "IPV4", "IPV6"}}
+	for _, h := range s.Hosts {
+		hosts = append(hosts, []string{h.Name, h.IPv4.String(), h.IPv6.String()})
+	}
+	controller := ""
+	if s.ControllerPID != 0 {
+		controller = fmt.Sprintf(", with a controller (pid %d)", s.ControllerPID)
+	}
+	return fmt.Sprintf("Lab %s is up%s. Its logs are in %s.\n\n%s\n%s", s.Name, controller, s.dir, text.Table(nodes), text.Table(hosts))
+}

@@ -1,0 +1,93 @@
+// Package netns makes network namespaces that have no name, and so vanish with
+// the last process that holds them, and wires them together.
+package netns
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+
+	"github.com/vishvananda/netns"
+)
+
+// A Namespace is the path of a network namespace under /proc. It is valid, for
+// any process of the same user, while its maker lives and has not closed it.
+type Namespace string
+
+// A Set holds namespaces open. The zero Set is ready for use.
+type Set struct {
+	handles []netns.NsHandle
+}
+
+// New returns a namespace with its loopback up. Its IPv6 addresses are usable at
+// once, and it makes none by itself.
+func (s *Set) New() (Namespace, error) {
+	var handle netns.NsHandle
+	err := borrowThread(func() (err error) {
+		handle, err = netns.New()
+		return err
+	})
+	if err != nil {
+		return "", fmt.Errorf("make a network namespace: %w", err)
+	}
+	s.handles = append(s.handles, handle)
+	ns := Namespace(fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), handle))
+	return ns, errors.Join(
+		ns.Sysctl("ipv6/conf/default/addr_gen_mode", "1"),
+		ns.Sysctl("ipv6/conf/default/accept_dad", "0"),
+		ns.Sysctl("ipv6/conf/default/router_solicitations", "0"),
+		ns.Sysctl("ipv6/conf/default/ndisc_notify", "1"),
+		ns.Up("lo"))
+}
+
+// Close lets go of the namespaces.
+func (s *Set) Close() {
+	for _, h := range s.handles {
+		_ = h.Close()
+	}
+	s.handles = nil
+}
+
+// Do runs f on a thread inside the namespace. Sockets and processes that f
+// opens belong to it, but goroutines that f starts do not.
+func (ns Namespace) Do(f func() error) error {
+	handle, err := netns.GetFromPath(string(ns))
+	if err != nil {
+		return fmt.Errorf("open a network namespace: %w", err)
+	}
+	defer handle.Close()
+	return borrowThread(func() error {
+		if err := netns.Set(handle); err != nil {
+			return fmt.Errorf("enter a network namespace: %w", err)
+		}
+		return f()
+	})
+}
+
+// borrowThread runs f, which may change its thread's namespace, and puts that back.
+func borrowThread(f func() error) error {
+	result := make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		home, err := netns.Get()
+		if err != nil {
+			result <- err
+			return
+		}
+		defer home.Close()
+		err = f()
+		// A thread that cannot go home stays locked, and so ends with the goroutine.
+		if netns.Set(home) == nil {
+			runtime.UnlockOSThread()
+		}
+		result <- err
+	}()
+	return <-result
+}
+
+// Sysctl sets a key below /proc/sys/net.
+func (ns Namespace) Sysctl(key, value string) error {
+	return ns.Do(func() error { return os.WriteFile(filepath.Join("/proc/sys/net", key), []byte(value), 0) })
+}
