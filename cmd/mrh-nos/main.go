@@ -7,17 +7,22 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/text"
 )
 
 const (
 	exitFailure = 1
 	exitUsage   = 2
 )
+
+// errReported is a failure that a child process has explained already.
+var errReported = errors.New("failed")
 
 // A usageError is a mistake on the command line that only a command's RunE can see.
 type usageError struct{ error }
@@ -47,11 +52,17 @@ func execute() int {
 	switch {
 	case err == nil:
 		return 0
+	case errors.Is(err, errReported):
+		return exitFailure
 	case !started || errors.As(err, new(usageError)):
 		fmt.Fprintf(os.Stderr, "mrh-nos: %v (see '%s --help')\n", err, cmd.CommandPath())
 		return exitUsage
 	default:
-		fmt.Fprintf(os.Stderr, "mrh-nos: %v\n", err)
+		fmt.Fprintf(os.Stderr, "mrh-nos: %s\n", oneLine(err))
 		return exitFailure
 	}
+}
+
+func oneLine(err error) string {
+	return text.Safe(strings.ReplaceAll(strings.TrimSpace(err.Error()), "\n", "; "))
 }

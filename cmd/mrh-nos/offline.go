@@ -2,9 +2,7 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"strconv"
@@ -27,19 +25,12 @@ type offlineFlags struct {
 }
 
 func (f *offlineFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.pluginDir, "plugin-dir", "", "`directory` of further plugins, named mrh-plugin-NAME")
-	cmd.Flags().BoolVar(&f.json, "json", false, "print JSON")
+	registerPluginDir(cmd, &f.pluginDir)
+	registerJSON(cmd, &f.json)
 }
 
-// print writes a result as one line of JSON, or as text.
 func (f *offlineFlags) print(cmd *cobra.Command, result interface{ Text() string }) error {
-	if f.json {
-		enc := json.NewEncoder(cmd.OutOrStdout())
-		enc.SetEscapeHTML(false)
-		return enc.Encode(result)
-	}
-	_, err := io.WriteString(cmd.OutOrStdout(), result.Text())
-	return err
+	return printResult(cmd, result, f.json)
 }
 
 // A workspace is what an offline command works with. Without a topology, it has no network.
@@ -70,9 +61,7 @@ func (f *offlineFlags) open(cmd *cobra.Command, topologyFile *string) (*workspac
 		w.close()
 		return nil, err
 	}
-	for _, warning := range slices.Concat(w.topology.Warnings, w.catalog.Warnings) {
-		cmd.PrintErrln("mrh-nos: warning:", warning)
-	}
+	printWarnings(cmd, slices.Concat(w.topology.Warnings, w.catalog.Warnings))
 	return w, nil
 }
 

@@ -1,16 +1,38 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/version"
+)
 
 func rootCommand() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "mrh-nos",
-		Short:         "Stateless IPv6 multicast: the ingress writes the tree into the packet",
+		Use:     "mrh-nos",
+		Short:   "Stateless IPv6 multicast: the ingress writes the tree into the packet",
+		Example: "  mrh-nos demo\n  mrh-nos trace examples/topologies/ring.yaml --ingress A --egresses all",
+		Version: version.Number,
+
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(encodeCommand(), traceCommand(), compareCommand(), decodeCommand())
-	root.AddCommand(pluginCommand())
-	root.AddCommand(passwdCommand())
+	for _, g := range []struct {
+		id, title string
+		commands  []*cobra.Command
+	}{
+		{"run", "Run nodes (Linux):", nodeCommands()},
+		{"operate", "Operate running nodes:", []*cobra.Command{applyCommand(), controllerCommand(), showCommand(), pingCommand()}},
+		{"offline", "Work offline:", []*cobra.Command{
+			encodeCommand(), traceCommand(), compareCommand(), decodeCommand(), validateCommand(), pluginCommand(), passwdCommand(),
+		}},
+	} {
+		if len(g.commands) > 0 {
+			root.AddGroup(&cobra.Group{ID: g.id, Title: g.title})
+		}
+		for _, cmd := range g.commands {
+			cmd.GroupID = g.id
+			root.AddCommand(cmd)
+		}
+	}
 	return root
 }

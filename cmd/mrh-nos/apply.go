@@ -1,0 +1,101 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/controller"
+	"github.com/mrh-nos/mrh-nos/internal/fleet"
+	"github.com/mrh-nos/mrh-nos/internal/notify"
+	"github.com/mrh-nos/mrh-nos/internal/text"
+)
+
+func applyCommand() *cobra.Command {
+	var (
+		targets targetFlags
+		dryRun  bool
+	)
+	cmd := &cobra.Command{
+		Use:   "apply TOPOLOGY",
+		Short: "Configure running nodes from a topology file",
+		Long: `Replace each node's whole configuration with what the topology says, over gNMI.
+Nodes that already have it are left alone, and a node that fails does not stop
+the others. Dynamic trees keep the egresses that a controller gave them.`,
+		Example: `  mrh-nos apply network.yaml --tls-ca nodes.pem --username admin --dry-run
+  mrh-nos apply examples/topologies/ring.yaml --lab default`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			t, nodes, err := targets.open(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			defer nodes.Close()
+			results, err := controller.Apply(cmd.Context(), t, nodes, dryRun)
+			if err != nil {
+				return err
+			}
+			for _, r := range results {
+				printApplied(cmd.OutOrStdout(), r, dryRun)
+			}
+			return fleet.Failures(results)
+		},
+	}
+	targets.register(cmd)
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show the differences, and change nothing")
+	return cmd
+}
+
+func printApplied(out io.Writer, r fleet.Result[[]controller.Difference], dryRun bool) {
+	name := text.Safe(r.Node)
+	switch {
+	case r.Err != nil:
+		fmt.Fprintf(out, "%s: failed\n", name)
+	case len(r.Value) == 0:
+		fmt.Fprintf(out, "%s: unchanged\n", name)
+	case !dryRun:
+		fmt.Fprintf(out, "%s: changed\n", name)
+	default:
+		fmt.Fprintf(out, "%s: would change\n", name)
+		for _, d := range r.Value {
+			if d.Old != "" {
+				fmt.Fprintln(out, text.Safe("  - "+d.Path+" "+d.Old))
+			}
+			if d.New != "" {
+				fmt.Fprintln(out, text.Safe("  + "+d.Path+" "+d.New))
+			}
+		}
+	}
+}
+
+func controllerCommand() *cobra.Command {
+	var (
+		targets targetFlags
+		logging logFlags
+	)
+	cmd := &cobra.Command{
+		Use:   "controller TOPOLOGY",
+		Short: "Repair trees around failed links, and fill in dynamic trees",
+		Long: `Follow the nodes' link status and group membership over gNMI, until SIGTERM or
+Ctrl-C. Failed links are routed around, and the egresses of dynamic trees follow
+the hosts' joins. Forwarding does not depend on the controller.`,
+		Example: "  mrh-nos controller network.yaml --tls-ca nodes.pem --username admin",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			log, err := logging.logger(cmd.ErrOrStderr())
+			if err != nil {
+				return err
+			}
+			t, nodes, err := targets.open(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			defer nodes.Close()
+			return controller.Run(cmd.Context(), t, nodes, log, notify.Ready)
+		},
+	}
+	targets.register(cmd)
+	logging.register(cmd)
+	return cmd
+}

@@ -1,0 +1,50 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/demo"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+)
+
+func demoCommand() *cobra.Command {
+	var scheme string
+	o := lab.Options{Name: fmt.Sprintf("demo-%d", os.Getpid()), Datapath: forward.Auto}
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Send real multicast through a small lab, and show what happened",
+		Long: `Build a lab of real nodes in network namespaces, send a UDP stream through it,
+check every receiver, and clean up. It fails on any lost or duplicated datagram.
+Without root it runs in a user namespace, on the socket datapath.`,
+		Example: "  mrh-nos demo\n  mrh-nos demo --scheme " + bundled.DefaultScheme + " --datapath socket",
+		Args:    cobra.NoArgs,
+		RunE: privileged(func(cmd *cobra.Command, _ []string) (err error) {
+			if o.Executable, err = os.Executable(); err != nil {
+				return err
+			}
+			return demo.Run(cmd.Context(), cmd.OutOrStdout(), scheme, o)
+		}),
+	}
+	cmd.Flags().StringVar(&scheme, "scheme", bundled.DefaultScheme, "`name` of the scheme that encodes the tree")
+	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
+	return cmd
+}
+
+// privileged runs a command as it is for root, and again in a user namespace for others.
+func privileged(run func(*cobra.Command, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		if lab.Privileged() {
+			return run(cmd, args)
+		}
+		status, err := lab.RerunPrivileged(cmd.Context())
+		if err == nil && status != 0 {
+			return errReported
+		}
+		return err
+	}
+}

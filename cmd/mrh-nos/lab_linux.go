@@ -1,0 +1,160 @@
+package main
+
+import (
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+)
+
+// labName is the --name of every lab command.
+type labName string
+
+func (n *labName) String() string { return string(*n) }
+func (*labName) Type() string     { return "name" }
+
+func (n *labName) Set(name string) error {
+	*n = labName(name)
+	return lab.CheckName(name)
+}
+
+func (n *labName) find() (*lab.Lab, error) { return lab.Find(string(*n)) }
+
+func labCommand() *cobra.Command {
+	name := labName(defaultLab)
+	cmd := &cobra.Command{
+		Use:   "lab",
+		Short: "Run a whole topology on this machine",
+		Long: `A lab is one network namespace and one real node for each router of a topology.
+Each edge node has a host, NODE-host, with IPv4 and IPv6 on eth0. A lab never
+touches this machine's own network, and needs no root.`,
+		Example: `  mrh-nos lab up examples/topologies/ring.yaml --controller
+  mrh-nos lab exec A-host -- ip address
+  mrh-nos lab down`,
+	}
+	cmd.PersistentFlags().Var(&name, "name", "the lab's name, so that several can run")
+	return withSubcommands(cmd, labUpCommand(&name), labStatusCommand(&name), labExecCommand(&name), labLinkCommand(&name), labDownCommand(&name))
+}
+
+func labUpCommand(name *labName) *cobra.Command {
+	var keeper bool
+	o := lab.Options{Datapath: forward.Auto}
+	cmd := &cobra.Command{
+		Use:     "up TOPOLOGY",
+		Short:   "Start a lab, and leave it running",
+		Example: "  mrh-nos lab up testdata/figures/flexbits.yaml\n  mrh-nos lab up examples/topologies/ring.yaml --name ring --controller",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			t, err := topology.Load(args[0])
+			if err != nil {
+				return err
+			}
+			if o.Name = string(*name); keeper {
+				return keepLab(cmd, t, o)
+			}
+			printWarnings(cmd, t.Warnings)
+			keeperArgs := []string{
+				"lab", "up", "--keeper", "--name", o.Name, "--datapath", string(o.Datapath), "--plugin-dir", o.PluginDir,
+				"--controller=" + strconv.FormatBool(o.Controller), "--", args[0],
+			}
+			if err := lab.Detach(cmd.Context(), keeperArgs); err != nil {
+				return err
+			}
+			return printLab(cmd, name, false)
+		},
+	}
+	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
+	cmd.Flags().BoolVar(&o.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones")
+	cmd.Flags().BoolVar(&keeper, "keeper", false, "be the process that holds the lab")
+	_ = cmd.Flags().MarkHidden("keeper") // the flag exists
+	return cmd
+}
+
+func keepLab(cmd *cobra.Command, t *topology.Topology, o lab.Options) (err error) {
+	if o.Executable, err = os.Executable(); err != nil {
+		return err
+	}
+	running, err := lab.Start(cmd.Context(), t, o)
+	if err != nil {
+		return err
+	}
+	defer running.Close()
+	if err := lab.Detached(); err != nil {
+		return err
+	}
+	<-cmd.Context().Done()
+	return nil
+}
+
+func labStatusCommand(name *labName) *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "List a lab's nodes, their gNMI sockets and their hosts",
+		Example: "  mrh-nos lab status --json",
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return printLab(cmd, name, asJSON) },
+	}
+	registerJSON(cmd, &asJSON)
+	return cmd
+}
+
+func printLab(cmd *cobra.Command, name *labName, asJSON bool) error {
+	l, err := name.find()
+	if err != nil {
+		return err
+	}
+	return printResult(cmd, l.Status(), asJSON)
+}
+
+func labExecCommand(name *labName) *cobra.Command {
+	return &cobra.Command{
+		Use:     "exec NODE -- COMMAND [ARGUMENT...]",
+		Short:   "Run a command inside a node or a host",
+		Example: "  mrh-nos lab exec PE2-host -- iperf -s -u -V -B ff3e::8000:1%eth0\n  mrh-nos lab exec P1 -- ip -6 route",
+		Args:    cobra.MinimumNArgs(2),
+		RunE: func(_ *cobra.Command, args []string) error {
+			l, err := name.find()
+			if err != nil {
+				return err
+			}
+			return l.Exec(topology.CleanName(args[0]), args[1:])
+		},
+	}
+}
+
+func labLinkCommand(name *labName) *cobra.Command {
+	return &cobra.Command{
+		Use:     "link NODE NODE down|up",
+		Short:   "Cut or mend the links between two nodes",
+		Example: "  mrh-nos lab link P1 P5 down",
+		Args:    cobra.ExactArgs(3),
+		RunE: func(_ *cobra.Command, args []string) error {
+			if args[2] != "down" && args[2] != "up" {
+				return usagef("%q is neither down nor up", args[2])
+			}
+			l, err := name.find()
+			if err != nil {
+				return err
+			}
+			if l.Outside() {
+				return l.RerunInside()
+			}
+			return l.SetLink(topology.CleanName(args[0]), topology.CleanName(args[1]), args[2] == "up")
+		},
+	}
+}
+
+func labDownCommand(name *labName) *cobra.Command {
+	return &cobra.Command{
+		Use:     "down",
+		Short:   "Stop a lab, and remove its namespaces and files",
+		Example: "  mrh-nos lab down --name ring",
+		Args:    cobra.NoArgs,
+		RunE:    func(*cobra.Command, []string) error { return lab.Down(string(*name)) },
+	}
+}

@@ -1,0 +1,66 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiserver"
+	"github.com/mrh-nos/mrh-nos/internal/node"
+	"github.com/mrh-nos/mrh-nos/internal/notify"
+)
+
+func runCommand() *cobra.Command {
+	var logging logFlags
+	o := node.Options{Datapath: forward.Auto, Ready: notify.Ready}
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run a node on this machine",
+		Long: `Run a node until SIGTERM or Ctrl-C. It uses only the interfaces that its
+configuration names, and is managed over gNMI.
+
+With --state-dir, each Set is stored there before it is acknowledged, and the
+node returns with it. --config then counts only on the first start.`,
+		Example: `  sudo mrh-nos run --config node.yaml
+  sudo mrh-nos run --state-dir /var/lib/mrh-nos --listen :9339 --users /etc/mrh-nos/users`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if o.Logger, err = logging.logger(cmd.ErrOrStderr()); err != nil {
+				return err
+			}
+			if slices.Contains(o.Listen, defaultTarget) {
+				_ = os.MkdirAll(filepath.Dir(strings.TrimPrefix(defaultTarget, "unix://")), 0o755) // listening reports a failure
+			}
+			err = node.Run(cmd.Context(), o)
+			if errors.Is(err, gnmiserver.ErrUnauthenticated) {
+				return fmt.Errorf("%w: give --users or --tls-client-ca, or waive it with --allow-unauthenticated", err)
+			}
+			return err
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.ConfigFile, "config", "", "start-up configuration `file`, in JSON or YAML")
+	flags.StringVar(&o.StateDir, "state-dir", "", "`directory` for the stored configuration and the generated certificate")
+	flags.StringArrayVar(&o.Listen, "listen", []string{defaultTarget}, "gNMI `address`: unix:///PATH, or HOST:PORT with TLS; may be repeated")
+	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
+	flags.StringVar(&o.Security.CertFile, "tls-cert", "", "the node's certificate, a PEM `file` (default: generated)")
+	flags.StringVar(&o.Security.KeyFile, "tls-key", "", "the certificate's key, a PEM `file`")
+	flags.StringVar(&o.Security.ClientCAFile, "tls-client-ca", "", "require client certificates signed by an authority in this PEM `file`")
+	flags.StringVar(&o.Security.UsersFile, "users", "", "require a user from this `file`, which passwd writes")
+	flags.BoolVar(&o.Security.AllowUnauthenticated, "allow-unauthenticated", false, "let anyone who reaches a TCP listener configure the node")
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+	logging.register(cmd)
+	return cmd
+}
+
+// registerNodeFlags adds the flags that a lab passes on to its nodes.
+func registerNodeFlags(cmd *cobra.Command, datapath *forward.Datapath, pluginDir *string) {
+	cmd.Flags().Var(datapath, "datapath", "where packets are forwarded; auto is the kernel's where eBPF is allowed")
+	registerPluginDir(cmd, pluginDir)
+}

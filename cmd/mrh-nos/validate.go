@@ -1,0 +1,54 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/model"
+	"github.com/mrh-nos/mrh-nos/internal/plan"
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/text"
+)
+
+func validateCommand() *cobra.Command {
+	var pluginDir string
+	cmd := &cobra.Command{
+		Use:   "validate FILE",
+		Short: "Check a node's configuration file",
+		Long: `Run the checks of a Set on a file in JSON or YAML, with real plugins encoding
+its trees. Only whether its network devices exist is left to the node.`,
+		Example: "  mrh-nos validate examples/node.yaml",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			tree, err := model.ReadFile(args[0])
+			if err != nil {
+				return err
+			}
+			c, err := new(model.Decoder).Decode(tree)
+			if err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
+			}
+			host, err := pluginhost.New(pluginhost.Config{Dir: pluginDir})
+			if err != nil {
+				return err
+			}
+			defer host.Close()
+			p, err := new(plan.Plan).Next(cmd.Context(), host, plan.Input{Config: c})
+			if err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
+			}
+			for _, t := range c.Trees {
+				// Routes fill the NIFT only on a running node.
+				if reason := p.Trees[t.Name].Degraded; reason != "" && !c.Node.NIFTFromRoutes {
+					printWarnings(cmd, []string{text.Safe(fmt.Sprintf("tree %q: %s", t.Name, reason))})
+				}
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "valid: interfaces %d, links %d, NIFT entries %d, domain nodes %d, trees %d\n",
+				len(c.Interfaces), len(c.Links), len(c.NIFT), len(c.Domain), len(c.Trees))
+			return err
+		},
+	}
+	registerPluginDir(cmd, &pluginDir)
+	return cmd
+}

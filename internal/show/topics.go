@@ -1,0 +1,84 @@
+package show
+
+import (
+	"maps"
+	"slices"
+
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+)
+
+// Topics returns what can be shown.
+func Topics() []Topic {
+	return []Topic{
+		{"links", "the link table, with status and traffic", "/mrh/links",
+			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets"}, links},
+		{"nift", "the next hop toward each egress", "/mrh/nift",
+			[]string{"index", "next-hop", "address", "link", "origin", "mask"}, nift},
+		{"trees", "the trees that start at the node", "/mrh/trees/tree/state",
+			[]string{"name", "source", "group", "scheme", "status", "egresses", "payload-mtu", "packets", "reason"}, trees},
+		{"schemes", "the schemes and their plugins", "/mrh/schemes/scheme/state",
+			[]string{"name", "plugin", "routing-type", "status", "pid", "restarts", "packets", "decisions", "last-error"}, schemes},
+		{"groups", "the groups that hosts have joined", "/mrh/interfaces/interface/membership/groups",
+			[]string{"interface", "group", "mode", "sources"}, groups},
+		{"drops", "dropped packets by reason", "/mrh/node/drops",
+			[]string{"reason", "packets"}, drops},
+	}
+}
+
+func links(m *gen.Mrh_Mrh) []row {
+	return each(m.GetOrCreateLinks().Link, func(l *gen.Mrh_Mrh_Links_Link) row {
+		s := l.GetOrCreateState()
+		c := s.GetOrCreateCounters()
+		return row{
+			number(l.Number), enum(s.Type), optional(s.Interface), number(s.NeighborIndex), optional(s.NeighborAddress),
+			enum(s.OperStatus), optional(s.ActiveInterface), optional(s.NextHopMac), number(c.Packets), number(c.Octets),
+		}
+	})
+}
+
+func nift(m *gen.Mrh_Mrh) []row {
+	return each(m.GetOrCreateNift().Entry, func(e *gen.Mrh_Mrh_Nift_Entry) row {
+		s := e.GetOrCreateState()
+		return row{number(e.Index), number(s.NextHopIndex), optional(s.NextHopAddress), number(s.Link), enum(s.Origin), optional(s.SameNextHopMask)}
+	})
+}
+
+func trees(m *gen.Mrh_Mrh) []row {
+	return each(m.GetOrCreateTrees().Tree, func(t *gen.Mrh_Mrh_Trees_Tree) row {
+		s := t.GetOrCreateState()
+		return row{
+			optional(t.Name), optional(s.Source), optional(s.Group), optional(s.Scheme), enum(s.Status),
+			list(s.Egresses), number(s.PayloadMtu), number(s.GetOrCreateCounters().Packets), optional(s.Reason),
+		}
+	})
+}
+
+func schemes(m *gen.Mrh_Mrh) []row {
+	return each(m.GetOrCreateSchemes().Scheme, func(e *gen.Mrh_Mrh_Schemes_Scheme) row {
+		s := e.GetOrCreateState()
+		c := s.GetOrCreateCounters()
+		return row{
+			optional(e.Name), optional(s.Plugin), number(s.RoutingType), enum(s.Status), number(s.Pid), number(s.Restarts),
+			number(c.Packets), number(c.Decisions), optional(s.LastError),
+		}
+	})
+}
+
+func groups(m *gen.Mrh_Mrh) []row {
+	var rows []row
+	interfaces := m.GetOrCreateInterfaces().Interface
+	for _, name := range slices.Sorted(maps.Keys(interfaces)) {
+		joined := interfaces[name].GetOrCreateMembership().GetOrCreateGroups().Group
+		rows = append(rows, each(joined, func(g *gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group) row {
+			s := g.GetOrCreateState()
+			return row{str(name), optional(g.Address), enum(s.FilterMode), list(s.Sources)}
+		})...)
+	}
+	return rows
+}
+
+func drops(m *gen.Mrh_Mrh) []row {
+	return each(m.GetOrCreateNode().GetOrCreateDrops().Drop, func(d *gen.Mrh_Mrh_Node_Drops_Drop) row {
+		return row{enum(d.Reason), number(d.GetOrCreateState().Packets)}
+	})
+}
