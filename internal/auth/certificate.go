@@ -29,6 +29,9 @@ const (
 	keyName         = "gnmi.key"
 )
 
+// AnyHost stands for the addresses that the machine has when a certificate is generated.
+const AnyHost = ""
+
 const (
 	maxPEMFile = 4 << 20
 	lifetime   = 10 * 365 * 24 * time.Hour
@@ -90,9 +93,10 @@ func selfSigned(dir string, hosts []string) (tls.Certificate, error) {
 	return ReadKeyPair(certFile, keyFile)
 }
 
+// serves ignores AnyHost: addresses come and go, which should not cost clients their copies.
 func serves(c *x509.Certificate, hosts []string) bool {
 	return time.Until(c.NotAfter) > renewAhead &&
-		!slices.ContainsFunc(hosts, func(host string) bool { return c.VerifyHostname(host) != nil })
+		!slices.ContainsFunc(hosts, func(host string) bool { return host != AnyHost && c.VerifyHostname(host) != nil })
 }
 
 func readOrCreateKey(path string) (*ecdsa.PrivateKey, error) {
@@ -125,7 +129,8 @@ func createKey(path string) (*ecdsa.PrivateKey, error) {
 	return key, atomicfile.Write(path, pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: der}))
 }
 
-// sign makes a certificate that is no authority: a client that trusts it trusts only this node.
+// sign marks the certificate as a CA, since gnmic's --tls-ca takes no other. Its key
+// usage forbids signing certificates, so a client that trusts it trusts only this node.
 func sign(key *ecdsa.PrivateKey, hosts []string) ([]byte, error) {
 	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: "mrh-nos " + rand.Text()},
@@ -134,11 +139,15 @@ func sign(key *ecdsa.PrivateKey, hosts []string) ([]byte, error) {
 		KeyUsage:              x509.KeyUsageDigitalSignature,
 		ExtKeyUsage:           []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 		BasicConstraintsValid: true,
+		IsCA:                  true,
+	}
+	if slices.Contains(hosts, AnyHost) {
+		hosts = slices.Concat(hosts, machineAddresses())
 	}
 	for _, host := range slices.Compact(slices.Sorted(slices.Values(hosts))) {
 		if ip := net.ParseIP(host); ip != nil {
 			template.IPAddresses = append(template.IPAddresses, ip)
-		} else {
+		} else if host != AnyHost {
 			template.DNSNames = append(template.DNSNames, host)
 		}
 	}
@@ -152,4 +161,14 @@ func machineName() []string {
 		return nil
 	}
 	return []string{name}
+}
+
+func machineAddresses() (hosts []string) {
+	addresses, _ := net.InterfaceAddrs() // the host name will do without them
+	for _, a := range addresses {
+		if network, ok := a.(*net.IPNet); ok && network.IP.IsGlobalUnicast() {
+			hosts = append(hosts, network.IP.String())
+		}
+	}
+	return hosts
 }

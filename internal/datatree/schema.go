@@ -52,6 +52,7 @@ type Schema struct {
 
 	parent      *Schema
 	index       int // among the parent's children
+	isKey       bool
 	byName      map[string]*Schema
 	maxElements int
 	target      *Schema   // of a leafref
@@ -163,6 +164,9 @@ func (c *compiler) fillList(s *Schema, e *yang.Entry) error {
 	if len(s.Keys) == 0 || slices.Contains(s.Keys, nil) {
 		return fmt.Errorf("%s: a list needs keys", e.Path())
 	}
+	for _, key := range s.Keys {
+		key.isKey = true
+	}
 	s.Entry.Keys = s.Keys
 	return nil
 }
@@ -219,7 +223,7 @@ func (s *Schema) resolveReference(root *Schema) error {
 func (s *Schema) IsLeaf() bool { return s.Kind == Leaf || s.Kind == LeafList }
 
 // IsKey reports whether s is a key of the entry that holds it.
-func (s *Schema) IsKey() bool { return s.Kind == Leaf && slices.Contains(s.parent.Keys, s) }
+func (s *Schema) IsKey() bool { return s.isKey }
 
 // inner returns what holds the children of s: for a list, its entry.
 func (s *Schema) inner() *Schema { return cmp.Or(s.Entry, s) }

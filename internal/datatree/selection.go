@@ -20,9 +20,6 @@ type Selection struct {
 	trie   *trie
 }
 
-// All selects the whole tree under the root s.
-func (s *Schema) All() Selection { return Selection{s, everything} }
-
 // Select selects the subtrees at the paths.
 func (s *Schema) Select(paths ...Path) Selection { return s.SelectDepth(0, paths...) }
 

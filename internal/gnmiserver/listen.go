@@ -82,24 +82,12 @@ func (ls *Listeners) listenTCP(address string, security auth.Options) (net.Liste
 		return nil, ErrUnauthenticated
 	}
 	if resolved.IP == nil || resolved.IP.IsUnspecified() {
-		ls.hosts = append(ls.hosts, machineAddresses()...)
+		ls.hosts = append(ls.hosts, auth.AnyHost)
 	} else {
 		host, _, _ = strings.Cut(host, "%")
 		ls.hosts = append(ls.hosts, host, resolved.IP.String())
 	}
 	return net.ListenTCP("tcp", resolved)
-}
-
-// machineAddresses returns what a client may dial to reach a listener on every address.
-func machineAddresses() []string {
-	hosts := []string{"localhost"}
-	addresses, _ := net.InterfaceAddrs() // the host name will do without them
-	for _, a := range addresses {
-		if network, ok := a.(*net.IPNet); ok && network.IP.IsGlobalUnicast() {
-			hosts = append(hosts, network.IP.String())
-		}
-	}
-	return hosts
 }
 
 // Addresses returns where clients can connect, in the order given, with the port that a 0 became.

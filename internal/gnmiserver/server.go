@@ -41,6 +41,8 @@ const (
 	handshakeTimeout      = 10 * time.Second
 	// An idle client is pinged after this long, so that a vanished one frees its subscriptions.
 	pingAfter = time.Minute
+	// A connection with no call is closed after this long.
+	maxIdle = 5 * time.Minute
 	// Replies that are on their way get this long when the server stops.
 	stopGrace = 500 * time.Millisecond
 )
@@ -159,7 +161,7 @@ func (s *Server) newGRPCServer(listeners *Listeners) *grpc.Server {
 		grpc.MaxConcurrentStreams(maxCallsPerConnection),
 		grpc.MaxHeaderListSize(maxHeaderSize),
 		grpc.ConnectionTimeout(handshakeTimeout),
-		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingAfter}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingAfter, MaxConnectionIdle: maxIdle}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
 		grpc.WaitForHandlers(true),
 	)

@@ -166,8 +166,7 @@ func (t *transaction) record(op gnmi.UpdateResult_Operation, path *gnmi.Path, at
 	}
 }
 
-// logSet names paths but no values, as a plugin's option may be a secret. For the
-// same reason it leaves out the message of a refusal, which may quote one.
+// logSet names the first paths that were accepted, but no values.
 func (s *Server) logSet(ctx context.Context, req *gnmi.SetRequest, t *transaction, err error) {
 	log := s.log.With(callerOf(ctx).logFields()...).With(
 		"operations", len(req.GetDelete())+len(req.GetReplace())+len(req.GetUpdate()),
@@ -178,7 +177,7 @@ func (s *Server) logSet(ctx context.Context, req *gnmi.SetRequest, t *transactio
 		}
 	}
 	if err != nil {
-		log.Warn("set refused", "code", status.Code(err))
+		log.Warn("set refused", "code", status.Code(err), "error", hclog.Quote(status.Convert(err).Message()))
 	} else {
 		log.Info("set")
 	}

@@ -88,12 +88,33 @@ func addNotification(editor *datatree.Editor, document json.RawMessage) error {
 			continue // an entry that has only state has a key too
 		}
 		for _, value := range update.Values {
+			if at.End(Schema()).Kind == datatree.LeafList {
+				value = plainLeafList(value)
+			}
 			if err := addValue(editor, at, value); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// plainLeafList undoes how gnmic prints a leaf-list that it got in the PROTO
+// encoding, {"element": [{"Value": {"StringVal": ...}}]}, and leaves other values alone.
+func plainLeafList(value json.RawMessage) json.RawMessage {
+	var typed struct {
+		Element []struct{ Value map[string]json.RawMessage }
+	}
+	if json.Unmarshal(value, &typed) != nil || typed.Element == nil {
+		return value
+	}
+	var scalars [][]byte
+	for _, element := range typed.Element {
+		for _, scalar := range element.Value {
+			scalars = append(scalars, scalar)
+		}
+	}
+	return fmt.Appendf(nil, "[%s]", bytes.Join(scalars, []byte(",")))
 }
 
 func resolve(prefixText, pathText string) (datatree.Path, error) {

@@ -1,0 +1,18 @@
+package main
+
+import (
+	"os"
+	"testing"
+
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+)
+
+func TestTreeInTheDocsIsCurrent(t *testing.T) {
+	page, err := os.ReadFile(testenv.Path("docs", "model.md"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if current, err := withTree(string(page)); err != nil || current != string(page) {
+		t.Errorf("docs/model.md is stale: run go generate ./gen/model (%v)", err)
+	}
+}
