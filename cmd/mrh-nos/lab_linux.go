@@ -33,7 +33,7 @@ func labCommand() *cobra.Command {
 Each edge node has a host, NODE-host, with IPv4 and IPv6 on eth0. A lab never
 touches this machine's own network, and needs no root.`,
 		Example: `  mrh-nos lab up examples/topologies/ring.yaml --controller
-  mrh-nos lab exec A-host -- ip address
+  mrh-nos lab exec paris-host -- ip address
   mrh-nos lab down`,
 	}
 	cmd.PersistentFlags().Var(&name, "name", "the lab's name, so that several can run")

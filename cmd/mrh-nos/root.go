@@ -10,7 +10,7 @@ func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:     "mrh-nos",
 		Short:   "Stateless IPv6 multicast: the ingress writes the tree into the packet",
-		Example: "  mrh-nos demo\n  mrh-nos trace examples/topologies/ring.yaml --ingress A --egresses all",
+		Example: "  mrh-nos demo\n  mrh-nos trace examples/topologies/ring.yaml --ingress paris --egresses all",
 		Version: version.Number,
 
 		SilenceErrors: true,

@@ -1,0 +1,148 @@
+//go:build linux
+
+package rig
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/fleet"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+)
+
+// A Lab is a running lab that ends with its test. Its methods take the test or subtest that calls them.
+type Lab struct {
+	*lab.Running
+	Topology *topology.Topology
+	Clients  fleet.Fleet
+}
+
+var labs atomic.Int32
+
+// EachDatapath runs a subtest for the kernel's datapath and one for the socket's.
+func EachDatapath(t *testing.T, test func(*testing.T, forward.Datapath)) {
+	for _, datapath := range []forward.Datapath{forward.Kernel, forward.Socket} {
+		t.Run(string(datapath), func(t *testing.T) { test(t, datapath) })
+	}
+}
+
+// StartLab starts a lab of a topology file, and skips the test without root.
+func StartLab(tb testing.TB, file string, o lab.Options) *Lab {
+	tb.Helper()
+	testenv.Root(tb)
+	t, err := topology.Load(file)
+	Check(tb, err)
+	o.Name, o.Executable = fmt.Sprint("t", labs.Add(1)), Binary(tb)
+	ctx, cancel := context.WithTimeout(context.Background(), 5*Patience)
+	defer cancel()
+	running, err := lab.Start(ctx, t, o)
+	Check(tb, err)
+	l := &Lab{Running: running, Topology: t}
+	tb.Cleanup(func() {
+		l.Clients.Close()
+		l.checkLogs(tb)
+		running.Close()
+	})
+	l.Clients, err = fleet.Dial(running.Targets(), gnmiclient.Options{})
+	Check(tb, err)
+	return l
+}
+
+// checkLogs fails the test for a node that raced or crashed, and shows a failed test's warnings.
+func (l *Lab) checkLogs(tb testing.TB) {
+	for _, n := range l.Nodes {
+		log := l.Log(tb, n.Name)
+		if strings.Contains(log, "DATA RACE") || strings.Contains("\n"+log, "\npanic: ") || strings.Contains(log, "\nfatal error: ") {
+			tb.Errorf("node %s:\n%s", n.Name, log)
+		}
+		for line := range strings.Lines(log) {
+			if tb.Failed() && (strings.Contains(line, "[WARN]") || strings.Contains(line, "[ERROR]")) {
+				tb.Logf("%s: %s", n.Name, strings.TrimSpace(line))
+			}
+		}
+	}
+}
+
+// Log returns what a node has logged.
+func (l *Lab) Log(tb testing.TB, node string) string {
+	tb.Helper()
+	log, err := os.ReadFile(l.Node(node).Log)
+	Check(tb, err)
+	return string(log)
+}
+
+// Get reads paths from a node.
+func (l *Lab) Get(tb testing.TB, node string, paths ...string) *gen.Mrh_Mrh {
+	tb.Helper()
+	root, err := l.Clients[node].Get(Context(tb), paths...)
+	Check(tb, err)
+	return root.GetOrCreateMrh()
+}
+
+// Set changes a node.
+func (l *Lab) Set(tb testing.TB, node string, ops ...gnmiclient.Op) {
+	tb.Helper()
+	Check(tb, l.Clients[node].Set(Context(tb), ops...))
+}
+
+// Update returns the operation that merges JSON into a path.
+func Update(path, json string) gnmiclient.Op { return gnmiclient.Update(path, []byte(json)) }
+
+// Counters returns a node's packet counters.
+func (l *Lab) Counters(tb testing.TB, node string) *gen.Mrh_Mrh_Node_State_Counters {
+	tb.Helper()
+	return l.Get(tb, node, "/mrh/node/state/counters").GetNode().GetState().GetCounters()
+}
+
+// Drops returns those of a node's drop counters that are not zero, by reason.
+func (l *Lab) Drops(tb testing.TB, node string) map[string]uint64 {
+	tb.Helper()
+	drops := map[string]uint64{}
+	for reason, d := range l.Get(tb, node, "/mrh/node/drops").GetNode().GetDrops().Drop {
+		if n := d.GetState().GetPackets(); n > 0 {
+			drops[reason.String()] = n
+		}
+	}
+	return drops
+}
+
+// AwaitDrops waits until a node has counted exactly n drops for a reason.
+func (l *Lab) AwaitDrops(tb testing.TB, node, reason string, n uint64) {
+	tb.Helper()
+	Eventually(tb, fmt.Sprintf("%s has %d drops for %s", node, n, reason), func() bool { return l.Drops(tb, node)[reason] >= n })
+	if drops := l.Drops(tb, node); drops[reason] != n {
+		tb.Errorf("%s has drops %v, want %d for %s", node, drops, n, reason)
+	}
+}
+
+// End returns a's end of the first link between two nodes.
+func (l *Lab) End(tb testing.TB, a, b string) lab.End {
+	tb.Helper()
+	for _, link := range l.Links {
+		for i, end := range link {
+			if end.Node == a && link[1-i].Node == b {
+				return end
+			}
+		}
+	}
+	tb.Fatalf("no link between %s and %s", a, b)
+	return lab.End{}
+}
+
+// Capture records the MRH packets on every link until the test ends.
+func (l *Lab) Capture(tb testing.TB) *lab.Capture {
+	tb.Helper()
+	c, err := l.Running.Capture()
+	Check(tb, err)
+	tb.Cleanup(c.Close)
+	return c
+}

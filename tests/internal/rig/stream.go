@@ -1,0 +1,139 @@
+//go:build linux
+
+package rig
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/stream"
+)
+
+// Settle is how long a test gives a stray or duplicate copy to turn up.
+const Settle = 50 * time.Millisecond
+
+// A Stream is a UDP sender on one host, and a receiver on the hosts of the other nodes.
+type Stream struct {
+	*stream.Sender
+	Receivers map[string]*stream.Receiver
+	lab       *Lab
+}
+
+// Stream opens the sockets, which last as long as the test.
+func (l *Lab) Stream(tb testing.TB, ingress, group string) *Stream {
+	tb.Helper()
+	s := &Stream{l.Sender(tb, ingress, group), map[string]*stream.Receiver{}, l}
+	for _, h := range l.Hosts {
+		if h.Node != ingress && s.Receivers[h.Node] == nil {
+			s.Receivers[h.Node] = l.Join(tb, h.Name, group, netip.Addr{})
+		}
+	}
+	return s
+}
+
+// Sender opens a socket on a node's host.
+func (l *Lab) Sender(tb testing.TB, node, group string) *stream.Sender {
+	tb.Helper()
+	s, err := stream.Dial(l.HostOf(node).Namespace, netip.MustParseAddr(group))
+	Check(tb, err)
+	tb.Cleanup(s.Close)
+	return s
+}
+
+// Join joins a group on a host, for any source unless one is given.
+func (l *Lab) Join(tb testing.TB, host, group string, source netip.Addr) *stream.Receiver {
+	tb.Helper()
+	ns, err := l.Namespace(host)
+	Check(tb, err)
+	r, err := stream.Join(ns, lab.HostDevice, netip.MustParseAddr(group), source)
+	Check(tb, err)
+	tb.Cleanup(r.Close)
+	return r
+}
+
+// Deliver sends n more datagrams, and checks that the egresses get each exactly
+// once and the other hosts none. It sends in windows, so that a busy machine
+// slows the stream down and does not overflow a socket.
+func (s *Stream) Deliver(tb testing.TB, n int, egresses ...string) {
+	tb.Helper()
+	const window = 50
+	before := map[string]stream.Tally{}
+	for node, r := range s.Receivers {
+		before[node] = r.Tally()
+	}
+	for sent := 0; sent < n; {
+		ctx, cancel := context.WithTimeout(tb.Context(), Patience)
+		burst := min(window, n-sent)
+		Check(tb, s.Send(ctx, burst, 0))
+		sent += burst
+		missing := slices.IndexFunc(egresses, func(node string) bool { return !s.Receivers[node].Await(ctx, before[node].Distinct+sent) })
+		cancel()
+		if missing >= 0 {
+			s.logDrops(tb)
+			tb.Fatalf("%s got %d of %d datagrams", egresses[missing], s.Receivers[egresses[missing]].Tally().Distinct-before[egresses[missing]].Distinct, sent)
+		}
+	}
+	time.Sleep(Settle)
+	for node, r := range s.Receivers {
+		got, want := r.Tally(), before[node].Distinct
+		if slices.Contains(egresses, node) {
+			want += n
+		}
+		if got.Distinct != want || got.Duplicates != before[node].Duplicates {
+			tb.Errorf("%s has %d datagrams and %d duplicates, want %d and %d", node, got.Distinct, got.Duplicates, want, before[node].Duplicates)
+		}
+	}
+}
+
+func (s *Stream) logDrops(tb testing.TB) {
+	for _, n := range s.lab.Nodes {
+		if drops := s.lab.Drops(tb, n.Name); len(drops) > 0 {
+			tb.Logf("drops at %s: %v", n.Name, drops)
+		}
+	}
+}
+
+// Flow sends 1,000 datagrams a second in the background, for five minutes at
+// most. The function that it returns stops that, and says how many have been sent in all.
+func Flow(tb testing.TB, s *stream.Sender) (stop func() int) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error, 1)
+	go func() { done <- s.Send(ctx, 300_000, time.Millisecond) }()
+	stop = sync.OnceValue(func() int {
+		cancel()
+		if err := <-done; err != nil {
+			tb.Errorf("sending: %v", err)
+		}
+		return s.Sent()
+	})
+	tb.Cleanup(func() { stop() })
+	return stop
+}
+
+// AwaitMore waits until each of the nodes has n datagrams more than it has now.
+func (s *Stream) AwaitMore(tb testing.TB, n int, nodes ...string) {
+	tb.Helper()
+	for _, node := range nodes {
+		if r := s.Receivers[node]; !r.Await(Context(tb), r.Tally().Distinct+n) {
+			s.logDrops(tb)
+			tb.Fatalf("the stream does not reach %s", node)
+		}
+	}
+}
+
+// Lossless checks that each of the nodes has every datagram sent, once.
+func (s *Stream) Lossless(tb testing.TB, nodes ...string) {
+	tb.Helper()
+	for _, node := range nodes {
+		s.Receivers[node].Await(Context(tb), s.Sent())
+		if got := s.Receivers[node].Tally(); got.Distinct != s.Sent() || got.Duplicates != 0 {
+			s.logDrops(tb)
+			tb.Fatalf("%s got %d of %d datagrams, and %d duplicates", node, got.Distinct, s.Sent(), got.Duplicates)
+		}
+	}
+}

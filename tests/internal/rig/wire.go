@@ -1,0 +1,169 @@
+//go:build linux
+
+package rig
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/internal/stream"
+)
+
+// A Wire is a raw socket on one device. It sends frames, and reads those that
+// arrive. Frames are built with gopacket, not with the code under test.
+type Wire struct {
+	MAC  net.HardwareAddr
+	file *os.File
+}
+
+// Tap opens a Wire that lasts as long as the test.
+func Tap(tb testing.TB, end netns.End) *Wire {
+	tb.Helper()
+	w := new(Wire)
+	Check(tb, end.Namespace.Device(end.Device, func(link netlink.Link) error {
+		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		w.MAC, w.file = link.Attrs().HardwareAddr, os.NewFile(uintptr(fd), end.Device)
+		tb.Cleanup(func() { _ = w.file.Close() })
+		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+		return errors.Join(
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20),
+			unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
+			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Attrs().Index}))
+	}))
+	return w
+}
+
+// Send sends frames.
+func (w *Wire) Send(tb testing.TB, frames ...[]byte) {
+	tb.Helper()
+	for _, frame := range frames {
+		_, err := w.file.Write(frame)
+		Check(tb, err)
+	}
+}
+
+// Drain returns the frames that have arrived since the last call, less neighbour
+// discovery and group membership.
+func (w *Wire) Drain() [][]byte {
+	var frames [][]byte
+	buffer := make([]byte, 1<<17)
+	for {
+		n, _, err := unix.Recvfrom(int(w.file.Fd()), buffer, unix.MSG_DONTWAIT)
+		if err != nil {
+			return frames
+		}
+		if frame := slices.Clone(buffer[:n]); !isChatter(frame) {
+			frames = append(frames, frame)
+		}
+	}
+}
+
+// Await returns at least n frames, as Drain does.
+func (w *Wire) Await(tb testing.TB, n int) [][]byte {
+	tb.Helper()
+	var frames [][]byte
+	Eventually(tb, fmt.Sprint(n, " frames have arrived"), func() bool {
+		frames = append(frames, w.Drain()...)
+		return len(frames) >= n
+	})
+	return frames
+}
+
+func isChatter(frame []byte) bool {
+	const firstLinkControl = 130 // MLD query; neighbour discovery follows
+	p := Parse(frame)
+	if v6, ok := p.NetworkLayer().(*layers.IPv6); ok && v6.NextHeader == layers.IPProtocolIPv6Routing {
+		return false
+	}
+	if icmp, ok := p.Layer(layers.LayerTypeICMPv6).(*layers.ICMPv6); ok {
+		return icmp.TypeCode.Type() >= firstLinkControl
+	}
+	return p.Layer(layers.LayerTypeARP) != nil || p.Layer(layers.LayerTypeIGMP) != nil
+}
+
+// Parse decodes a frame.
+func Parse(frame []byte) gopacket.Packet {
+	return gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
+}
+
+// A Neighbor sends MRH packets to a node, as the node at the far end of a link would.
+type Neighbor struct {
+	*Wire
+	// To is the node's MAC address.
+	To                  net.HardwareAddr
+	Source, Destination netip.Addr
+	HopLimit            uint8
+}
+
+// Neighbor taps from's end of its link to a node.
+func (l *Lab) Neighbor(tb testing.TB, from, to string) *Neighbor {
+	tb.Helper()
+	near, far := l.End(tb, from, to), l.End(tb, to, from)
+	n := &Neighbor{Wire: Tap(tb, near.End), Source: near.Address, Destination: far.Address, HopLimit: 64}
+	Check(tb, far.Namespace.Device(far.Device, func(link netlink.Link) error { n.To = link.Attrs().HardwareAddr; return nil }))
+	return n
+}
+
+// Frame returns an IPv6 packet with a routing header and what follows it.
+func (n *Neighbor) Frame(header, payload []byte) []byte {
+	return Serialize(
+		&layers.Ethernet{SrcMAC: n.MAC, DstMAC: n.To, EthernetType: layers.EthernetTypeIPv6},
+		&layers.IPv6{Version: 6, NextHeader: layers.IPProtocolIPv6Routing, HopLimit: n.HopLimit, SrcIP: n.Source.AsSlice(), DstIP: n.Destination.AsSlice()},
+		gopacket.Payload(slices.Concat(header, payload)))
+}
+
+// Serialize writes out layers with their lengths and checksums.
+func Serialize(parts ...gopacket.SerializableLayer) []byte {
+	buffer := gopacket.NewSerializeBuffer()
+	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, parts...); err != nil {
+		panic(err)
+	}
+	return buffer.Bytes()
+}
+
+// Datagram returns UDP to the port of a stream, in IPv4 or IPv6.
+func Datagram(source, group netip.Addr, payload []byte) []byte {
+	udp := &layers.UDP{SrcPort: 40000, DstPort: stream.Port}
+	var ip interface {
+		gopacket.NetworkLayer
+		gopacket.SerializableLayer
+	} = &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolUDP, HopLimit: stream.TTL, SrcIP: source.AsSlice(), DstIP: group.AsSlice()}
+	if group.Is4() {
+		ip = &layers.IPv4{Version: 4, Protocol: layers.IPProtocolUDP, TTL: stream.TTL, SrcIP: source.AsSlice(), DstIP: group.AsSlice()}
+	}
+	_ = udp.SetNetworkLayerForChecksum(ip) // it is IP
+	return Serialize(ip, udp, gopacket.Payload(payload))
+}
+
+// Multicast frames a datagram for its group, as a host would.
+func (w *Wire) Multicast(datagram []byte) []byte {
+	eth := &layers.Ethernet{SrcMAC: w.MAC}
+	if datagram[0]>>4 == 4 {
+		eth.EthernetType, eth.DstMAC = layers.EthernetTypeIPv4, net.HardwareAddr{1, 0, 0x5e, datagram[17] & 0x7f, datagram[18], datagram[19]}
+	} else {
+		eth.EthernetType, eth.DstMAC = layers.EthernetTypeIPv6, append(net.HardwareAddr{0x33, 0x33}, datagram[36:40]...)
+	}
+	return Serialize(eth, gopacket.Payload(datagram))
+}
+
+// TapHost opens a Wire on a node's host.
+func (l *Lab) TapHost(tb testing.TB, node string) *Wire {
+	tb.Helper()
+	return Tap(tb, netns.End{Namespace: l.HostOf(node).Namespace, Device: lab.HostDevice})
+}
