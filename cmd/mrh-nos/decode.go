@@ -32,7 +32,7 @@ with -, read standard input and print packets as they come.
 A topology names nodes and links, and lets a scheme that needs link tables read its
 whole header. With --json, each packet is one line.`,
 		Example: `  mrh-nos decode 290108100100400000000000800201f8
-  mrh-nos decode --topology testdata/figures/linkno.yaml --at P1 2901070b80017810c113848848028178
+  mrh-nos decode --topology examples/topologies/paths.yaml --at south 29010704010000000000000008828c90
   sudo tcpdump -i eth1 -U -w - ip6 | mrh-nos decode --topology network.yaml`,
 		RunE: flags.run,
 	}

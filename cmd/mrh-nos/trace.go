@@ -27,7 +27,7 @@ arrives. The plugins of a running node make every decision.
 A tree that does not reach each egress exactly once is a failure. For a given
 header, a drop is an answer like any other.`,
 		Example: `  mrh-nos trace examples/topologies/paths.yaml --tree news --svg news.svg
-  mrh-nos trace testdata/figures/linkno.yaml --at P1 --header 2901070b80017810c113848848028178`,
+  mrh-nos trace examples/topologies/paths.yaml --at south --header 29010704010000000000000008828c90`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return flags.run(cmd, args[0]) },
 	}

@@ -21,9 +21,11 @@ const (
 // A Comparison is what one datagram on one tree costs in each scheme.
 type Comparison struct {
 	// Tree is empty for a tree that the topology does not name.
-	Tree         string `json:"tree"`
-	Ingress      string `json:"ingress"`
-	Egresses     int    `json:"egresses"`
+	Tree     string `json:"tree"`
+	Ingress  string `json:"ingress"`
+	Egresses int    `json:"egresses"`
+	// Links is the size of the shortest-path tree: the fewest copies that it can take.
+	Links        int    `json:"links"`
 	DatagramSize int    `json:"datagram-size"`
 	Schemes      []Cost `json:"schemes"`
 	Baselines    []Cost `json:"baselines"`
@@ -127,7 +129,7 @@ func (n *Network) newComparison(tree *topology.Tree, datagramSize int) (*Compari
 	b.replication.Name, b.bier.Name = "ingress-replication", "bier-256"
 	egresses, _ := b.walk(root)
 	return &Comparison{
-		Tree: tree.Name, Ingress: tree.Ingress, Egresses: egresses, DatagramSize: datagramSize,
+		Tree: tree.Name, Ingress: tree.Ingress, Egresses: egresses, Links: b.links, DatagramSize: datagramSize,
 		Schemes: []Cost{}, Baselines: []Cost{b.replication, b.bier},
 	}, nil
 }
@@ -148,6 +150,7 @@ type baselines struct {
 	root              *sdk.Node
 	datagramSize      int
 	bierSet           map[sdk.NodeIndex]int
+	links             int
 	replication, bier Cost
 }
 
@@ -168,6 +171,7 @@ func (b *baselines) walk(n *sdk.Node) (egresses int, sets map[int]bool) {
 			sets[set] = true
 		}
 		egresses += behind
+		b.links++
 	}
 	return egresses, sets
 }
