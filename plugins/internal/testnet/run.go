@@ -140,7 +140,7 @@ func (r *Run) checkCopy(at sdk.NodeIndex, c sdk.Copy) (sdk.Link, error) {
 func (r *Run) Send(ctx context.Context, from sdk.NodeIndex, d sdk.Decision, onTree func(Hop) bool) (Trace, error) {
 	var t Trace
 	r.add(&t, from, d)
-	for i := 0; i < len(t.Hops); i++ {
+	for i := 0; i < len(t.Hops); i++ { //nolint:intrange // The loop adds hops.
 		hop := t.Hops[i]
 		switch {
 		case ctx.Err() != nil:

@@ -197,12 +197,15 @@ func TestTestReportsFailures(t *testing.T) {
 	}
 }
 
-func TestDoesNotLinkTesting(t *testing.T) {
-	out, err := exec.Command(testenv.Tool(t, "go"), "list", "-deps", ".").Output()
+// The suite is linked into mrh-nos. go-plugin imports package testing itself, so
+// only this module's packages can be held to leaving it out.
+func TestDoesNotImportTesting(t *testing.T) {
+	const ownImports = `{{if and .Module .Module.Main}}{{join .Imports " "}}{{end}}`
+	out, err := exec.Command(testenv.Tool(t, "go"), "list", "-deps", "-f", ownImports, ".").Output()
 	if err != nil {
 		t.Fatal(err)
 	}
-	if slices.Contains(strings.Fields(string(out)), "testing") {
-		t.Error("sdktest imports package testing, which would end up in mrh-nos")
+	if imports := strings.Fields(string(out)); slices.Contains(imports, "testing") || !slices.Contains(imports, "context") {
+		t.Errorf("want context, and not testing, among %v", imports)
 	}
 }
