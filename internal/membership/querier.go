@@ -11,13 +11,10 @@
 package membership
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"net/netip"
-	"os"
-	"slices"
 	"sync"
 	"time"
 
@@ -28,9 +25,8 @@ import (
 )
 
 const (
-	// backlog is how many frames may wait in user space. Without privilege the
-	// kernel may hold only a few hundred, and an older host sends one per group.
-	backlog = 2048
+	// backlog is how many frames may wait between the socket and the protocol.
+	backlog = 256
 	// maxFrame is the largest frame of the largest MTU.
 	maxFrame = ethernetLen + 1<<16
 )
@@ -158,25 +154,21 @@ func (q *Querier) apply(u update) {
 	}
 }
 
-// read empties the socket, even while an event keeps run busy.
+// read passes the socket's frames to run.
 func (q *Querier) read() {
-	buf := make([]byte, maxFrame)
 	for {
-		n, err := q.socket.read(buf)
-		if errors.Is(err, os.ErrClosed) {
-			return
-		}
-		if err != nil {
-			q.log.Warn("cannot receive IGMP and MLD", "error", err)
+		frame, err := q.socket.read()
+		if err == nil {
 			select {
-			case <-time.After(time.Second):
+			case q.frames <- frame:
 				continue
 			case <-q.closing:
 				return
 			}
 		}
 		select {
-		case q.frames <- slices.Clone(buf[:n]):
+		case <-time.After(time.Second):
+			q.log.Warn("cannot receive IGMP and MLD", "error", err)
 		case <-q.closing:
 			return
 		}

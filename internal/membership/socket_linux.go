@@ -6,16 +6,22 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
-// socketBuffer takes a few thousand small frames in each direction.
+// socketBuffer takes the large reports of many hosts, or a query for each of
+// a few thousand groups.
 const socketBuffer = 4 << 20
 
 // A socket carries the IGMP and MLD frames of one device.
-type socket struct{ file *os.File }
+type socket struct {
+	file *os.File
+	conn syscall.RawConn
+	ring *ring
+}
 
 func openSocket(index int) (*socket, error) {
 	// With protocol 0 nothing arrives until the filter is on and the socket is bound.
@@ -23,11 +29,20 @@ func openSocket(index int) (*socket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
-	if err := setUp(fd, index); err != nil {
+	ring, err := newRing(fd)
+	if err != nil {
 		unix.Close(fd)
+		return nil, fmt.Errorf("map the receive ring: %w", err)
+	}
+	s := &socket{file: os.NewFile(uintptr(fd), "packet socket"), ring: ring}
+	if s.conn, err = s.file.SyscallConn(); err == nil {
+		err = setUp(fd, index)
+	}
+	if err != nil {
+		s.close()
 		return nil, err
 	}
-	return &socket{os.NewFile(uintptr(fd), "packet socket")}, nil
+	return s, nil
 }
 
 func setUp(fd, index int) error {
@@ -103,28 +118,36 @@ func attachFilter(fd int) error {
 	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
 }
 
-// read waits for a frame. The kernel reports a device that goes down once, and
-// resumes delivery by itself.
-func (s *socket) read(buf []byte) (int, error) {
-	for {
-		if n, err := s.file.Read(buf); !errors.Is(err, unix.ENETDOWN) {
-			return n, err
-		}
-	}
+// read waits for a frame.
+func (s *socket) read() (frame []byte, err error) {
+	err = s.conn.Read(func(fd uintptr) (ok bool) {
+		frame, ok = s.ring.take(int(fd))
+		return ok
+	})
+	return frame, err
 }
 
 // write never waits: a stalled device must not hold up the timers. It is no
 // error that the device has just gone down, or the socket been closed.
-func (s *socket) write(frame []byte) error {
-	conn, err := s.file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	_ = conn.Control(func(fd uintptr) { _, err = unix.Write(int(fd), frame) })
+func (s *socket) write(frame []byte) (err error) {
+	_ = s.conn.Control(func(fd uintptr) { _, err = transfer(unix.Write, int(fd), frame) })
 	if errors.Is(err, unix.ENETDOWN) {
 		return nil
 	}
 	return err
 }
 
-func (s *socket) close() { s.file.Close() }
+// transfer reads or writes. After a device has been down, the first call fails
+// to say so, even if it is up again.
+func transfer(call func(int, []byte) (int, error), fd int, b []byte) (int, error) {
+	if n, err := call(fd, b); !errors.Is(err, unix.ENETDOWN) {
+		return n, err
+	}
+	return call(fd, b)
+}
+
+// close ends a read. Closing the file waits for it, so the ring is then free.
+func (s *socket) close() {
+	s.file.Close()
+	s.ring.close()
+}

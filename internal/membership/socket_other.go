@@ -8,7 +8,7 @@ var errNeedsLinux = errors.New("needs Linux")
 
 type socket struct{}
 
-func openSocket(int) (*socket, error)    { return nil, errNeedsLinux }
-func (*socket) read([]byte) (int, error) { return 0, errNeedsLinux }
-func (*socket) write([]byte) error       { return errNeedsLinux }
-func (*socket) close()                   {}
+func openSocket(int) (*socket, error) { return nil, errNeedsLinux }
+func (*socket) read() ([]byte, error) { return nil, errNeedsLinux }
+func (*socket) write([]byte) error    { return errNeedsLinux }
+func (*socket) close()                {}
