@@ -76,7 +76,7 @@ func TestRollbackIsTriedAgain(t *testing.T) {
 	ok(t, s.set(begin("c", time.Hour)))
 	s.change(func(d *deviceState) { d.prepareErr = errors.New("not now") })
 	ok(t, s.set(reschedule("c", time.Millisecond)))
-	eventually(t, "the rollback fails", func() bool { return strings.Contains(s.log.String(), "not now") })
+	eventually(t, "the rollback fails", func() bool { return strings.Contains(s.logged(), "not now") })
 	s.change(func(d *deviceState) { d.prepareErr = nil })
 	eventually(t, "the rollback succeeds", func() bool { return s.value(nodeName) == `"A"` })
 }

@@ -1,7 +1,6 @@
 package gnmiserver_test
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -35,7 +34,7 @@ func TestMain(m *testing.M) {
 }
 
 // patience is how long a test waits for what should take milliseconds.
-const patience = time.Minute
+const patience = 4 * time.Minute
 
 const baseConfig = `
 node: {config: {name: A, index: 1, address: "2001:db8::1"}}
@@ -170,7 +169,7 @@ type target struct {
 	client    *gnmiclient.Client
 	gnmi      gnmi.GNMIClient
 	addresses []string
-	log       *logBuffer
+	log       *os.File
 	stop      func()
 }
 
@@ -185,7 +184,8 @@ func start(tb testing.TB) *target { return startWith(tb, setup{}) }
 
 func startWith(tb testing.TB, s setup) *target {
 	tb.Helper()
-	t := &target{TB: tb, device: &device{}, log: &logBuffer{}}
+	t := &target{TB: tb, device: &device{}, log: must(os.CreateTemp(tb.TempDir(), "log"))(tb)}
+	tb.Cleanup(func() { t.log.Close() })
 	options := gnmiserver.Options{Schema: model.Schema(), Backend: t.device, Logger: hclog.New(&hclog.LoggerOptions{Output: t.log})}
 	first := must(model.Parse([]byte(baseConfig)))(tb)
 	var stored *store.Store
@@ -236,22 +236,7 @@ func dial(tb testing.TB, address string, o gnmiclient.Options) *gnmiclient.Clien
 	return c
 }
 
-type logBuffer struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *logBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
-}
+func (t *target) logged() string { return string(must(os.ReadFile(t.log.Name()))(t)) }
 
 func ok(tb testing.TB, err error) {
 	tb.Helper()

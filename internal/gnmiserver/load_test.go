@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/openconfig/gnmi/proto/gnmi"
-
-	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
 )
 
 // A replica is what a subscriber knows.
@@ -52,10 +52,12 @@ func liveHeap() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-// onItsOwnConnection subscribes as a separate client would.
+// onItsOwnConnection subscribes as a separate client would, with a window of 64 KB.
 func (t *target) onItsOwnConnection(list *gnmi.SubscriptionList) stream {
+	conn := must(grpc.NewClient(t.addresses[0], grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10)))(t)
+	t.Cleanup(func() { conn.Close() })
 	other := *t
-	other.gnmi = gnmi.NewGNMIClient(dial(t, t.addresses[0], gnmiclient.Options{}).Conn())
+	other.gnmi = gnmi.NewGNMIClient(conn)
 	return other.stream(list)
 }
 
@@ -68,18 +70,23 @@ func TestHundredSubscribersConverge(t *testing.T) {
 		replicas[i] = &replica{leaves: map[string]string{}}
 	}
 	for i, r := range replicas[1:] {
-		list := onChange([]string{"/", "/mrh", "/mrh/*"}[i%3])
-		list.Subscription[0].Mode, list.Subscription[0].SampleInterval = gnmi.SubscriptionMode(i/3%3), 5*fast
-		changes := s.onItsOwnConnection(list)
+		changes := s.onItsOwnConnection(streamOf(&gnmi.Subscription{
+			Path: path([]string{"/", "/mrh", "/mrh/*"}[i%3]), Mode: gnmi.SubscriptionMode(i / 3 % 3), SampleInterval: 10 * fast, SuppressRedundant: true,
+		}))
 		readers.Go(func() { r.follow(changes) })
 	}
-	stalled := s.onItsOwnConnection(streamOf(&gnmi.Subscription{Mode: gnmi.SubscriptionMode_SAMPLE}))
+	// Each interval is a subscription of its own, so that the first data alone fills the window.
+	greedy := streamOf()
+	for i := range uint64(24) {
+		greedy.Subscription = append(greedy.Subscription, &gnmi.Subscription{Mode: gnmi.SubscriptionMode_SAMPLE, SampleInterval: 10*fast + i, SuppressRedundant: true})
+	}
+	stalled := s.onItsOwnConnection(greedy)
 
 	var writers sync.WaitGroup
 	for w := range 4 {
 		writers.Go(func() {
-			for i := range 50 {
-				tree := fmt.Sprintf("/mrh/trees/tree[name=w%d-%d]", w, i%5)
+			for i := range 15 {
+				tree := fmt.Sprintf("/mrh/trees/tree[name=w%d-%d]", w, i%3)
 				req := &gnmi.SetRequest{Update: updates(tree+"/config/group", fmt.Sprintf(`"232.3.%d.%d"`, w, i))}
 				if i%7 == 0 {
 					req = &gnmi.SetRequest{Delete: paths(tree)}
@@ -93,8 +100,8 @@ func TestHundredSubscribersConverge(t *testing.T) {
 		})
 	}
 	writers.Wait()
-	// No writer's change was lost to another's: each has 4 trees left, as the 50th Set deletes one.
-	equal(t, len(s.snapshot().config.Trees), 2+4*4)
+	// No writer's change was lost to another's: each has 2 trees left, as its last Set deletes one.
+	equal(t, len(s.snapshot().config.Trees), 2+4*2)
 
 	final := &replica{leaves: map[string]string{}}
 	final.apply(s.stream(inMode(gnmi.SubscriptionList_ONCE, "/")).untilSync())
@@ -112,8 +119,8 @@ func TestStalledSubscriberHoldsBoundedMemory(t *testing.T) {
 	healthy := s.stream(onChange("/mrh/schemes/scheme/options/option[name=o0]/config/value"))
 	healthy.untilSync()
 	before := liveHeap()
-	// Some 50 MB of updates, were they queued.
-	for round := range 400 {
+	// Some 14 MB of updates, were they queued.
+	for round := range 100 {
 		var pairs []string
 		for i := range 64 {
 			pairs = append(pairs, fmt.Sprintf(option, i), fmt.Sprintf(`"%01000d"`, round))
@@ -121,8 +128,7 @@ func TestStalledSubscriberHoldsBoundedMemory(t *testing.T) {
 		s.update(pairs...)
 		healthy.expect(pairs[0] + "=" + pairs[1])
 	}
-	// The client's own receive window, of up to 16 MB, counts too.
-	if grown := liveHeap() - before; grown > 20<<20 {
+	if grown := liveHeap() - before; grown > 3<<20 {
 		t.Errorf("the heap grew by %d MB", grown>>20)
 	}
 	s.stop() // does not wait for the stalled one

@@ -115,7 +115,7 @@ func TestPasswords(t *testing.T) {
 		refused(t, dial(t, s.addresses[1], o).Set(t.Context()), codes.Unauthenticated, "wrong username or password")
 	}
 
-	log := s.log.String()
+	log := s.logged()
 	for _, want := range []string{`set: `, `user="admin"`, `paths="UPDATE /mrh/node/config/name"`, `user="viewer"`} {
 		if !strings.Contains(log, want) {
 			t.Errorf("the log lacks %s:\n%s", want, log)
@@ -137,7 +137,7 @@ func TestUsersFileChangesReachOpenConnections(t *testing.T) {
 	refused(t, c.Set(t.Context()), codes.Unauthenticated)
 	ok(t, os.WriteFile(file, []byte("admin:"+secret), 0o600))
 	refused(t, c.Set(t.Context()), codes.Unavailable, "users file")
-	equal(t, strings.Contains(s.log.String(), secret), false)
+	equal(t, strings.Contains(s.logged(), secret), false)
 }
 
 func TestRepeatedWrongPasswordsAreSlowedDown(t *testing.T) {
@@ -154,7 +154,7 @@ func TestMutualTLS(t *testing.T) {
 	s.access(issue(t, "anyone", ca).options(), codes.OK, codes.OK)
 	s.access(issue(t, "anyone", issue(t, "ca", nil)).options(), codes.Unauthenticated, codes.Unauthenticated)
 	s.access(login("", ""), codes.Unauthenticated, codes.Unauthenticated)
-	equal(t, strings.Contains(s.log.String(), `user="anyone"`), true)
+	equal(t, strings.Contains(s.logged(), `user="anyone"`), true)
 }
 
 func TestCertificateNamesHaveRoles(t *testing.T) {
@@ -199,6 +199,6 @@ func TestLogKeepsNamesOnOneLine(t *testing.T) {
 	s := start(t)
 	s.update(`/mrh/trees/tree[name=a\nb]/config/group`, `"232.0.0.9"`)
 	refused(t, s.set(&gnmi.SetRequest{Delete: paths("/a\n\x1b[k=\n]")}), codes.NotFound)
-	equal(t, strings.Count(s.log.String(), "\n"), 2)
-	equal(t, strings.Contains(s.log.String(), "\x1b"), false)
+	equal(t, strings.Count(s.logged(), "\n"), 2)
+	equal(t, strings.Contains(s.logged(), "\x1b"), false)
 }

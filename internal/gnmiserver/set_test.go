@@ -139,7 +139,7 @@ func TestSetRefusesBadValues(t *testing.T) {
 		{nodeName, "A", "bad JSON"},
 		{"/mrh/node", "null", "null"},
 		{"/mrh/node", "5", "needs an object"},
-		{"/mrh/node/config", `{"nmae":"A"}`, `"nmae" is not in the model`},
+		{"/mrh/node/config", `{"title":"A"}`, `"title" is not in the model`},
 		{"/mrh/node/config", `{"name":"A","mrh:name":"B"}`, "twice"},
 		{"/mrh/node/state/name", `"A"`, "read-only"},
 		{"/mrh/node", `{"state":{"name":"A"}}`, "read-only"},
@@ -187,7 +187,7 @@ func TestSetRefusesBadRequests(t *testing.T) {
 		{&gnmi.SetRequest{Delete: paths(tv + "/config/group")}, codes.InvalidArgument, "mandatory"},
 		{&gnmi.SetRequest{Delete: paths("/mrh/domain/nodes/node[name=B]")}, codes.InvalidArgument, tv + `/config/egresses: "B"`},
 		{&gnmi.SetRequest{Delete: paths("/mrh/interfaces")}, codes.InvalidArgument, link2},
-		{&gnmi.SetRequest{Delete: []*gnmi.Path{{Element: []string{"mrh", "trees"}}}}, codes.InvalidArgument, "deprecated"}, //nolint:staticcheck // As old clients send it.
+		{&gnmi.SetRequest{Delete: []*gnmi.Path{{Element: []string{"mrh", "trees"}}}}, codes.InvalidArgument, "deprecated"},
 		{&gnmi.SetRequest{Update: updates(schemes...)}, codes.InvalidArgument, "limit of 64"},
 		{&gnmi.SetRequest{UnionReplace: updates("/", "{}")}, codes.Unimplemented, "union_replace"},
 		{&gnmi.SetRequest{Extension: depth(1)}, codes.Unimplemented, "depth"},
