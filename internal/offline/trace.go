@@ -18,7 +18,7 @@ const (
 
 	// A crafted header whose branches share blocks doubles its copies at each
 	// hop, so a trace has bounds that no real tree comes near.
-	maxTraceHops  = 1 << 19
+	maxTraceHops  = 1 << 18
 	maxTraceBytes = 256 << 20
 
 	// noCause is the cause of the first hops, and the place of drops at the start.

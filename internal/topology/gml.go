@@ -1,25 +1,26 @@
 package topology
 
 import (
+	"bytes"
 	"errors"
 	"html"
 	"strings"
+	"unicode"
 
 	"golang.org/x/text/encoding/charmap"
 
 	"github.com/mrh-nos/mrh-nos/internal/textfile"
 )
 
+// gmlSpace has the no-break space, which text copied from a web page brings.
+const gmlSpace = " \t\n\u00a0"
+
 // readGML reads the Graph Modelling Language: keys, each followed by a number,
 // a quoted string or a bracketed list of more keys.
 func readGML(data []byte) (*file, error) {
-	text, err := textfile.Decode(data)
+	text, err := decodeGML(data)
 	if err != nil {
-		// GML is defined on ISO 8859-1, although most tools now write UTF-8.
-		data, _ = charmap.ISO8859_1.NewDecoder().Bytes(data)
-		if text, err = textfile.Decode(data); err != nil {
-			return nil, err
-		}
+		return nil, err
 	}
 	p := &gmlParser{rest: string(text), line: 1}
 	var g *graph
@@ -40,6 +41,19 @@ func readGML(data []byte) (*file, error) {
 		return nil, errors.New("no graph [ ... ] in this GML file")
 	}
 	return g.file()
+}
+
+// decodeGML also takes ISO 8859-1, on which GML is defined, but not from a file
+// that is partly UTF-8: that would garble its names.
+func decodeGML(data []byte) ([]byte, error) {
+	text, err := textfile.Decode(data)
+	if err == nil || bytes.ContainsFunc(data, func(r rune) bool { return r > unicode.MaxASCII && r != unicode.ReplacementChar }) {
+		return text, err
+	}
+	if text, err = charmap.ISO8859_1.NewDecoder().Bytes(data); err != nil {
+		return nil, err
+	}
+	return textfile.Decode(text)
 }
 
 type gmlParser struct {
@@ -131,12 +145,12 @@ func (p *gmlParser) scalar() (string, error) {
 	return p.word(), nil
 }
 
-func (p *gmlParser) word() string { return p.takeUntil(" \t\n[]\"") }
+func (p *gmlParser) word() string { return p.takeUntil(gmlSpace + `[]"`) }
 
 // peek skips space and comments, and returns the next byte, or zero at the end.
 func (p *gmlParser) peek() byte {
 	for {
-		p.take(len(p.rest) - len(strings.TrimLeft(p.rest, " \t\n")))
+		p.take(len(p.rest) - len(strings.TrimLeft(p.rest, gmlSpace)))
 		if p.rest == "" {
 			return 0
 		}

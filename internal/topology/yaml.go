@@ -71,6 +71,9 @@ func readNode(y *yaml.Node) (*fileNode, error) {
 	if err != nil || latitude+longitude == "" {
 		return n, err
 	}
+	if latitude == "" || longitude == "" {
+		return nil, n.errorf("node %q: latitude and longitude go together", n.Name)
+	}
 	if n.Location, err = parseLocation(latitude, longitude); err != nil {
 		return nil, n.errorf("node %q: %w", n.Name, err)
 	}

@@ -132,6 +132,20 @@ func TestAPacketCrossesAtMost255Links(t *testing.T) {
 	wantText(t, r.stderr, `"255" drops a copy: hop-limit-exceeded`)
 }
 
+// Each block of this adaptive header sends links 1 and 2 to the next block.
+func TestTraceGivesUpOnAHeaderThatMultiplies(t *testing.T) {
+	const blocks = 31
+	header := fmt.Sprintf("290ffd%02x", 4*blocks)
+	for next := 4 * (blocks - 1); next >= 0; next -= 4 {
+		header += fmt.Sprintf("%08x", 2<<28|1<<23|next<<15|2<<10|next<<2)
+	}
+	file := writeFile(t, "triangle.yaml", "{nodes: [a, b, c], links: [{a: a, b: b}, {a: b, b: c}, {a: c, b: a}]}")
+	r := run(t, "trace", file, "--at", "a", "--header", header)
+	if r.exit != 1 || !strings.Contains(r.stderr, "gave up after") {
+		t.Errorf("exit %d: %s", r.exit, r.stderr)
+	}
+}
+
 func TestCompare(t *testing.T) {
 	// The tree has 5 links, and paths of 2, 3 and 3 links.
 	tree := runJSON[comparison](t, "compare", paths, "--tree", "music", "--datagram-size", "100").Trees[0]
