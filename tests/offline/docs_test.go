@@ -1,0 +1,29 @@
+package offline_test
+
+import (
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+)
+
+func TestTheManualShowsRealOutput(t *testing.T) {
+	page := readFile(t, testenv.Path("docs", "offline.md"))
+	examples := regexp.MustCompile("(?s)```console\n\\$ mrh-nos (.*?)\n(.*?)```").FindAllStringSubmatch(page, -1)
+	if len(examples) == 0 {
+		t.Fatal("found no example")
+	}
+	for _, e := range examples {
+		if diff := cmp.Diff(e[2], succeed(t, strings.Fields(e[1])...)); diff != "" {
+			t.Errorf("%s:\n%s", e[1], diff)
+		}
+	}
+}
+
+func TestTheManualsTopologyWorks(t *testing.T) {
+	example := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindStringSubmatch(readFile(t, testenv.Path("docs", "topology.md")))
+	wantText(t, succeed(t, "trace", writeFile(t, "net.yaml", example[1]), "--tree", "tv"), "2 deliveries")
+}
