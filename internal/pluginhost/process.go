@@ -83,7 +83,7 @@ func (p *process) clientConfig(timeout time.Duration) *plugin.ClientConfig {
 		GRPCDialOptions: []grpc.DialOption{
 			grpc.WithContextDialer(p.dial),
 			grpc.WithIdleTimeout(0),
-			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(pluginproto.MaxMessage)),
+			grpc.WithDefaultCallOptions(grpc.ForceCodecV2(pluginproto.Codec()), grpc.MaxCallRecvMsgSize(pluginproto.MaxMessage)),
 			grpc.WithMaxHeaderListSize(1 << 16),
 			grpc.WithStaticStreamWindowSize(pluginproto.Window),
 			grpc.WithStaticConnWindowSize(pluginproto.Window),

@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/go-plugin"
@@ -32,8 +31,6 @@ func Serve(schemes ...Scheme) {
 		// The node executes an open file, whose number ps would otherwise show.
 		_ = os.WriteFile("/proc/self/comm", []byte(name), 0)
 	}
-	// With so little live memory, the default would collect every few batches.
-	debug.SetGCPercent(200)
 	go exitWithNode()
 
 	log := hclog.New(&hclog.LoggerOptions{Level: hclog.Debug, Output: os.Stderr, JSONFormat: true})
@@ -56,6 +53,7 @@ func exitWithNode() {
 
 func newGRPCServer(options []grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(options,
+		grpc.ForceServerCodecV2(pluginproto.Codec()),
 		grpc.MaxRecvMsgSize(pluginproto.MaxMessage),
 		grpc.StaticStreamWindowSize(pluginproto.Window),
 		grpc.StaticConnWindowSize(pluginproto.Window),
