@@ -2,6 +2,7 @@ package pluginhost
 
 import (
 	"bufio"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"os"
@@ -64,8 +65,8 @@ type node struct {
 	out *bufio.Reader
 }
 
-func nodeCommand(binary, dir, scheme string) *node {
-	return &node{Cmd: &exec.Cmd{Path: binary, Args: []string{"node", dir, scheme}, Stderr: os.Stderr}}
+func nodeCommand(program, dir, scheme string) *node {
+	return &node{Cmd: &exec.Cmd{Path: program, Args: []string{"node", dir, scheme}, Stderr: os.Stderr}}
 }
 
 func (n *node) start(t *testing.T) {
@@ -137,12 +138,23 @@ func TestAPluginOfAUserWithCapabilitiesIsConfined(t *testing.T) {
 	testenv.Root(t)
 	dir := shortTempDir(t)
 	check(t, os.Chmod(dir, 0o755))
-	binary := filepath.Join(dir, filePrefix+"toy")
-	linkSelf(t, binary)
-	n := nodeCommand(binary, dir, "toy")
+	program := filepath.Join(dir, filePrefix+"toy")
+	linkSelf(t, program)
+	n := nodeCommand(program, dir, "toy")
 	n.Env = []string{}
 	n.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 4242, Gid: 4242}, AmbientCaps: []uintptr{unix.CAP_NET_RAW}}
 	wantConfined(t, n)
+}
+
+func TestAPluginGainsNothingFromFileCapabilities(t *testing.T) {
+	testenv.Root(t)
+	f := newFixture(t, Config{})
+	copySelf(t, f.path("toy"))
+	// What "setcap cap_net_raw+ep" writes: revision 2 with the effective flag, and the sets.
+	xattr, err := binary.Append(nil, binary.LittleEndian, [5]uint32{2<<24 | 1, 1 << unix.CAP_NET_RAW})
+	check(t, err)
+	check(t, unix.Setxattr(f.path("toy"), "security.capability", xattr, 0))
+	wantConfined(t, nodeCommand(self(t), f.dir, "toy"))
 }
 
 func TestAPluginInheritsNoDescriptorOrSecret(t *testing.T) {
@@ -244,11 +256,11 @@ func TestAPluginLeadsItsOwnSession(t *testing.T) {
 }
 
 func TestABundledPluginStartsFromADeletedBinary(t *testing.T) {
-	binary := filepath.Join(t.TempDir(), "gone")
-	linkSelf(t, binary)
-	n := nodeCommand(binary, "", bundled.DefaultScheme)
+	program := filepath.Join(t.TempDir(), "gone")
+	linkSelf(t, program)
+	n := nodeCommand(program, "", bundled.DefaultScheme)
 	n.start(t)
-	check(t, os.Remove(binary))
+	check(t, os.Remove(program))
 	pid := n.open(t)
 	name := filePrefix + defaultPlugin(bundled.DefaultScheme)
 	wantEqual(t, procFile(pid, "cmdline"), name+"\x00")

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/gen/pluginv1"
+	"github.com/mrh-nos/mrh-nos/internal/text"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -74,9 +75,9 @@ func checkWords(name string, texts ...string) error {
 	if !identifier.MatchString(name) {
 		return errors.New("for the name, " + identifierRule)
 	}
-	for _, text := range texts {
-		if len(text) > maxText || printable(text) != text {
-			return fmt.Errorf("%.40q is not one printable line of at most %d bytes", text, maxText)
+	for _, s := range texts {
+		if len(s) > maxText || text.Safe(s) != s {
+			return fmt.Errorf("%.40q is not one printable line of at most %d bytes", s, maxText)
 		}
 	}
 	return nil

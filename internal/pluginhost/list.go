@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrh-nos/mrh-nos/internal/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/text"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -66,7 +67,7 @@ func (h *Host) pluginFiles() ([]Installed, error) {
 	}
 	var files []Installed
 	for _, e := range entries {
-		if name, ok := strings.CutPrefix(printable(e.Name()), filePrefix); ok {
+		if name, ok := strings.CutPrefix(text.Safe(e.Name()), filePrefix); ok {
 			files = append(files, Installed{Name: name, Path: filepath.Join(h.config.Dir, filePrefix+name)})
 		}
 	}

@@ -13,6 +13,8 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
+
+	"github.com/mrh-nos/mrh-nos/internal/text"
 )
 
 const (
@@ -64,7 +66,7 @@ func parseLine(line string) (level hclog.Level, message string, args []any) {
 	}
 	for _, key := range slices.Sorted(maps.Keys(record)) {
 		if !strings.HasPrefix(key, "@") {
-			args = append(args, oneLine(key), printable(fmt.Sprint(record[key])))
+			args = append(args, oneLine(key), text.Safe(fmt.Sprint(record[key])))
 		}
 	}
 	return level, oneLine(fmt.Sprint(record["@message"])), args

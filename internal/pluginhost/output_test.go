@@ -26,7 +26,7 @@ func TestOutputReachesTheLogAsText(t *testing.T) {
 	ask(t, fw, order(speak))
 	ask(t, fw, order(panicInCall))
 	log.await(t, "[WARN]  toy: a record: answer=42")
-	log.await(t, "[INFO]  toy: printed \uFFFD[2J")
+	log.await(t, `[INFO]  toy: printed \x1b[2J`)
 	log.await(t, "[ERROR] toy: a scheme panicked")
 	log.await(t, "toy_test.go")
 }

@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/mrh-nos/mrh-nos/internal/text"
 )
 
 // filePrefix starts the name of a plugin's file, and of its process.
@@ -64,7 +66,7 @@ func programAt(target string) (*program, error) {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		return nil, fmt.Errorf("%s is a directory; name a plugin's file", target)
 	}
-	p := &program{id: programID{name: strings.TrimPrefix(printable(filepath.Base(target)), filePrefix)}}
+	p := &program{id: programID{name: strings.TrimPrefix(text.Safe(filepath.Base(target)), filePrefix)}}
 	if err := p.open(filepath.Dir(path), filepath.Base(path)); err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/gen/pluginv1"
+	"github.com/mrh-nos/mrh-nos/internal/text"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -137,7 +138,7 @@ func fieldsFromProto(fields []*pluginv1.Field, headerLen int) ([]sdk.Field, erro
 		}
 		out = append(out, sdk.Field{
 			Name: oneLine(f.Name), Offset: int(f.Offset), Width: int(f.Width),
-			Value: printable(f.Value), Note: printable(f.Note), Depth: int(f.Depth),
+			Value: text.Safe(f.Value), Note: text.Safe(f.Note), Depth: int(f.Depth),
 		})
 	}
 	return out, nil
@@ -160,7 +161,7 @@ func reportFromProto(tables []*pluginv1.Table) ([]sdk.Table, error) {
 }
 
 func tableFromProto(t *pluginv1.Table) (sdk.Table, error) {
-	out := sdk.Table{Name: oneLine(t.Name), Columns: allPrintable(t.Columns)}
+	out := sdk.Table{Name: oneLine(t.Name), Columns: allSafe(t.Columns)}
 	if out.Name == "" || len(out.Columns) == 0 || !distinct(out.Columns) {
 		return out, badAnswer("table %.40q needs a name, and columns with distinct names", t.Name)
 	}
@@ -169,7 +170,7 @@ func tableFromProto(t *pluginv1.Table) (sdk.Table, error) {
 		if len(row.Values) != len(t.Columns) {
 			return out, badAnswer("table %.40q has %d columns, but a row of %d", t.Name, len(t.Columns), len(row.Values))
 		}
-		values := allPrintable(row.Values)
+		values := allSafe(row.Values)
 		out.Rows, keys = append(out.Rows, values), append(keys, values[0])
 	}
 	if !distinct(keys) {
@@ -178,9 +179,9 @@ func tableFromProto(t *pluginv1.Table) (sdk.Table, error) {
 	return out, nil
 }
 
-func allPrintable(texts []string) []string {
+func allSafe(texts []string) []string {
 	for i, s := range texts {
-		texts[i] = printable(s)
+		texts[i] = text.Safe(s)
 	}
 	return texts
 }

@@ -105,7 +105,7 @@ func TestDecodeKeepsTheFieldsBeforeAFault(t *testing.T) {
 	view := sdk.View{At: 2, Nodes: map[sdk.NodeIndex]sdk.NodeView{2: {Name: "P1", Tables: tablesWithLinks(2)}}}
 	fields, err := s.Decode(t.Context(), order(refuse), view)
 	wantError(t, err, "cut short")
-	wantEqual(t, fields, []sdk.Field{{Name: "view", Offset: 8, Width: 16, Value: string(toJSON(view)), Note: "a\uFFFD[2Jb", Depth: 1}})
+	wantEqual(t, fields, []sdk.Field{{Name: "view", Offset: 8, Width: 16, Value: string(toJSON(view)), Note: `a\x1b[2Jb`, Depth: 1}})
 }
 
 func TestABadHeaderCostsOnlyItsOwnAnswer(t *testing.T) {
@@ -116,7 +116,7 @@ func TestABadHeaderCostsOnlyItsOwnAnswer(t *testing.T) {
 	got, err := f.load(s, tablesWithLinks(2)).Forward(t.Context(), [][]byte{order(replicate), order(refuse), order(panicInCall), deliver})
 	check(t, err)
 	wantEqual(t, got[0], Answer{Decision: sdk.Decision{Copies: []sdk.Copy{{Link: 1, Header: order(replicate)}, {Link: 2, Header: order(replicate)}}}})
-	wantError(t, got[1].Err, "bad byte \uFFFD")
+	wantError(t, got[1].Err, "bad\\nbyte \uFFFD")
 	wantError(t, got[2].Err, "panic: runtime error: slice bounds out of range")
 	wantEqual(t, got[3], Answer{Decision: sdk.Decision{Deliver: true, Copies: []sdk.Copy{{Link: 1, Header: deliver}, {Link: 2, Header: deliver}}}})
 	if errors.Is(got[1].Err, ErrBadAnswer) || !errors.Is(got[2].Err, ErrBadAnswer) || s.Status().Restarts != 0 {

@@ -2,8 +2,8 @@ package pluginhost
 
 import (
 	"regexp"
-	"strings"
-	"unicode"
+
+	"github.com/mrh-nos/mrh-nos/internal/text"
 )
 
 // maxText is the length in bytes of the longest message or description.
@@ -14,24 +14,10 @@ var identifier = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
 
 const identifierRule = "use up to 64 letters, digits, '.', '_' and '-', starting with a letter or digit"
 
-// printable makes a plugin's text safe for a log or a terminal.
-func printable(s string) string {
-	return strings.Map(func(r rune) rune {
-		switch {
-		case unicode.IsGraphic(r):
-			return r
-		case unicode.IsSpace(r):
-			return ' '
-		default:
-			return unicode.ReplacementChar
-		}
-	}, s)
-}
-
-// oneLine is like printable, and also bounds the length.
+// oneLine makes a plugin's message short, and safe for a log or a terminal.
 func oneLine(s string) string {
 	if len(s) > maxText {
 		s = s[:maxText] + "..."
 	}
-	return printable(s)
+	return text.Safe(s)
 }
