@@ -8,9 +8,6 @@ func pluginCommand() *cobra.Command {
 		Short: "List scheme plugins, and test one for conformance",
 		Example: `  mrh-nos plugin list
   mrh-nos plugin check ./mrh-plugin-bier`,
-		Args: cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error { return usagef("say list or check") },
 	}
-	cmd.AddCommand(pluginListCommand(), pluginCheckCommand())
-	return cmd
+	return withSubcommands(cmd, pluginListCommand(), pluginCheckCommand())
 }

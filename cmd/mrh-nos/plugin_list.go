@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/text"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -99,28 +99,27 @@ func newListedScheme(info sdk.Info) listedScheme {
 }
 
 func (l pluginList) Text() string {
-	var text, options, unusable strings.Builder
-	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "SCHEME\tPLUGIN\tVERSION\tTYPE\tTABLES\tSUMMARY")
+	rows := [][]string{{"SCHEME", "PLUGIN", "VERSION", "TYPE", "TABLES", "SUMMARY"}}
+	var options, unusable strings.Builder
 	for _, p := range l.Plugins {
 		if p.Error != "" {
-			fmt.Fprintf(&unusable, "  %s: %s\n", p.Path, p.Error)
+			fmt.Fprintf(&unusable, "  %s: %s\n", text.Safe(p.Path), text.Safe(p.Error))
 		}
 		for _, s := range p.Schemes {
-			fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%s\t%s\n",
-				s.Name, cmp.Or(p.Path, p.Name+" (bundled)"), s.Version, s.RoutingType, strings.Join(s.Tables, ","), s.Summary)
+			plugin := cmp.Or(p.Path, p.Name+" (bundled)")
+			rows = append(rows, []string{s.Name, plugin, s.Version, fmt.Sprint(s.RoutingType), strings.Join(s.Tables, ","), s.Summary})
 			for _, o := range s.Options {
 				values := cmp.Or(strings.Join(o.Values, "|"), "VALUE")
 				fmt.Fprintf(&options, "  %s: %s=%s (default %q)\n      %s\n", s.Name, o.Name, values, o.Default, o.Summary)
 			}
 		}
 	}
-	w.Flush()
+	out := text.Table(rows)
 	if options.Len() > 0 {
-		text.WriteString("\nOptions:\n" + options.String())
+		out += "\nOptions:\n" + options.String()
 	}
 	if unusable.Len() > 0 {
-		text.WriteString("\nUnusable:\n" + unusable.String())
+		out += "\nUnusable:\n" + unusable.String()
 	}
-	return text.String()
+	return out
 }

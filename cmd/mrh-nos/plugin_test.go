@@ -1,0 +1,81 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/mrh-nos/mrh-nos/internal/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk/sdktest"
+)
+
+func TestPluginListShowsWhatWorksAndWhatDoesNot(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "mrh-plugin-notes"), nil, 0o644); err != nil {
+		t.Fatal(err)
+	}
+	list := func(args ...string) string {
+		var out strings.Builder
+		cmd := pluginListCommand()
+		cmd.SetOut(&out)
+		cmd.SetArgs(append(args, "--plugin-dir", dir))
+		if err := cmd.Execute(); err != nil {
+			t.Fatal(err)
+		}
+		return out.String()
+	}
+	var got pluginList
+	if err := json.Unmarshal([]byte(list("--json")), &got); err != nil {
+		t.Fatal(err)
+	}
+	want := bundled.Plugins()[0].Schemes[0].Info()
+	first, last := got.Plugins[0], got.Plugins[len(got.Plugins)-1]
+	if !first.Bundled || first.Schemes[0].Name != want.Name || last.Bundled || !strings.Contains(last.Error, "not executable") {
+		t.Errorf("got %+v", got)
+	}
+	if out := list(); !strings.Contains(out, want.Summary) || !strings.Contains(out, last.Error) {
+		t.Errorf("got\n%s", out)
+	}
+}
+
+func TestPluginCheckFailsIfOneCheckDoes(t *testing.T) {
+	var out strings.Builder
+	err := printConformance(&out, []pluginhost.Conformance{{
+		Scheme:  sdk.Info{Name: "toy", Version: "2"},
+		Results: []sdktest.Result{{Name: "delivery", Err: errors.New("lost")}, {Name: "settings"}},
+	}})
+	if err == nil || err.Error() != "1 of 2 checks failed" || out.String() != "toy 2\n  FAIL  delivery: lost\n  ok    settings\n" {
+		t.Errorf("got %v after\n%s", err, &out)
+	}
+}
+
+func TestPluginManualQuotesTheExample(t *testing.T) {
+	read := func(pattern string) (all string) {
+		files, _ := filepath.Glob(testenv.Path(pattern))
+		for _, file := range files {
+			data, err := os.ReadFile(file)
+			if err != nil {
+				t.Fatal(err)
+			}
+			all += string(data)
+		}
+		return all
+	}
+	example := read("examples/bier/*.go")
+	quotes := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read("docs/plugins.md"), -1)
+	if len(quotes) == 0 {
+		t.Fatal("the manual quotes no code")
+	}
+	for _, quote := range quotes {
+		if !strings.Contains(example, quote[1]) {
+			t.Errorf("the example no longer has:\n%s", quote[1])
+		}
+	}
+}
