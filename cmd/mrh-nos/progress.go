@@ -28,10 +28,10 @@ func (p *progressLine) show(scheme string, copies int) {
 	switch now := time.Now(); {
 	case now.Before(p.due):
 	case p.terminal:
-		fmt.Fprintf(p.out, "%s%s: %d copies so far", eraseLine, scheme, copies)
+		fmt.Fprintf(p.out, "%s%s: at copy %d", eraseLine, scheme, copies)
 		p.due, p.visible = now.Add(100*time.Millisecond), true
 	default:
-		fmt.Fprintf(p.out, "%s: %d copies so far\n", scheme, copies)
+		fmt.Fprintf(p.out, "%s: at copy %d\n", scheme, copies)
 		p.due = now.Add(5 * time.Second)
 	}
 }

@@ -91,6 +91,8 @@ func TestParseYAMLRefuses(t *testing.T) {
 		{aliasBomb("[%s]"), "more than 2000000 values"},
 		{aliasBomb("{<<: [%s]}"), "more than 2000000 values"},
 		{"- &a " + strings.Repeat("x", 1<<16) + strings.Repeat("\n- *a", 1000), "more than 2000000 values"},
+		// With no line in the error, it came before the parse.
+		{strings.Repeat("a:\n", textfile.MaxValues), "f: more than 2000000 values"},
 		{"[" + strings.Repeat("0,", textfile.MaxValues+1) + "0]", "more than 2000000 values"},
 	} {
 		_, err := textfile.ParseYAML([]byte(c.text))

@@ -33,7 +33,7 @@ func ParseYAML(data []byte) (*yaml.Node, error) {
 		return nil, err
 	}
 	// A parsed value takes some 200 bytes, so refuse a flood before parsing it.
-	if bytes.Count(text, []byte(","))+bytes.Count(text, []byte("- "))+bytes.Count(text, []byte("-\n")) > MaxValues {
+	if estimateValues(text) > MaxValues {
 		return nil, errTooManyValues
 	}
 	parse := parseDocument
@@ -47,6 +47,16 @@ func ParseYAML(data []byte) (*yaml.Node, error) {
 	e := expander{anchors: map[*yaml.Node]extent{}}
 	root, _, err = e.expand(root, 0)
 	return root, err
+}
+
+// estimateValues counts the marks that start an item, or a key and its value.
+func estimateValues(text []byte) int {
+	n := bytes.Count(text, []byte(","))
+	for _, space := range []string{" ", "\t", "\n"} {
+		count := func(mark string) int { return bytes.Count(text, []byte(mark+space)) }
+		n += count("-") + 2*count(":") + 2*count("?")
+	}
+	return n
 }
 
 func parseDocument(text []byte) (*yaml.Node, error) {
