@@ -10,12 +10,44 @@ const (
 )
 
 // AppendJSON appends the node as RFC 7951 JSON, on one line.
-func (n *Node) AppendJSON(b []byte) []byte { return appendNode(b, n, rfc7951, true) }
+func (n *Node) AppendJSON(b []byte) []byte { return encoder{}.node(b, n, true) }
 
 // String returns the node as RFC 7951 JSON.
 func (n *Node) String() string { return string(n.AppendJSON(nil)) }
 
-func appendNode(b []byte, n *Node, d dialect, top bool) []byte {
+// A JSONCache speeds up writing successive versions of a tree, by copying the text
+// of each outermost list entry that the last version had. The zero value is ready.
+type JSONCache struct {
+	entries map[*Node][]byte
+}
+
+// Append is [Node.AppendJSON]. The cache refers to the result, which must not be overwritten.
+func (c *JSONCache) Append(b []byte, n *Node) []byte {
+	e := encoder{previous: c.entries, written: make(map[*Node][]byte, len(c.entries))}
+	c.entries = e.written
+	return e.node(b, n, true)
+}
+
+type encoder struct {
+	dialect           dialect
+	previous, written map[*Node][]byte // nil without a cache
+}
+
+func (e encoder) entry(b []byte, entry *Node) []byte {
+	start := len(b)
+	if text, ok := e.previous[entry]; ok {
+		b = append(b, text...)
+	} else {
+		b = encoder{dialect: e.dialect}.node(b, entry, false)
+	}
+	if e.written != nil {
+		e.written[entry] = b[start:]
+	}
+	return b
+}
+
+func (e encoder) node(b []byte, n *Node, top bool) []byte {
+	d := e.dialect
 	if n == nil {
 		return append(b, "{}"...)
 	}
@@ -31,7 +63,7 @@ func appendNode(b []byte, n *Node, d dialect, top bool) []byte {
 	case List:
 		b = append(b, '[')
 		for _, entry := range n.kids {
-			b = append(appendNode(b, entry, d, false), ',')
+			b = append(e.entry(b, entry), ',')
 		}
 		return closeWith(b, ']')
 	}
@@ -42,7 +74,7 @@ func appendNode(b []byte, n *Node, d dialect, top bool) []byte {
 	}
 	for _, kid := range n.kids {
 		if kid != nil && !kid.schema.IsKey() {
-			b = append(appendNode(appendName(b, kid.schema, d, top), kid, d, false), ',')
+			b = append(e.node(appendName(b, kid.schema, d, top), kid, false), ',')
 		}
 	}
 	return closeWith(b, '}')

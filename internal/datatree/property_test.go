@@ -140,3 +140,16 @@ func TestAnyKeySurvivesAsText(t *testing.T) {
 		}
 	})
 }
+
+func TestCachedJSONIsTheSame(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		var tree *datatree.Node
+		var cache datatree.JSONCache
+		for range 5 {
+			tree = drawEdited(t, tree)
+			if got := string(cache.Append(nil, tree)); got != tree.String() {
+				t.Fatalf("got %s, want %s", got, tree)
+			}
+		}
+	})
+}

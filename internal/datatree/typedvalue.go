@@ -61,7 +61,7 @@ func scalarText(v *gnmi.TypedValue) (string, bool) {
 func (n *Node) TypedValue(encoding gnmi.Encoding) *gnmi.TypedValue {
 	switch {
 	case encoding == gnmi.Encoding_JSON:
-		return &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonVal{JsonVal: appendNode(nil, n, plainJSON, true)}}
+		return &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonVal{JsonVal: encoder{dialect: plainJSON}.node(nil, n, true)}}
 	case encoding == gnmi.Encoding_JSON_IETF:
 		return &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonIetfVal{JsonIetfVal: n.AppendJSON(nil)}}
 	case n.schema.Kind == Leaf:

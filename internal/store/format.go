@@ -18,10 +18,10 @@ const format = 1
 
 func checksum(config []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(config)) }
 
-func encode(b []byte, config *datatree.Node) []byte {
+func encode(b []byte, config *datatree.Node, cache *datatree.JSONCache) []byte {
 	b = fmt.Appendf(b, `{"format":%d,"config":`, format)
 	start := len(b)
-	b = config.AppendJSON(b)
+	b = cache.Append(b, config)
 	return fmt.Appendf(b, `,"crc32":%q}`+"\n", checksum(b[start:]))
 }
 

@@ -25,6 +25,7 @@ type Store struct {
 	config *datatree.Node
 	exists bool
 	size   int // of the last file, as a guess at the next
+	cache  datatree.JSONCache
 }
 
 // Open creates the directory if need be, locks it, and reads the configuration in
@@ -85,7 +86,7 @@ func (s *Store) Save(config *datatree.Node) error {
 	if s.exists && config == s.config {
 		return nil
 	}
-	data := encode(make([]byte, 0, s.size+s.size/16), config)
+	data := encode(make([]byte, 0, s.size+s.size/16), config, &s.cache)
 	if err := atomicfile.Write(s.path, data); err != nil {
 		return err
 	}
