@@ -102,6 +102,13 @@ func (c *Capture) Hops() []Hop {
 	})
 }
 
+// Reset forgets what has been recorded.
+func (c *Capture) Reset() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.hops = nil
+}
+
 // Await returns the hops once there are n of them, or else after the timeout.
 func (c *Capture) Await(ctx context.Context, n int, timeout time.Duration) []Hop {
 	for deadline := time.Now().Add(timeout); ; time.Sleep(5 * time.Millisecond) {

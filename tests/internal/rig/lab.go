@@ -49,7 +49,9 @@ func StartLab(tb testing.TB, file string, o lab.Options) *Lab {
 	l := &Lab{Running: running, Topology: t}
 	tb.Cleanup(func() {
 		l.Clients.Close()
-		l.checkLogs(tb)
+		for _, n := range l.Nodes {
+			CheckLog(tb, n.Name, n.Log)
+		}
 		running.Close()
 	})
 	l.Clients, err = fleet.Dial(running.Targets(), gnmiclient.Options{})
@@ -57,17 +59,16 @@ func StartLab(tb testing.TB, file string, o lab.Options) *Lab {
 	return l
 }
 
-// checkLogs fails the test for a node that raced or crashed, and shows a failed test's warnings.
-func (l *Lab) checkLogs(tb testing.TB) {
-	for _, n := range l.Nodes {
-		log := l.Log(tb, n.Name)
-		if strings.Contains(log, "DATA RACE") || strings.Contains("\n"+log, "\npanic: ") || strings.Contains(log, "\nfatal error: ") {
-			tb.Errorf("node %s:\n%s", n.Name, log)
-		}
-		for line := range strings.Lines(log) {
-			if tb.Failed() && (strings.Contains(line, "[WARN]") || strings.Contains(line, "[ERROR]")) {
-				tb.Logf("%s: %s", n.Name, strings.TrimSpace(line))
-			}
+// CheckLog fails the test if a node raced or crashed, and shows a failed test its warnings.
+func CheckLog(tb testing.TB, node, path string) {
+	data, err := os.ReadFile(path)
+	log := "\n" + string(data)
+	if err != nil || strings.Contains(log, "DATA RACE") || strings.Contains(log, "\npanic: ") || strings.Contains(log, "\nfatal error: ") {
+		tb.Errorf("node %s: %v%s", node, err, log)
+	}
+	for line := range strings.Lines(log) {
+		if tb.Failed() && (strings.Contains(line, "[WARN]") || strings.Contains(line, "[ERROR]")) {
+			tb.Logf("%s: %s", node, strings.TrimSpace(line))
 		}
 	}
 }
@@ -106,8 +107,13 @@ func (l *Lab) Counters(tb testing.TB, node string) *gen.Mrh_Mrh_Node_State_Count
 // Drops returns those of a node's drop counters that are not zero, by reason.
 func (l *Lab) Drops(tb testing.TB, node string) map[string]uint64 {
 	tb.Helper()
+	return DropsOf(l.Get(tb, node, "/mrh/node/drops").GetNode())
+}
+
+// DropsOf is Drops for state that has been read already.
+func DropsOf(node *gen.Mrh_Mrh_Node) map[string]uint64 {
 	drops := map[string]uint64{}
-	for reason, d := range l.Get(tb, node, "/mrh/node/drops").GetNode().GetDrops().Drop {
+	for reason, d := range node.GetDrops().Drop {
 		if n := d.GetState().GetPackets(); n > 0 {
 			drops[reason.String()] = n
 		}

@@ -1,0 +1,182 @@
+//go:build linux
+
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/internal/stream"
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+)
+
+func startControlled(t *testing.T, datapath forward.Datapath, topology string) *rig.Lab {
+	t.Helper()
+	return rig.StartLab(t, rig.File(t, "lab.yaml", topology), lab.Options{Datapath: datapath, Controller: true})
+}
+
+func TestTheControllerHealsEveryScheme(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := startControlled(t, datapath, square+treePerScheme("egresses: [near, far]"))
+		var (
+			streams []*rig.Stream
+			stops   []func() int
+		)
+		for _, scheme := range schemes() {
+			s := l.Stream(t, "in", groupOf(scheme))
+			streams, stops = append(streams, s), append(stops, rig.Flow(t, s.Sender))
+		}
+		flowing := func() {
+			t.Helper()
+			for _, s := range streams {
+				s.AwaitMore(t, 50, "far")
+			}
+		}
+		link := func(a, b, state string) { rig.Run(t, "lab", "link", "--name", l.Name, a, b, state).OK(t) }
+		awaitStatus := func(want string) {
+			t.Helper()
+			rig.Eventually(t, "every tree is "+want, func() bool {
+				trees := slices.Collect(maps.Values(l.Get(t, "in", "/mrh/trees").GetTrees().Tree))
+				return !slices.ContainsFunc(trees, func(tree *gen.Mrh_Mrh_Trees_Tree) bool { return tree.GetState().GetStatus().String() != want })
+			})
+		}
+		flowing()
+		link("p", "far", "down")
+		flowing()
+		link("q", "far", "down")
+		awaitStatus("degraded")
+		contains(t, l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("rbs").GetState().GetReason(), "far")
+		link("p", "far", "up")
+		awaitStatus("active")
+		flowing()
+		for i, s := range streams {
+			stops[i]()
+			s.Lossless(t, "near")
+			equal(t, "duplicates", s.Receivers["far"].Tally().Duplicates, 0)
+		}
+	})
+}
+
+func egressesOf(t *testing.T, l *rig.Lab, tree string) []string {
+	t.Helper()
+	return l.Get(t, "in", "/mrh/trees").GetTrees().GetTree(tree).GetConfig().GetEgresses()
+}
+
+func awaitEgresses(t *testing.T, l *rig.Lab, tree string, want ...string) {
+	t.Helper()
+	rig.Eventually(t, fmt.Sprint("the egresses of ", tree, " are ", want), func() bool { return slices.Equal(egressesOf(t, l, tree), want) })
+}
+
+func TestDynamicTreesFollowJoins(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		t.Parallel() // most of the time goes to the leave timers
+		l := startControlled(t, datapath, square+treePerScheme("dynamic: true"))
+		var joins []*stream.Receiver
+		for _, scheme := range schemes() {
+			rig.Flow(t, l.Sender(t, "in", groupOf(scheme)))
+			joins = append(joins, l.Join(t, "far-host", groupOf(scheme), anySource))
+		}
+		for i, r := range joins {
+			if !r.Await(rig.Context(t), 50) {
+				t.Fatalf("%s does not reach the host that joined", schemes()[i])
+			}
+			r.Close()
+		}
+		equal(t, "packets toward near", linkState(t, l, "in", "near").GetCounters().GetPackets(), 0)
+		for _, scheme := range schemes() {
+			awaitEgresses(t, l, scheme)
+		}
+		sent := linkState(t, l, "in", "p").GetCounters().GetPackets()
+		time.Sleep(rig.Settle)
+		equal(t, "packets toward far after the leave", linkState(t, l, "in", "p").GetCounters().GetPackets(), sent)
+	})
+}
+
+func TestIperfOnlyHasToJoin(t *testing.T) {
+	iperf := testenv.Tool(t, "iperf")
+	l := startControlled(t, forward.Auto, square+`trees: [{name: tv, ingress: in, group: `+group4+`, dynamic: true}]`)
+	var report bytes.Buffer
+	server := exec.Command(iperf, "-s", "-u", "-B", group4, "-i", "1", "-y", "C", "-t", "120")
+	server.Stdout = &report
+	process, err := l.HostOf("far").Namespace.Start(server)
+	rig.Check(t, err)
+	defer process.Kill()
+	awaitEgresses(t, l, "tv", "far")
+	inLab(t, l, "in-host", iperf, "-c", group4, "-u", "-T", "8", "-b", "200pps", "-t", "2")
+	process.Stop()
+	contains(t, report.String(), l.HostOf("in").IPv4.String())
+	awaitEgresses(t, l, "tv")
+}
+
+func TestTheControllerMayComeAndGo(t *testing.T) {
+	l := start(t, forward.Auto, square+`trees: [{name: tv, ingress: in, group: `+group4+`, dynamic: true}]`)
+	run := func() *netns.Process {
+		p, err := l.Node("q").Namespace.Start(exec.Command(rig.Binary(t), "controller", l.Topology.Name, "--lab", l.Name))
+		rig.Check(t, err)
+		t.Cleanup(p.Kill)
+		return p
+	}
+	first := run()
+	s := l.Stream(t, "in", group4)
+	awaitEgresses(t, l, "tv", "far", "near")
+	rig.Check(t, l.SetLink("p", "far", false))
+	rig.Eventually(t, "the tree goes through q", func() bool {
+		return l.Get(t, "in", "/mrh/nift").GetNift().GetEntry(3).GetConfig().GetNextHopAddress() == l.Node("q").Address.String()
+	})
+
+	// Neither its death nor its return costs a packet.
+	stop := rig.Flow(t, s.Sender)
+	first.Kill()
+	s.AwaitMore(t, 100, "far")
+	run()
+	s.AwaitMore(t, 1000, "far")
+	stop()
+	s.Lossless(t, "near", "far")
+
+	// A node that comes back empty is configured again.
+	l.Process("q").Stop()
+	rig.Check(t, os.RemoveAll(filepath.Join(l.Dir, "q.state")))
+	rig.Check(t, l.StartNode(rig.Context(t), "q"))
+	rig.Flow(t, s.Sender)
+	s.AwaitMore(t, 100, "far")
+}
+
+func TestApply(t *testing.T) {
+	l := start(t, forward.Auto, square+bothFamilies("far"))
+	apply := func(file string, flags ...string) rig.Result {
+		return rig.Run(t, append([]string{"apply", file, "--lab", l.Name}, flags...)...)
+	}
+	const others = "near: unchanged\np: unchanged\nq: unchanged\n"
+	equal(t, "applying the same file", apply(l.Topology.Name).OK(t), "far: unchanged\nin: unchanged\n"+others)
+	equal(t, "Sets at p", strings.Count(l.Log(t, "p"), "gnmi: set"), 1)
+
+	moved := rig.File(t, "moved.yaml", square+strings.Replace(bothFamilies("far"), "[far]", "[near]", 1))
+	equal(t, "a dry run", apply(moved, "--dry-run").OK(t), `far: unchanged
+in: would change
+  - /mrh/trees/tree[name=v4]/config/egresses ["far"]
+  + /mrh/trees/tree[name=v4]/config/egresses ["near"]
+`+others)
+	s := l.Stream(t, "in", group4)
+	s.Deliver(t, 10, "far")
+
+	l.Process("p").Stop()
+	l.Process("q").Stop()
+	result := apply(moved)
+	equal(t, "exit status", result.Code, 1)
+	contains(t, result.Stdout, "in: changed", "p: failed", "q: failed")
+	contains(t, result.Stderr, `node "p": `, `node "q": `)
+	s.Deliver(t, 10, "near")
+}

@@ -1,0 +1,188 @@
+//go:build linux
+
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
+)
+
+func TestDatapathsEmitTheSameBytes(t *testing.T) {
+	kernel, socket, uncached := startHub(t, forward.Kernel, 20, 5, 2), startHub(t, forward.Socket, 20, 5, 2), startHub(t, forward.Kernel, 20, 5, 2)
+	uncached.set(t, rig.Update("/mrh/node/config/cache-size", "0"))
+	random := rand.New(rand.NewPCG(1, 2))
+
+	var (
+		fromCore, fromHost [][]byte
+		trees              []gnmiclient.Op
+		copies             int
+	)
+	for i := range 100 {
+		codec, density := kernel.codecs[i%len(kernel.codecs)], random.Float64()*random.Float64()
+		egresses := slices.DeleteFunc(append(kernel.allLeaves(20), "hub"), func(string) bool { return random.Float64() > density })
+		egresses = append(slices.DeleteFunc(egresses, func(e string) bool { return e == "b1.1" }), "b1.1")
+		source, group := source6, netip.MustParseAddr(fmt.Sprintf("ff1e::%x", i))
+		if random.IntN(2) == 0 {
+			source, group = source4, netip.AddrFrom4([4]byte{239, 128, 0, byte(i)})
+		}
+		datagram := rig.Datagram(source, group, make([]byte, random.IntN(1+random.IntN(1400))))
+
+		frames, n := kernel.transit(t, codec, egresses, datagram)
+		leaving, err := codec.Leaving(egresses)
+		rig.Check(t, err)
+		const otherCustomer = 1
+		fromCore, copies = append(fromCore, frames...), copies+n+len(leaving)+otherCustomer
+		fromHost = append(fromHost, kernel.wires["cust0"].Multicast(datagram))
+		list, _ := json.Marshal(egresses)
+		trees = append(trees, rig.Update(fmt.Sprintf("/mrh/trees/tree[name=t%d]/config", i),
+			fmt.Sprintf(`{"group":%q,"scheme":%q,"egresses":%s}`, group, codec.Info.Name, list)))
+	}
+
+	run := func(h *hubNode) map[string][]string {
+		h.send(t, h.Upstream(), fromCore...)
+		h.send(t, "cust0", fromHost...)
+		return h.output(t, copies)
+	}
+	for _, h := range []*hubNode{kernel, socket, uncached} {
+		h.set(t, trees...)
+	}
+	want := run(socket)
+	equal(t, "the socket datapath from its cache", run(socket), want)
+	equal(t, "a cache of size 0", run(uncached), want)
+	equal(t, "a cache of size 0, again", run(uncached), want)
+	equal(t, "decisions held with size 0", uncached.state(t).GetState().GetCache().GetEntries(), 0)
+	equal(t, "the kernel datapath's misses", run(kernel), want)
+
+	kernel.heat(t, fromCore...)
+	before := kernel.state(t).GetState().GetCounters().GetSocketPackets()
+	equal(t, "the kernel datapath", run(kernel), want)
+	equal(t, "packets that left the kernel", kernel.state(t).GetState().GetCounters().GetSocketPackets()-before, 0)
+}
+
+// padded returns a flexbits header of the given length: padding stands before the sub-tree.
+func padded(header []byte, length int) []byte {
+	header = slices.Insert(slices.Clone(header), 8, make([]byte, length-len(header))...)
+	header[1] = byte(length/8 - 1)
+	return header
+}
+
+func TestKernelLimits(t *testing.T) {
+	kernel, socket := startHub(t, forward.Kernel, 65, 1, 1), startHub(t, forward.Socket, 65, 1, 1)
+	for _, c := range []struct {
+		length, fanOut int
+		inKernel       bool
+	}{
+		{32, 4, true}, {40, 5, true}, {104, 16, true}, {112, 7, true}, {264, 64, true}, {488, 64, true},
+		{496, 1, false}, {2048, 3, false}, {24, 65, false},
+	} {
+		t.Run(fmt.Sprintf("%d bytes to %d links", c.length, c.fanOut), func(t *testing.T) {
+			headers, err := kernel.codec("flexbits").Arriving(kernel.allLeaves(c.fanOut))
+			rig.Check(t, err)
+			frame := kernel.up.Frame(padded(headers[0], c.length), datagram6)
+			socket.send(t, socket.Upstream(), frame)
+			want := socket.output(t, c.fanOut)
+			equal(t, "links used", len(want), c.fanOut)
+
+			if c.inKernel {
+				kernel.heat(t, frame)
+			} else {
+				kernel.send(t, kernel.Upstream(), frame)
+				equal(t, "the first copies", kernel.output(t, c.fanOut), want)
+			}
+			before := kernel.state(t).GetState().GetCounters()
+			kernel.send(t, kernel.Upstream(), frame)
+			equal(t, "copies", kernel.output(t, c.fanOut), want)
+			after := kernel.state(t).GetState().GetCounters()
+			equal(t, "stayed in the kernel", after.GetKernelPackets() > before.GetKernelPackets(), c.inKernel)
+			equal(t, "counted as beyond its limits", after.GetBeyondKernelLimits() > before.GetBeyondKernelLimits(), !c.inKernel)
+		})
+	}
+
+	t.Run("a tree of 65 packets", func(t *testing.T) {
+		list, _ := json.Marshal(kernel.allLeaves(65))
+		var outputs []map[string][]string
+		for _, h := range []*hubNode{kernel, socket} {
+			h.set(t, rig.Update("/mrh/trees/tree[name=wide]/config", fmt.Sprintf(`{"group":%q,"egresses":%s}`, group6, list)))
+			h.send(t, "cust0", h.wires["cust0"].Multicast(datagram6))
+			outputs = append(outputs, h.output(t, 65))
+		}
+		equal(t, "copies", outputs[0], outputs[1])
+	})
+}
+
+func TestNoStaleDecisionAfterASet(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		h := startHub(t, datapath, 3, 1, 1)
+		frames, _ := h.transit(t, h.codec("flexbits"), []string{"b1.1"}, datagram6)
+		marked := func(round int) []byte {
+			frame := slices.Clone(frames[0])
+			frame[len(frame)-1] = byte(round)
+			return frame
+		}
+		// Other packets with the same header keep decisions and offers in flight throughout.
+		ctx, stop := context.WithTimeout(t.Context(), 2*rig.Patience)
+		var background sync.WaitGroup
+		defer background.Wait()
+		defer stop()
+		background.Go(func() {
+			for noise := marked(0); ctx.Err() == nil; time.Sleep(100 * time.Microsecond) {
+				h.up.Send(t, noise)
+			}
+		})
+
+		for round := 1; round <= 30; round++ {
+			link := h.bed.Config.Links[round%3]
+			h.set(t, gnmiclient.Replace("/mrh/nift/entry[index=1]/config",
+				fmt.Appendf(nil, `{"next-hop-address":%q,"next-hop-index":%d}`, link.NeighborAddress, link.NeighborIndex)))
+			const n = 20
+			h.up.Send(t, slices.Repeat([][]byte{marked(round)}, n)...)
+			got := map[string]int{}
+			rig.Eventually(t, "the marked packets have left", func() bool {
+				for name, w := range h.wires {
+					for _, frame := range w.Drain() {
+						if frame[len(frame)-1] == byte(round) {
+							got[name]++
+						}
+					}
+				}
+				return got["link1"]+got["link2"]+got["link3"] >= n
+			})
+			equal(t, "links taken", got, map[string]int{link.Interface: n})
+		}
+	})
+}
+
+func TestTheCacheIsBounded(t *testing.T) {
+	const size = 16
+	h := startHub(t, forward.Kernel, 1, 10, 1)
+	h.set(t, rig.Update("/mrh/node/config/cache-size", fmt.Sprint(size)))
+	frameFor := func(subset int) []byte {
+		var egresses []string
+		for l := range h.Leaves {
+			if subset>>l&1 != 0 {
+				egresses = append(egresses, solo.Leaf(1, l+1))
+			}
+		}
+		frames, _ := h.transit(t, h.codec("flexbits"), egresses, datagram6)
+		return frames[0]
+	}
+	for subset := 1; subset <= 10*size; subset++ {
+		h.send(t, h.Upstream(), slices.Repeat([][]byte{frameFor(subset)}, 3)...)
+	}
+	equal(t, "copies", len(h.output(t, 30*size)["link1"]), 30*size)
+	cache := h.state(t).GetState().GetCache()
+	equal(t, "entries", []uint32{cache.GetEntries(), max(cache.GetKernelEntries(), size)}, []uint32{size, size})
+	h.heat(t, frameFor(1000)) // a new header in use pushes idle ones out of the kernel
+}

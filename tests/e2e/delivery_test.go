@@ -1,0 +1,234 @@
+//go:build linux
+
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+)
+
+func TestEveryDatagramArrivesOnce(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := rig.StartLab(t, testenv.Path("testdata/figures/flexbits.yaml"), lab.Options{Datapath: datapath})
+		egresses := l.Topology.Trees[0].Egresses
+		l.Set(t, "PE1", rig.Update("/mrh/trees/tree[name=v4]/config", `{"group":"`+group4+`","egresses":["PE2","PE3","PE4","PE5","PE6"]}`))
+		const n = 10_000
+		for _, group := range []string{group4, group6} {
+			l.Stream(t, "PE1", group).Deliver(t, n, egresses...)
+		}
+
+		for _, node := range append([]string{"PE1", "P1", "P2", "P5", "P4"}, egresses...) {
+			c := l.Counters(t, node)
+			kernel, socket := c.GetKernelPackets(), c.GetSocketPackets()
+			if kernel+socket != 2*n || datapath == forward.Socket && kernel > 0 {
+				t.Errorf("%s counted %d packets in the kernel and %d in user space, want %d in all", node, kernel, socket, 2*n)
+			}
+			equal(t, "drops at "+node, l.Drops(t, node), nil)
+			for _, counter := range []string{"Icmp6OutParmProblems", "Icmp6OutDestUnreachs", "Ip6InHdrErrors"} {
+				equal(t, counter+" at "+node, stackCounter(t, l.Node(node).Namespace, counter), 0)
+			}
+		}
+		if datapath == forward.Kernel {
+			checkKernelShare(t, l)
+		}
+		equal(t, "delivered at PE4", l.Counters(t, "PE4").GetDelivered(), 2*n)
+		state := l.Get(t, "PE1", "/mrh/trees", "/mrh/links")
+		const datagramLen = 20 + 8 + 100
+		equal(t, "tree packets", state.GetTrees().GetTree("v4").GetState().GetCounters().GetPackets(), n)
+		equal(t, "tree octets", state.GetTrees().GetTree("v4").GetState().GetCounters().GetOctets(), n*datagramLen)
+		equal(t, "link octets", state.GetLinks().GetLink(1).GetState().GetCounters().GetOctets(), n*(2*(40+16+datagramLen)+20))
+	})
+}
+
+func checkKernelShare(t *testing.T, l *rig.Lab) {
+	t.Helper()
+	var kernel, socket uint64
+	for _, n := range l.Nodes {
+		c := l.Counters(t, n.Name)
+		kernel, socket = kernel+c.GetKernelPackets(), socket+c.GetSocketPackets()
+	}
+	t.Logf("%d packets stayed in the kernel, and %d reached user space", kernel, socket)
+	if 100*socket >= kernel+socket {
+		t.Error("1% or more reached user space")
+	}
+}
+
+func TestRealNetwork(t *testing.T) {
+	l := rig.StartLab(t, testenv.Shared(t, "topologies/Geant2012.gml"), lab.Options{Datapath: forward.Kernel})
+	egresses := l.Topology.AllEgresses("NL")
+	equal(t, "egresses", len(egresses), 39)
+	list, err := json.Marshal(egresses)
+	rig.Check(t, err)
+	for i, group := range []string{group4, group6} {
+		l.Set(t, "NL", rig.Update(fmt.Sprintf("/mrh/trees/tree[name=t%d]/config", i), fmt.Sprintf(`{"group":%q,"egresses":%s}`, group, list)))
+		l.Stream(t, "NL", group).Deliver(t, 10_000, egresses...)
+	}
+	checkKernelShare(t, l)
+
+	s := l.Stream(t, "NL", group6)
+	for _, scheme := range schemes() {
+		l.Set(t, "NL", rig.Update("/mrh/trees/tree[name=t1]/config/scheme", `"`+scheme+`"`))
+		s.Deliver(t, 50, egresses...)
+	}
+}
+
+func TestAllSchemesAtOnce(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, fork+treePerScheme("egresses: [a, b, c]"))
+		var (
+			streams []*rig.Stream
+			stops   []func() int
+		)
+		for _, scheme := range schemes() {
+			s := l.Stream(t, "in", groupOf(scheme))
+			streams, stops = append(streams, s), append(stops, rig.Flow(t, s.Sender))
+		}
+		for i, s := range streams {
+			s.AwaitMore(t, 200, "c")
+			stops[i]()
+			s.Lossless(t, "a", "b", "c")
+			equal(t, "datagrams at d", s.Receivers["d"].Tally().Distinct, 0)
+			state := l.Get(t, "p", "/mrh/schemes").GetSchemes().GetScheme(schemes()[i]).GetState()
+			equal(t, "packets of "+schemes()[i], int(state.GetCounters().GetPackets()), s.Sent())
+		}
+	})
+}
+
+func TestOneSetMovesAStream(t *testing.T) {
+	clients := map[string]func(t *testing.T, target string) *exec.Cmd{
+		"gnmic": func(t *testing.T, target string) *exec.Cmd {
+			return exec.Command(testenv.Tool(t, "gnmic"), "-a", target, "--insecure", "set",
+				"--replace-path", "/mrh/trees/tree[name=v6]/config/egresses", "--replace-value", `["b","c","d"]`)
+		},
+		"gnmi_cli": func(_ *testing.T, target string) *exec.Cmd {
+			return exec.Command("go", "tool", "gnmi_cli", "-address", target, "-insecure", "-set", "-proto", `replace: {
+				path: {elem: {name: "mrh"} elem: {name: "trees"} elem: {name: "tree" key: {key: "name" value: "v6"}}
+				       elem: {name: "config"} elem: {name: "egresses"}}
+				val: {json_ietf_val: '["b","c","d"]'}}`)
+		},
+	}
+	for name, command := range clients {
+		t.Run(name, func(t *testing.T) {
+			command(t, "") // skips before any lab is built
+			rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+				l := start(t, datapath, fork+bothFamilies("a, b, c"))
+				before := configs(t, l)
+				s := l.Stream(t, "in", group6)
+				stop := rig.Flow(t, s.Sender)
+				s.AwaitMore(t, 100, "a")
+				equal(t, "datagrams at d before the Set", s.Receivers["d"].Tally().Distinct, 0)
+				rig.Wait(t, command(t, l.Node("in").GNMI)).OK(t)
+				s.AwaitMore(t, 100, "d")
+				stop()
+				s.Lossless(t, "b", "c")
+				s.Deliver(t, 100, "b", "c", "d")
+
+				after := configs(t, l)
+				delete(before, "in")
+				delete(after, "in")
+				equal(t, "the other nodes' configuration", after, before)
+			})
+		})
+	}
+}
+
+func configs(t *testing.T, l *rig.Lab) map[string]string {
+	t.Helper()
+	all := map[string]string{}
+	for name, client := range l.Clients {
+		c, err := client.GetConfig(rig.Context(t), "/mrh")
+		rig.Check(t, err)
+		all[name] = c.String()
+	}
+	return all
+}
+
+func TestChangingTheSchemeLosesNothing(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, fork+bothFamilies("a, b, c"))
+		s := l.Stream(t, "in", group4)
+		stop := rig.Flow(t, s.Sender)
+		for _, scheme := range schemes() {
+			setScheme(t, l, "v4", scheme)
+			s.AwaitMore(t, 30, "c")
+		}
+		stop()
+		s.Lossless(t, "a", "b", "c")
+	})
+}
+
+func TestSourceSpecificTreeWins(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, fork+bothFamilies("a"))
+		for group, source := range map[string]netip.Addr{group4: l.HostOf("in").IPv4, group6: l.HostOf("in").IPv6} {
+			const path = "/mrh/trees/tree[name=specific]"
+			s := l.Stream(t, "in", group)
+			l.Set(t, "in", rig.Update(path+"/config", fmt.Sprintf(`{"group":%q,"source":%q,"egresses":["d"]}`, group, source.Next())))
+			s.Deliver(t, 10, "a")
+			l.Set(t, "in", rig.Update(path+"/config/source", fmt.Sprintf("%q", source)))
+			s.Deliver(t, 10, "d")
+			l.Set(t, "in", gnmiclient.Delete(path))
+			s.Deliver(t, 10, "a")
+		}
+	})
+}
+
+func TestExplicitPathsAndSplitTrees(t *testing.T) {
+	const ring = `
+nodes: [in, a, b, c, d]
+links: [{a: in, b: a}, {a: a, b: b}, {a: b, b: c}, {a: c, b: in}, {a: a, b: d}]
+trees: [{name: v6, ingress: in, group: "` + group6 + `", scheme: linkno, egresses: [c, d], paths: [[in, a, b, c]]}]
+`
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, ring)
+		s := l.Stream(t, "in", group6)
+		for _, scheme := range []string{"linkno", "adaptive", "adaptive-simple", "rbs"} {
+			setScheme(t, l, "v6", scheme)
+			s.Deliver(t, 60, "c", "d")
+		}
+		direct := uint16(l.End(t, "in", "c").Number)
+		equal(t, "packets on the short way", l.Get(t, "in", "/mrh/links").GetLinks().GetLink(direct).GetState().GetCounters().GetPackets(), 0)
+
+		l.Set(t, "in", rig.Update("/mrh/schemes/scheme[name=rbs]/config/header-budget", "16"))
+		if headers := l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("v6").GetState().GetHeaders(); len(headers) != 2 {
+			t.Errorf("the headers under a budget are %q, want two", headers)
+		}
+		s.Deliver(t, 60, "c", "d")
+	})
+}
+
+func TestClients(t *testing.T) {
+	const network = `
+nodes: [in, a, {name: p, role: transit}, {name: bare, role: client, receives: bare},
+        {name: unicast, role: client, receives: unicast}, {name: near, role: client, receives: bare}]
+links: [{a: in, b: near}, {a: in, b: p}, {a: p, b: bare}, {a: p, b: a}, {a: p, b: unicast}]
+`
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, network+treePerScheme("egresses: [a, bare, unicast, near]"))
+		tap := l.TapHost(t, "unicast")
+		for _, scheme := range schemes() {
+			l.Stream(t, "in", groupOf(scheme)).Deliver(t, 120, "a", "bare", "near")
+			frames := slices.DeleteFunc(tap.Await(t, 120), func(f []byte) bool { return rig.Parse(f).Layer(layers.LayerTypeUDP) == nil })
+			equal(t, "packets to the unicast client", len(frames), 120)
+			for _, frame := range frames {
+				stack := rig.Parse(frame).Layers()
+				outer := stack[1].(*layers.IPv6)
+				got := fmt.Sprint(outer.SrcIP, " ", outer.DstIP, " ", stack[2].(gopacket.NetworkLayer).NetworkFlow().Dst())
+				equal(t, "the unicast packet", got, fmt.Sprint(l.Node("p").Address, " ", l.HostOf("unicast").IPv6, " ", groupOf(scheme)))
+			}
+		}
+	})
+}

@@ -1,0 +1,135 @@
+//go:build linux
+
+// Package e2e tests the built binary in network namespaces, with real packets.
+package e2e
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+
+	"github.com/mrh-nos/mrh-nos/internal/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+)
+
+func TestMain(m *testing.M) { rig.Main(m) }
+
+const (
+	group4 = "239.1.1.1"
+	group6 = "ff3e::8000:1"
+)
+
+var (
+	anySource = netip.Addr{}
+	// A sender that no test host is, for frames that are built by hand.
+	source4, source6 = netip.MustParseAddr("192.0.2.7"), netip.MustParseAddr("2001:db8::7")
+)
+
+func schemes() []string {
+	var names []string
+	for _, p := range bundled.Plugins() {
+		for _, s := range p.Schemes {
+			names = append(names, s.Info().Name)
+		}
+	}
+	return names
+}
+
+// fork has an egress that also forwards (b), and an edge node on no tree (d):
+//
+//	in - p - a
+//	     |\_ d
+//	     b - c
+const fork = `
+nodes: [in, a, b, c, d, {name: p, role: transit}]
+links: [{a: in, b: p}, {a: p, b: a}, {a: p, b: b}, {a: b, b: c}, {a: p, b: d}]
+`
+
+// pair is the smallest network.
+const pair = `
+nodes: [in, out]
+links: [{a: in, b: out}]
+`
+
+// bothFamilies returns a tree for group4 and one for group6.
+func bothFamilies(egresses string) string {
+	return fmt.Sprintf(`trees:
+  - {name: v4, ingress: in, group: %q, egresses: [%[3]s]}
+  - {name: v6, ingress: in, group: %[2]q, egresses: [%[3]s]}
+`, group4, group6, egresses)
+}
+
+// treePerScheme returns a tree named after each scheme, whose group is groupOf it.
+func treePerScheme(fields string) string {
+	var b strings.Builder
+	b.WriteString("trees:\n")
+	for _, s := range schemes() {
+		fmt.Fprintf(&b, "  - {name: %s, scheme: %[1]s, group: %q, ingress: in, %s}\n", s, groupOf(s), fields)
+	}
+	return b.String()
+}
+
+// groupOf alternates between the families.
+func groupOf(scheme string) string {
+	i := slices.Index(schemes(), scheme)
+	if i%2 == 0 {
+		return fmt.Sprintf("ff1e::%d", i+1)
+	}
+	return fmt.Sprintf("239.2.0.%d", i+1)
+}
+
+func start(tb testing.TB, datapath forward.Datapath, topology string) *rig.Lab {
+	tb.Helper()
+	return rig.StartLab(tb, rig.File(tb, "lab.yaml", topology), lab.Options{Datapath: datapath})
+}
+
+func setScheme(tb testing.TB, l *rig.Lab, tree, scheme string) {
+	tb.Helper()
+	l.Set(tb, "in", rig.Update("/mrh/trees/tree[name="+tree+"]/config/scheme", `"`+scheme+`"`))
+}
+
+// inLab runs a program inside a node or host, and returns its output.
+func inLab(tb testing.TB, l *rig.Lab, where string, command ...string) string {
+	tb.Helper()
+	return rig.Run(tb, append([]string{"lab", "exec", "--name", l.Name, where, "--"}, command...)...).OK(tb)
+}
+
+// stackCounter reads a counter of a namespace's IPv6 stack.
+func stackCounter(tb testing.TB, ns netns.Namespace, name string) (n int) {
+	tb.Helper()
+	rig.Check(tb, ns.Do(func() error {
+		all, err := os.ReadFile("/proc/thread-self/net/snmp6")
+		if err != nil {
+			return err
+		}
+		_, rest, _ := strings.Cut("\n"+string(all), "\n"+name+" ")
+		_, err = fmt.Sscan(rest, &n)
+		return err
+	}))
+	return n
+}
+
+func equal[T any](tb testing.TB, what string, got, want T) {
+	tb.Helper()
+	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{})); diff != "" {
+		tb.Errorf("%s (-want +got):\n%s", what, diff)
+	}
+}
+
+func contains(tb testing.TB, text string, wanted ...string) {
+	tb.Helper()
+	for _, want := range wanted {
+		if !strings.Contains(text, want) {
+			tb.Errorf("%q is missing from:\n%s", want, text)
+		}
+	}
+}
