@@ -11,7 +11,6 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/bundled"
 	"github.com/mrh-nos/mrh-nos/internal/config"
-	"github.com/mrh-nos/mrh-nos/internal/plan"
 	"github.com/mrh-nos/mrh-nos/internal/topology"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
