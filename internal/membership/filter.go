@@ -70,12 +70,3 @@ func linkLocal(group netip.Addr) bool {
 	}
 	return group.As16()[1]&0x0f <= 2
 }
-
-// sourceSpecific reports whether a group is in 232/8 or ff3x::/32 (RFC 4607).
-func sourceSpecific(group netip.Addr) bool {
-	if group.Is4() {
-		return group.As4()[0] == 232
-	}
-	b := group.As16()
-	return b[1]>>4 == 3 && b[2] == 0 && b[3] == 0
-}

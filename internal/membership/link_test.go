@@ -169,18 +169,12 @@ func TestNewIntervals(t *testing.T) {
 	})
 }
 
-func TestSourceSpecificGroups(t *testing.T) {
+func TestASourceSpecificGroupMayBeJoinedForAnySource(t *testing.T) {
 	scenario(t, func(r *rig) {
 		r.group = r.ssm
-		r.report(allow, 1, 2)
 		r.report(toExclude)
-		r.report(isExclude, 1)
-		r.hear(record{kind: isExclude, host: olderHost, group: r.ssm})
-		r.hear(record{kind: toInclude, host: olderHost, group: r.ssm})
-		r.report(block, 2) // would not count if the older host did
-		r.until(6)
-		r.wantFilter(Filter{Sources: r.sources(1)})
-		equal(r.t, "refused", r.link.refused, 4)
+		r.wantFilter(Filter{Exclude: true})
+		equal(r.t, "refused", r.link.refused, 0)
 	})
 }
 

@@ -56,7 +56,7 @@ type Events struct {
 type Status struct {
 	IGMPQuerier, MLDQuerier bool
 	// RefusedReports counts messages refused in whole or in part: malformed,
-	// beyond a limit, or asking for every source of a source-specific group.
+	// or beyond a limit.
 	RefusedReports uint64
 }
 

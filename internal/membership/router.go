@@ -18,7 +18,6 @@ const (
 
 var (
 	errBadRecord   = errors.New("the group is not multicast, or a source is not unicast")
-	errAnySource   = errors.New("a source-specific group needs a source")
 	errGroupLimit  = fmt.Errorf("more than %d groups", maxGroups)
 	errSourceLimit = fmt.Errorf("more than %d sources in a group or %d in all", maxGroupSources, maxSources)
 )
@@ -129,14 +128,14 @@ func (r *router) hearReport(now time.Time, records []record) error {
 	return first
 }
 
+// hearRecord treats the source-specific ranges like any other, unlike RFC 4604:
+// a tree may carry such a group from any source, so a host may join it that way.
 func (r *router) hearRecord(now time.Time, rec record) error {
 	switch {
 	case !rec.valid():
 		return errBadRecord
 	case linkLocal(rec.group):
 		return nil
-	case sourceSpecific(rec.group) && (rec.excludes() || rec.host != currentHost):
-		return errAnySource // RFC 4604, 3.1 and 3.5
 	}
 	g := r.groups[rec.group]
 	if g == nil {

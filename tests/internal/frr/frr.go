@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/lab"
@@ -35,9 +36,11 @@ func Start(l *lab.Lab, t *topology.Topology) (stop func(), err error) {
 	}
 	var processes []*netns.Process
 	stop = func() {
+		var stopping sync.WaitGroup
 		for _, p := range processes {
-			p.Kill()
+			stopping.Go(p.Stop)
 		}
+		stopping.Wait()
 		_ = os.RemoveAll(dir)
 	}
 	// The daemons insist on their own user.
@@ -85,8 +88,10 @@ func ospfConfig(t *topology.Topology, node string) string {
  ospf6 router-id 0.0.%d.%d
  timers throttle spf 0 10 100
  timers lsa min-arrival 0
+exit
 interface lo
  ipv6 ospf6 area 0
+exit
 `, index>>8, index&0xff)
 	for _, l := range t.Links {
 		for _, end := range []topology.End{l.A, l.B} {
@@ -97,6 +102,7 @@ interface lo
  ipv6 ospf6 hello-interval 1
  ipv6 ospf6 retransmit-interval 1
  ipv6 ospf6 cost %d
+exit
 `, end.Interface, l.Cost)
 			}
 		}

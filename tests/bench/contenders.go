@@ -1,0 +1,197 @@
+//go:build linux
+
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/config"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
+)
+
+const (
+	maxFanOut       = 16
+	leavesPerBranch = 6
+	// senderPort is the customer interface that hosts send on. The others are sinks.
+	senderPort = "cust0"
+)
+
+// The contenders.
+const (
+	kernel = "kernel"
+	socket = "socket"
+	bridge = "bridge"
+	vxlan  = "vxlan"
+	limit  = "clone-only"
+)
+
+var fanOuts = []int{1, 4, 16}
+
+// A contender is a forwarder between a generator and sinks. All have the same wiring.
+type contender struct {
+	name string
+	*solo.Bed
+	*sinks
+	node *solo.Node // of mrh-nos
+}
+
+func linkName(i int) string     { return fmt.Sprint("link", i) }
+func customerName(i int) string { return fmt.Sprint("cust", i) }
+
+// groupFor returns a group that has the given number of receivers. Set 0 is for
+// all but the ingress role, where each scheme has a set of trees.
+func groupFor(set, fanOut int) netip.Addr {
+	return netip.AddrFrom4([4]byte{239, 1, byte(set), byte(fanOut)})
+}
+
+func (b *bench) startContenders() error {
+	b.contenders = map[string]*contender{}
+	for name, setUp := range map[string]func(*contender) error{
+		kernel: b.setUpNode, socket: b.setUpNode, bridge: b.setUpBridge, vxlan: b.setUpVXLAN, limit: b.setUpLimit,
+	} {
+		bed, err := solo.Wire(b.nodeConfig())
+		if err != nil {
+			return err
+		}
+		c := &contender{name: name, Bed: bed}
+		b.contenders[name] = c
+		if c.sinks, err = openSinks(bed); err == nil {
+			err = setUp(c)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+func (b *bench) closeContenders() {
+	for _, c := range b.contenders {
+		if c.sinks != nil {
+			c.sinks.close()
+		}
+		c.Close()
+	}
+	b.contenders = nil
+}
+
+// nodeConfig has a tree for each scheme and fan-out, and static joins for the egress role.
+func (b *bench) nodeConfig() *config.Config {
+	c := b.hub.Config()
+	for i := range c.Interfaces {
+		in := &c.Interfaces[i]
+		in.Membership.Enabled = in.Customer
+		for _, fanOut := range fanOuts {
+			if slices.Contains(sinkNames(customerName, fanOut), in.Name) {
+				in.Membership.StaticJoins = append(in.Membership.StaticJoins, config.StaticJoin{Group: groupFor(0, fanOut)})
+			}
+		}
+	}
+	for i, codec := range b.codecs {
+		for _, fanOut := range fanOuts {
+			c.Trees = append(c.Trees, &config.Tree{
+				Name: fmt.Sprint(codec.Info.Name, fanOut), Scheme: codec.Info.Name, Group: groupFor(1+i, fanOut), Egresses: usualEgresses(fanOut),
+			})
+		}
+	}
+	return c
+}
+
+func sinkNames(name func(int) string, fanOut int) []string {
+	var names []string
+	for i := range fanOut {
+		names = append(names, name(i+1))
+	}
+	return names
+}
+
+func (b *bench) setUpNode(c *contender) error {
+	dir, err := os.MkdirTemp(b.dir, "")
+	if err == nil {
+		c.node, err = c.Run(b.ctx, b.binary, dir, "--datapath", c.name)
+	}
+	return err
+}
+
+// setUpBridge makes a snooping bridge with static groups, and spares it netfilter.
+func (b *bench) setUpBridge(c *contender) error {
+	for _, key := range []string{"iptables", "ip6tables", "arptables"} {
+		if err := c.Router.Sysctl("bridge/bridge-nf-call-"+key, "0"); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	// Without a querier the bridge would flood.
+	links := "link add br0 type bridge mcast_snooping 1 mcast_query_response_interval 10\nlink set br0 type bridge mcast_querier 1\n"
+	for _, port := range append(sinkNames(linkName, maxFanOut), b.hub.Upstream()) {
+		links += "link set " + port + " master br0\n"
+	}
+	var groups string
+	for _, fanOut := range fanOuts {
+		for _, port := range sinkNames(linkName, fanOut) {
+			groups += fmt.Sprintf("mdb add dev br0 port %s grp %s permanent\n", port, groupFor(0, fanOut))
+		}
+	}
+	defer time.Sleep(300 * time.Millisecond) // until its own querier counts
+	return errors.Join(command(c.Router, links+"link set br0 up\n", "ip", "-batch", "-"), command(c.Router, groups, "bridge", "-batch", "-"))
+}
+
+// setUpVXLAN gives head-end replication its best case: no bridge before it, and no UDP checksum.
+func (b *bench) setUpVXLAN(c *contender) error {
+	var links, remotes string
+	for i := 1; i <= maxFanOut; i++ {
+		links += fmt.Sprintf("route add %s dev %s\n", b.hub.Address(fmt.Sprint("b", i)), linkName(i))
+	}
+	for _, fanOut := range fanOuts {
+		links += fmt.Sprintf("link add vx%d up mtu 8000 type vxlan id %[1]d dstport 4789 local %s nolearning udp6zerocsumtx\n", fanOut, c.Config.Node.Address)
+		for i := 1; i <= fanOut; i++ {
+			remotes += fmt.Sprintf("fdb append 00:00:00:00:00:00 dev vx%d dst %s\n", fanOut, b.hub.Address(fmt.Sprint("b", i)))
+		}
+	}
+	return errors.Join(command(c.Router, links, "ip", "-batch", "-"), command(c.Router, remotes, "bridge", "-batch", "-"),
+		c.cloneFrom(senderPort, func(fanOut int) []string { return []string{fmt.Sprint("vx", fanOut)} }))
+}
+
+func (b *bench) setUpLimit(c *contender) error {
+	return c.cloneFrom(b.hub.Upstream(), func(fanOut int) []string { return sinkNames(linkName, fanOut) })
+}
+
+// cloneFrom makes one of the router's devices send each group on to others.
+func (c *contender) cloneFrom(input string, outputs func(fanOut int) []string) error {
+	for _, fanOut := range fanOuts {
+		var targets bpfTargets
+		for _, name := range outputs(fanOut) {
+			err := c.Router.Device(name, func(l netlink.Link) error { targets.Ifindex[targets.Count] = uint32(l.Attrs().Index); return nil })
+			if err != nil {
+				return err
+			}
+			targets.Count++
+		}
+		if err := c.objects.Targets.Put(uint32(fanOut), &targets); err != nil {
+			return err
+		}
+	}
+	return attach(c.Router, input, c.objects.Clone)
+}
+
+func attach(ns netns.Namespace, device string, program *ebpf.Program) error {
+	return ns.Device(device, func(l netlink.Link) error {
+		index := l.Attrs().Index
+		return errors.Join(
+			netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}),
+			netlink.FilterAdd(&netlink.BpfFilter{
+				FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL, Priority: 1},
+				Fd:          program.FD(), DirectAction: true,
+			}))
+	})
+}

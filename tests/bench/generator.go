@@ -1,0 +1,118 @@
+//go:build linux
+
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const generatorBatch = 64
+
+// A generator sends a load's frames round and round, with sendmmsg.
+type generator struct {
+	fd       int
+	load     *load
+	messages [generatorBatch]struct {
+		unix.Msghdr
+		len uint32
+	}
+	buffers [generatorBatch]unix.Iovec
+	sent    int
+}
+
+func (c *contender) generator(l *load) *generator {
+	g := &generator{fd: c.senders[l.input], load: l}
+	for i := range g.messages {
+		g.messages[i].Iov = &g.buffers[i]
+		g.messages[i].SetIovlen(1)
+	}
+	return g
+}
+
+// send sends the next n frames, at most generatorBatch.
+func (g *generator) send(n int) error {
+	l := g.load
+	for i := range n {
+		frame := l.frames[(l.next+i)%len(l.frames)]
+		g.buffers[i].Base = &frame[0]
+		g.buffers[i].SetLen(len(frame))
+	}
+	sent, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(g.fd), uintptr(unsafe.Pointer(&g.messages)), uintptr(n), 0, 0, 0)
+	if errno != 0 {
+		return fmt.Errorf("generator: %w", errno)
+	}
+	l.next, g.sent = (l.next+int(sent))%len(l.frames), g.sent+int(sent)
+	return nil
+}
+
+// blast sends as fast as one CPU can.
+func (g *generator) blast(d time.Duration) (err error) {
+	for start := time.Now(); err == nil && time.Since(start) < d; {
+		err = g.send(generatorBatch)
+	}
+	return err
+}
+
+// A pace is a generator and its packets per second.
+type pace struct {
+	*generator
+	rate float64
+}
+
+// sendPaced runs several generators side by side, and sleeps while it is ahead.
+func sendPaced(d time.Duration, paces ...pace) error {
+	for start := time.Now(); time.Since(start) < d; {
+		idle := true
+		for _, p := range paces {
+			if due := int(time.Since(start).Seconds()*p.rate) - p.sent; due >= generatorBatch {
+				if err := p.send(generatorBatch); err != nil {
+					return err
+				}
+				idle = false
+			}
+		}
+		if idle {
+			_ = unix.Nanosleep(&unix.Timespec{Nsec: 50_000}, nil) // Go's own timers are coarser
+		}
+	}
+	return nil
+}
+
+// pinned runs f on the first CPU that this process may use. On a veth, that CPU
+// also does all the forwarding that happens in the kernel.
+func pinned(f func() error) error {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var all, first unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &all); err != nil {
+		return err
+	}
+	for cpu := 0; first.Count() == 0; cpu++ {
+		if all.IsSet(cpu) {
+			first.Set(cpu)
+		}
+	}
+	if err := unix.SchedSetaffinity(0, &first); err != nil {
+		return err
+	}
+	return errors.Join(f(), unix.SchedSetaffinity(0, &all))
+}
+
+// busyCPU returns the time that all CPUs have spent working.
+func busyCPU() (time.Duration, error) {
+	stat, err := os.ReadFile("/proc/stat")
+	if err != nil {
+		return 0, err
+	}
+	var user, nice, system, idle, iowait, irq, softirq time.Duration
+	_, err = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &iowait, &irq, &softirq)
+	const tick = 10 * time.Millisecond
+	return (user + nice + system + irq + softirq) * tick, err
+}

@@ -1,0 +1,146 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/forward"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/stream"
+	"github.com/mrh-nos/mrh-nos/internal/topology"
+	"github.com/mrh-nos/mrh-nos/tests/internal/frr"
+)
+
+// healingNetwork has a way around the link from p to far, which is cut.
+const healingNetwork = `
+nodes: [in, near, far, {name: p, role: transit}, {name: q, role: transit}, {name: r, role: transit}]
+links: [{a: in, b: r}, {a: r, b: near}, {a: r, b: p}, {a: p, b: far}, {a: r, b: q}, {a: q, b: far, cost: 2}]
+`
+
+// healing measures how long a stream of 1,000 packets a second stops when a link
+// is cut, and how long a host waits after joining.
+func (b *bench) healing() error {
+	b.closeContenders()
+	trees := "trees:\n"
+	for i, codec := range b.codecs {
+		trees += fmt.Sprintf("  - {name: %s, scheme: %[1]s, ingress: in, group: %s, egresses: [near, far]}\n", codec.Info.Name, groupFor(i, 1))
+	}
+	trees += fmt.Sprintf("  - {name: dynamic, ingress: in, group: %s, dynamic: true}\n", groupFor(0, 2))
+	for _, datapath := range []forward.Datapath{forward.Kernel, forward.Socket} {
+		err := b.inLab(healingNetwork+trees, lab.Options{Datapath: datapath, Controller: true}, func(l *lab.Running, _ *topology.Topology) error {
+			var err error
+			for i, codec := range b.codecs {
+				err = errors.Join(err, b.cuts(l, fmt.Sprintf("%s, %s, controller", datapath, codec.Info.Name), groupFor(i, 1), 200*time.Millisecond))
+			}
+			return errors.Join(err, b.join(l, datapath, groupFor(0, 2)))
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if err := frr.Installed(); err != nil {
+		fmt.Fprintln(os.Stderr, "leaving out healing by OSPF:", err)
+		return nil
+	}
+	tree := fmt.Sprintf("trees: [{name: t, ingress: in, group: %s, egresses: [near, far]}]", groupFor(0, 1))
+	return b.inLab("routing: igp"+healingNetwork+tree, lab.Options{}, func(l *lab.Running, t *topology.Topology) error {
+		stop, err := frr.Start(&l.Lab, t)
+		if err != nil {
+			return err
+		}
+		defer stop()
+		const ospfSettles = 10 * time.Second
+		return b.cuts(l, "kernel, "+bundled.DefaultScheme+", OSPFv3", groupFor(0, 1), ospfSettles)
+	})
+}
+
+func (b *bench) inLab(network string, o lab.Options, f func(*lab.Running, *topology.Topology) error) error {
+	file := filepath.Join(b.dir, "healing.yaml")
+	if err := os.WriteFile(file, []byte(network), 0o600); err != nil {
+		return err
+	}
+	t, err := topology.Load(file)
+	if err != nil {
+		return err
+	}
+	o.Name, o.Executable = "healing", b.binary
+	l, err := lab.Start(b.ctx, t, o)
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	return f(l, t)
+}
+
+// withStream runs f while the ingress's host sends to a group.
+func (b *bench) withStream(l *lab.Running, group netip.Addr, f func(context.Context) error) error {
+	sender, err := stream.Dial(l.HostOf("in").Namespace, group)
+	if err != nil {
+		return err
+	}
+	defer sender.Close()
+	ctx, cancel := context.WithTimeout(b.ctx, 3*time.Minute)
+	done := make(chan error)
+	go func() { done <- sender.Send(ctx, 180_000, time.Millisecond) }()
+	err = f(ctx)
+	cancel()
+	return errors.Join(err, <-done)
+}
+
+func joinAtFar(l *lab.Running, group netip.Addr) (*stream.Receiver, error) {
+	return stream.Join(l.HostOf("far").Namespace, lab.HostDevice, group, netip.Addr{})
+}
+
+// cuts reports the longest silence at the receiver, over a few cuts. Each waits
+// for the network to settle first.
+func (b *bench) cuts(l *lab.Running, what string, group netip.Addr, settle time.Duration) error {
+	var gaps []float64
+	err := b.withStream(l, group, func(ctx context.Context) error {
+		for range b.rounds {
+			time.Sleep(settle)
+			r, err := joinAtFar(l, group)
+			if err != nil {
+				return err
+			}
+			flowing := r.Await(ctx, 50)
+			err = l.SetLink("p", "far", false)
+			healed := r.Await(ctx, r.Tally().Distinct+100)
+			gaps = append(gaps, milliseconds(r.Tally().LongestGap))
+			r.Close()
+			if err = errors.Join(err, l.SetLink("p", "far", true)); err != nil || !flowing || !healed {
+				return errors.Join(err, fmt.Errorf("%s: the stream did not heal", what))
+			}
+		}
+		return nil
+	})
+	if err == nil {
+		b.report.add("healing", "gap after a cut, median: "+what, median(gaps), "ms")
+		b.report.add("healing", "gap after a cut, longest: "+what, slices.Max(gaps), "ms")
+	}
+	return err
+}
+
+func (b *bench) join(l *lab.Running, datapath forward.Datapath, group netip.Addr) error {
+	return b.withStream(l, group, func(ctx context.Context) error {
+		start := time.Now()
+		r, err := joinAtFar(l, group)
+		if err != nil {
+			return err
+		}
+		defer r.Close()
+		if !r.Await(ctx, 1) {
+			return errors.New("the dynamic tree never reached the host")
+		}
+		b.report.add("healing", fmt.Sprint("from a join to the first datagram: ", string(datapath)), milliseconds(time.Since(start)), "ms")
+		return nil
+	})
+}

@@ -1,0 +1,212 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/packet"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
+)
+
+const (
+	ethernetLen = 14
+	outerLen    = ethernetLen + 40
+	// trailerLen ends each frame: its position in the load, and whether it is part of a flood.
+	trailerLen = 5
+)
+
+var sender = netip.MustParseAddr("192.0.2.1")
+
+// A load is frames to send, and what should come of them.
+type load struct {
+	input  string
+	frames [][]byte
+	next   int
+	fanOut int
+	// want returns the frame that a device should get for one of the frames, or nil.
+	want func(frame []byte, device string) ([]byte, error)
+	// wantsAt is where in a copy the wanted bytes start.
+	wantsAt int
+}
+
+// check compares a sample with what its frame should have become.
+func (l *load) check(s sample) error {
+	if len(s.frame) < trailerLen {
+		return fmt.Errorf("%s got a frame of %d bytes", s.device, len(s.frame))
+	}
+	position := int(binary.BigEndian.Uint32(s.frame[len(s.frame)-trailerLen:]))
+	if position >= len(l.frames) {
+		return fmt.Errorf("%s got a frame that nobody sent: %x", s.device, s.frame)
+	}
+	want, err := l.want(l.frames[position], s.device)
+	if err == nil && !bytes.Equal(s.frame[min(l.wantsAt, len(s.frame)):], want) {
+		err = fmt.Errorf("%s got\n%x, not\n%x", s.device, s.frame[min(l.wantsAt, len(s.frame)):], want)
+	}
+	return err
+}
+
+// usualEgresses returns half the leaves of each branch in use.
+func usualEgresses(fanOut int) []string {
+	var egresses []string
+	for b := 1; b <= fanOut; b++ {
+		for l := 1; l <= leavesPerBranch/2; l++ {
+			egresses = append(egresses, solo.Leaf(b, l))
+		}
+	}
+	return egresses
+}
+
+// nthEgresses returns a different tree for each n, with every branch in use.
+func nthEgresses(fanOut, n int) []string {
+	const subsets = 1<<leavesPerBranch - 1
+	var egresses []string
+	for b := 1; b <= fanOut; b, n = b+1, n/subsets {
+		for l := range leavesPerBranch {
+			if (n%subsets+1)>>l&1 != 0 {
+				egresses = append(egresses, solo.Leaf(b, l+1))
+			}
+		}
+	}
+	return egresses
+}
+
+func datagram(group netip.Addr, size int) []byte {
+	return rig.Datagram(sender, group, make([]byte, size-28))
+}
+
+// aged returns an IPv4 datagram as it is one hop on.
+func aged(d []byte) []byte {
+	ip := gopacket.NewPacket(d, layers.LayerTypeIPv4, gopacket.Default).NetworkLayer().(*layers.IPv4)
+	ip.TTL--
+	return rig.Serialize(ip, gopacket.Payload(ip.Payload))
+}
+
+func multicastFrame(from net.HardwareAddr, d []byte) []byte {
+	return (&rig.Wire{MAC: from}).Multicast(d)
+}
+
+// hostLoad is plain multicast, as the bridge, VXLAN and the clone-only program get it.
+func (b *bench) hostLoad(input string, set, fanOut, size int) *load {
+	l := &load{input: input, fanOut: fanOut}
+	l.frames = [][]byte{multicastFrame(solo.OutsideMAC(0), datagram(groupFor(set, fanOut), size-ethernetLen))}
+	l.want = func(frame []byte, device string) ([]byte, error) {
+		if !slices.Contains(sinkNames(linkName, fanOut), device) {
+			return nil, nil
+		}
+		return frame, nil
+	}
+	return l
+}
+
+func (b *bench) vxlanLoad(fanOut, size int) *load {
+	l := b.hostLoad(senderPort, 0, fanOut, size)
+	const udpAndVXLAN = 16
+	l.wantsAt = outerLen + udpAndVXLAN
+	return l
+}
+
+// mrhFrame returns what the hub should send on a device for one of its copies, or nil.
+func (b *bench) mrhFrame(copies []fib.Copy, device string, outer layers.IPv6, d []byte) []byte {
+	i := slices.IndexFunc(copies, func(c fib.Copy) bool { return linkName(int(c.Port)) == device })
+	if i < 0 {
+		return nil
+	}
+	if copies[i].OwnSource {
+		outer.SrcIP = b.hub.Address("hub").AsSlice()
+	}
+	outer.Version, outer.NextHeader, outer.DstIP = 6, layers.IPProtocolIPv6Routing, b.hub.Address(fmt.Sprint("b", copies[i].Port)).AsSlice()
+	position := b.contenders[kernel].Position(device)
+	return rig.Serialize(
+		&layers.Ethernet{SrcMAC: solo.RouterMAC(position), DstMAC: solo.OutsideMAC(position), EthernetType: layers.EthernetTypeIPv6},
+		&outer, gopacket.Payload(slices.Concat([]byte{byte(layers.IPProtocolIPv4)}, copies[i].Header[1:], d)))
+}
+
+func (b *bench) ingressLoad(codec *solo.Codec, fanOut, size int) (*load, error) {
+	set := 1 + slices.Index(b.codecs, codec)
+	l := b.hostLoad(senderPort, set, fanOut, size)
+	copies, err := codec.Leaving(usualEgresses(fanOut))
+	outer := layers.IPv6{HopLimit: 255, SrcIP: b.hub.Address("hub").AsSlice(), FlowLabel: packet.FlowLabel(sender, groupFor(set, fanOut))}
+	l.want = func(frame []byte, device string) ([]byte, error) {
+		return b.mrhFrame(copies, device, outer, aged(frame[ethernetLen:])), nil
+	}
+	return l, err
+}
+
+// coreLoad is one MRH packet from upstream for each of n trees.
+func (b *bench) coreLoad(codec *solo.Codec, fanOut, size, n int, egresses func(int) []string) (*load, error) {
+	l := &load{input: b.hub.Upstream(), fanOut: fanOut}
+	position := b.contenders[kernel].Position(l.input)
+	up := rig.Neighbor{
+		Wire: &rig.Wire{MAC: solo.OutsideMAC(position)}, To: solo.RouterMAC(position),
+		Source: b.hub.Address("up"), Destination: b.hub.Address("hub"), HopLimit: 64,
+	}
+	all, templates := make([]byte, 0, n*size), map[int][]byte{}
+	for i := range n {
+		headers, err := codec.Arriving(egresses(i))
+		if err != nil || len(headers) != 1 {
+			return nil, fmt.Errorf("%s encodes a tree as %d packets: %w", codec.Info.Name, len(headers), err)
+		}
+		header := headers[0]
+		header[0] = byte(layers.IPProtocolIPv4)
+		if templates[len(header)] == nil {
+			templates[len(header)] = up.Frame(header, datagram(groupFor(0, fanOut), size-outerLen-len(header)))
+		}
+		all = append(all, templates[len(header)]...)
+		frame := all[i*size:]
+		copy(frame[outerLen:], header)
+		binary.BigEndian.PutUint32(frame[size-trailerLen:], uint32(i))
+		l.frames = append(l.frames, frame)
+	}
+
+	l.want = func(frame []byte, device string) ([]byte, error) {
+		end := outerLen + 8*(int(frame[outerLen+1])+1)
+		d, err := codec.Decide(frame[outerLen:end])
+		if d.Deliver && slices.Contains(sinkNames(customerName, fanOut), device) {
+			return multicastFrame(solo.RouterMAC(b.contenders[kernel].Position(device)), frame[end:]), err
+		}
+		return b.mrhFrame(d.Copies, device, layers.IPv6{HopLimit: up.HopLimit - 1, SrcIP: up.Source.AsSlice()}, frame[end:]), err
+	}
+	return l, nil
+}
+
+func (b *bench) transitLoad(codec *solo.Codec, fanOut, size int) (*load, error) {
+	return b.coreLoad(codec, fanOut, size, 1, func(int) []string { return usualEgresses(fanOut) })
+}
+
+func (b *bench) egressLoad(codec *solo.Codec, fanOut, size int) (*load, error) {
+	return b.coreLoad(codec, fanOut, size, 1, func(int) []string { return []string{"hub"} })
+}
+
+// distinctLoad is transit traffic of the headline case with n different headers.
+func (b *bench) distinctLoad(codec *solo.Codec, n int) (*load, error) {
+	l, err := b.coreLoad(codec, headlineFanOut, headlineSize, n, func(i int) []string { return nthEgresses(headlineFanOut, i) })
+	if err != nil {
+		return nil, err
+	}
+	seen := make(map[string]bool, n)
+	for _, frame := range l.frames {
+		seen[string(frame[outerLen:][:8*(int(frame[outerLen+1])+1)])] = true
+	}
+	if len(seen) != n {
+		return nil, fmt.Errorf("%s has only %d different headers for %d trees", codec.Info.Name, len(seen), n)
+	}
+	return l, nil
+}
+
+// first returns a load of l's first n frames.
+func (l *load) first(n int) *load {
+	part := *l
+	part.frames, part.next = l.frames[:n], 0
+	return &part
+}

@@ -1,0 +1,174 @@
+//go:build linux
+
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"regexp"
+	"runtime"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/text"
+)
+
+// A Rate is one contender's throughput in one case.
+type Rate struct {
+	Case      string `json:"case"`
+	Contender string `json:"contender"`
+	Scheme    string `json:"scheme,omitempty"`
+	FanOut    int    `json:"fan-out"`
+	Size      int    `json:"frame-bytes"`
+	Headers   int    `json:"headers"`
+	// CopiesPerSecond is the median of the rounds, and Spread their range as a share of that.
+	CopiesPerSecond float64 `json:"copies-per-second"`
+	Spread          float64 `json:"spread"`
+	// CPUPerCopy is that of the whole machine, the generator and the sinks included.
+	CPUPerCopy float64 `json:"cpu-ns-per-copy"`
+}
+
+// A Flood is what a cached stream lost in one second.
+type Flood struct {
+	Contender     string  `json:"contender"`
+	Scheme        string  `json:"scheme"`
+	PluginStopped bool    `json:"plugin-stopped"`
+	TopRate       float64 `json:"top-packets-per-second"`
+	Sent          int     `json:"cached-packets"`
+	NewHeaders    int     `json:"new-headers"`
+	Lost          int     `json:"lost-copies"`
+}
+
+// A Latency is a contender's in the headline case.
+type Latency struct {
+	Contender string  `json:"contender"`
+	Scheme    string  `json:"scheme,omitempty"`
+	P50       float64 `json:"p50-us"`
+	P99       float64 `json:"p99-us"`
+}
+
+// A Figure is any other measurement.
+type Figure struct {
+	Suite string  `json:"suite"`
+	Name  string  `json:"name"`
+	Value float64 `json:"value"`
+	Unit  string  `json:"unit"`
+}
+
+type report struct {
+	Machine string `json:"machine"`
+	// These are the worst scheme's, in the headline case.
+	VsBridge    map[string]float64 `json:"vs-bridge"`
+	VsLimit     map[string]float64 `json:"vs-clone-only"`
+	VsVXLAN     map[string]float64 `json:"ingress-vs-vxlan"`
+	VsOneHeader map[string]float64 `json:"100000-headers-vs-one"`
+
+	Rates     []Rate    `json:"rates"`
+	Floods    []Flood   `json:"floods"`
+	Latencies []Latency `json:"latencies"`
+	Figures   []Figure  `json:"figures"`
+}
+
+func (r *report) add(suite, name string, value float64, unit string) {
+	r.Figures = append(r.Figures, Figure{suite, name, value, unit})
+}
+
+// ratio divides a rate by that of a peer in the same rounds, or returns 0 if there was none.
+func (r *report) ratio(x Rate, peer string) float64 {
+	for _, y := range r.Rates {
+		sameRace := y.Case == x.Case && y.FanOut == x.FanOut && y.Size == x.Size && (y.Scheme == "" || y.Scheme == x.Scheme)
+		if sameRace && y.Contender == peer && (x.Case != "headers" || y.Headers == 1) {
+			return x.CopiesPerSecond / y.CopiesPerSecond
+		}
+	}
+	return 0
+}
+
+func (r *report) summarize() {
+	r.VsBridge, r.VsLimit, r.VsVXLAN, r.VsOneHeader = map[string]float64{}, map[string]float64{}, map[string]float64{}, map[string]float64{}
+	worst := func(into map[string]float64, key string, ratio float64) {
+		into[key] = min(cmp.Or(into[key], ratio), ratio)
+	}
+	for _, x := range r.Rates {
+		if x.FanOut != headlineFanOut || x.Size != headlineSize || x.Contender != kernel && x.Contender != socket {
+			continue
+		}
+		switch {
+		case x.Case == "transit":
+			worst(r.VsBridge, x.Contender, r.ratio(x, bridge))
+			worst(r.VsLimit, x.Contender, r.ratio(x, limit))
+		case x.Case == "ingress":
+			worst(r.VsVXLAN, x.Contender, r.ratio(x, vxlan))
+		case x.Case == "cold":
+			worst(r.VsBridge, "cold", r.ratio(x, bridge))
+		case x.Headers == 100_000:
+			worst(r.VsOneHeader, x.Contender, r.ratio(x, x.Contender))
+		}
+	}
+}
+
+func (r *report) print(out io.Writer, asJSON bool) error {
+	r.summarize()
+	if asJSON {
+		return json.NewEncoder(out).Encode(r)
+	}
+	f := fmt.Sprintf
+	fmt.Fprintln(out, r.Machine)
+	section(out, "CASE FAN-OUT BYTES HEADERS CONTENDER SCHEME COPIES/S SPREAD CPU/COPY RATIO", r.Rates, func(x Rate) []string {
+		ratio := f("%.2f x bridge", r.ratio(x, bridge))
+		if x.Case == "headers" {
+			ratio = f("%.2f x one header", r.ratio(x, x.Contender))
+		}
+		return []string{
+			x.Case, f("%d", x.FanOut), f("%d", x.Size), f("%d", x.Headers), x.Contender, x.Scheme,
+			f("%.2f M", x.CopiesPerSecond/1e6), f("%.0f%%", 100*x.Spread), f("%.0f ns", x.CPUPerCopy), ratio,
+		}
+	})
+	section(out, "FLOOD SCHEME PLUGIN-STOPPED TOP-RATE CACHED-PACKETS NEW-HEADERS LOST-COPIES", r.Floods, func(x Flood) []string {
+		return []string{x.Contender, x.Scheme, f("%t", x.PluginStopped), f("%.0f", x.TopRate), f("%d", x.Sent), f("%d", x.NewHeaders), f("%d", x.Lost)}
+	})
+	section(out, "LATENCY SCHEME P50 P99", r.Latencies, func(x Latency) []string {
+		return []string{x.Contender, x.Scheme, f("%.1f us", x.P50), f("%.1f us", x.P99)}
+	})
+	section(out, "SUITE FIGURE VALUE", r.Figures, func(x Figure) []string { return []string{x.Suite, x.Name, f("%.3g %s", x.Value, x.Unit)} })
+	_, err := fmt.Fprintf(out, "\nThe worst scheme, at fan-out %d and %d bytes:\n  vs the bridge      %s\n  vs clone-only      %s\n"+
+		"  ingress vs VXLAN   %s\n  100,000 headers    %s\n", headlineFanOut, headlineSize,
+		ratios(r.VsBridge), ratios(r.VsLimit), ratios(r.VsVXLAN), ratios(r.VsOneHeader))
+	return err
+}
+
+func section[T any](out io.Writer, columns string, items []T, row func(T) []string) {
+	rows := [][]string{strings.Fields(columns)}
+	for _, item := range items {
+		rows = append(rows, row(item))
+	}
+	if len(items) > 0 {
+		fmt.Fprint(out, "\n", text.Table(rows))
+	}
+}
+
+func ratios(byName map[string]float64) string {
+	var parts []string
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		parts = append(parts, fmt.Sprintf("%s %.2f", name, byName[name]))
+	}
+	return cmp.Or(strings.Join(parts, ", "), "not measured")
+}
+
+func describeMachine() string {
+	var name unix.Utsname
+	_ = unix.Uname(&name) // fails only for a bad pointer
+	info, _ := os.ReadFile("/proc/cpuinfo")
+	cpu := runtime.GOARCH
+	if model := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(info); model != nil {
+		cpu = string(model[1])
+	}
+	release, _, _ := strings.Cut(unix.ByteSliceToString(name.Release[:]), "-")
+	return fmt.Sprintf("%d CPUs (%s), Linux %s, %s", runtime.NumCPU(), cpu, release, runtime.Version())
+}

@@ -1,0 +1,132 @@
+//go:build linux
+
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// flood measures what cached trees lose, at half their top rate, while as many
+// packets again carry new headers, with the plugin running and stopped.
+func (b *bench) flood() error {
+	for _, codec := range pick(b, b.codecs, b.codecs[0]) {
+		cached, err := b.transitLoad(codec, headlineFanOut, headlineSize)
+		if err != nil {
+			return err
+		}
+		fresh, err := b.distinctLoad(codec, coldHeaders)
+		if err != nil {
+			return err
+		}
+		for _, frame := range fresh.frames {
+			frame[len(frame)-1] = 1
+		}
+		for _, name := range []string{kernel, socket} {
+			if err := b.floodOne(b.contenders[name], codec.Info.Name, cached, fresh); err != nil {
+				return fmt.Errorf("%s %s: %w", name, codec.Info.Name, err)
+			}
+		}
+	}
+	return b.forget(kernel, socket)
+}
+
+func (b *bench) floodOne(c *contender, scheme string, cached, fresh *load) error {
+	top := &entry{contender: c, load: cached}
+	if err := errors.Join(b.warm(c, cached), pinned(func() error { return top.round(b.window) })); err != nil {
+		return err
+	}
+	root, err := c.node.Client.Get(b.ctx, "/mrh/schemes")
+	if err != nil {
+		return err
+	}
+	plugin := int(root.GetMrh().GetSchemes().GetScheme(scheme).GetState().GetPid())
+	half := top.rates[0] / float64(cached.fanOut) / 2
+
+	for _, signal := range []syscall.Signal{syscall.SIGCONT, syscall.SIGSTOP} {
+		stream, flood, before := c.generator(cached), c.generator(fresh), c.copies()
+		err := errors.Join(
+			syscall.Kill(plugin, signal),
+			pinned(func() error { return sendPaced(time.Second, pace{stream, half}, pace{flood, half}) }),
+			syscall.Kill(plugin, syscall.SIGCONT))
+		if err != nil {
+			return err
+		}
+		time.Sleep(100 * time.Millisecond)
+		c.settle()
+		c.takeSamples()
+		b.report.Floods = append(b.report.Floods, Flood{
+			Contender: c.name, Scheme: scheme, PluginStopped: signal == syscall.SIGSTOP, TopRate: 2 * half,
+			Sent: stream.sent, NewHeaders: flood.sent, Lost: stream.sent*cached.fanOut - (c.copies() - before),
+		})
+	}
+	return nil
+}
+
+// latency times single packets, from before the system call that sends one to its last copy's sink.
+func (b *bench) latency() error {
+	plain := b.hostLoad(b.hub.Upstream(), 0, headlineFanOut, headlineSize)
+	entries := []*entry{b.enter(bridge, plain, Rate{}), b.enter(limit, plain, Rate{})}
+	for _, codec := range b.codecs {
+		l, err := b.transitLoad(codec, headlineFanOut, headlineSize)
+		if err != nil {
+			return err
+		}
+		for _, name := range []string{kernel, socket} {
+			if err := b.warm(b.contenders[name], l); err != nil {
+				return err
+			}
+			entries = append(entries, b.enter(name, l, Rate{Scheme: codec.Info.Name}))
+		}
+	}
+	times := map[*entry][]time.Duration{}
+	for range b.rounds {
+		for _, e := range entries {
+			err := pinned(func() error {
+				more, err := e.timePackets(1000)
+				times[e] = append(times[e], more...)
+				return err
+			})
+			if err != nil {
+				return fmt.Errorf("%s: %w", e.name, err)
+			}
+		}
+	}
+	for _, e := range entries {
+		sorted := slices.Sorted(slices.Values(times[e]))
+		micros := func(percentile int) float64 { return float64(sorted[len(sorted)*percentile/100]) / 1e3 }
+		b.report.Latencies = append(b.report.Latencies, Latency{e.name, e.rate.Scheme, micros(50), micros(99)})
+	}
+	return nil
+}
+
+func (e *entry) timePackets(n int) ([]time.Duration, error) {
+	atomic.StoreUint64(&e.tally.Timing, 1)
+	defer atomic.StoreUint64(&e.tally.Timing, 0)
+	defer e.takeSamples()
+	g := e.generator(e.load)
+	var times []time.Duration
+	for range n {
+		var start unix.Timespec
+		want := e.sinks.copies() + e.load.fanOut
+		if err := errors.Join(unix.ClockGettime(unix.CLOCK_MONOTONIC, &start), g.send(1)); err != nil {
+			return nil, err
+		}
+		for deadline := time.Now().Add(time.Second); ; {
+			_ = unix.Nanosleep(&unix.Timespec{Nsec: 100_000}, nil) // also lets the contender go idle
+			if e.sinks.copies() >= want {
+				break
+			} else if time.Now().After(deadline) {
+				return nil, errors.New("a packet was lost")
+			}
+		}
+		times = append(times, time.Duration(int64(atomic.LoadUint64(&e.tally.LastNs))-start.Nano()))
+	}
+	return times, nil
+}

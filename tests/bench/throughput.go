@@ -1,0 +1,222 @@
+//go:build linux
+
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/config"
+	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
+)
+
+// The case that the targets are stated for.
+const (
+	headlineFanOut = 4
+	headlineSize   = 160
+)
+
+// coldHeaders is so far above a cache's size that each header has been evicted
+// long before its turn comes again. Each round checks that.
+const coldHeaders = 3 * config.DefaultCacheSize
+
+// An entry is one contender under one load.
+type entry struct {
+	*contender
+	load *load
+	rate *Rate
+
+	rates  []float64
+	copies int
+	cpu    time.Duration
+}
+
+func (b *bench) enter(name string, l *load, r Rate) *entry {
+	r.Contender, r.FanOut = name, l.fanOut
+	return &entry{contender: b.contenders[name], load: l, rate: &r}
+}
+
+// race measures the entries in alternating rounds, and adds them to the report.
+func (b *bench) race(entries ...*entry) error {
+	for range b.rounds {
+		for _, e := range entries {
+			if err := cmp.Or(b.ctx.Err(), pinned(func() error { return e.round(b.window) })); err != nil {
+				return fmt.Errorf("%s %s: %w", e.name, e.rate.Scheme, err)
+			}
+		}
+	}
+	for _, e := range entries {
+		r := e.rate
+		r.CopiesPerSecond = median(e.rates)
+		r.Spread = (slices.Max(e.rates) - slices.Min(e.rates)) / r.CopiesPerSecond
+		r.CPUPerCopy = float64(e.cpu) / float64(e.copies)
+		b.report.Rates = append(b.report.Rates, *r)
+	}
+	return nil
+}
+
+func median[T cmp.Ordered](values []T) T { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// round sends at full speed, counts the copies at the sinks for one window, and checks samples of them.
+func (e *entry) round(window time.Duration) error {
+	g, first := e.generator(e.load), e.sinks.copies()
+	if err := g.blast(window / 4); err != nil { // fills queues, and warms caches
+		return err
+	}
+	cpuBefore, err := busyCPU()
+	start, before := time.Now(), e.sinks.copies()
+	err = errors.Join(err, g.blast(window))
+	copies, elapsed := e.sinks.copies()-before, time.Since(start)
+	cpuAfter, cpuErr := busyCPU()
+	if err = errors.Join(err, cpuErr); err != nil {
+		return err
+	}
+	e.rates, e.copies, e.cpu = append(e.rates, float64(copies)/elapsed.Seconds()), e.copies+copies, e.cpu+cpuAfter-cpuBefore
+
+	e.settle()
+	if got := e.sinks.copies() - first; got > g.sent*e.load.fanOut {
+		return fmt.Errorf("%d copies of %d packets, at a fan-out of %d", got, g.sent, e.load.fanOut)
+	}
+	return e.verify(e.load)
+}
+
+func (c *contender) verify(l *load) error {
+	samples := c.takeSamples()
+	if len(samples) == 0 {
+		return errors.New("too few copies for a sample")
+	}
+	for _, s := range samples {
+		if err := l.check(s); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *bench) state(c *contender) (*gen.Mrh_Mrh_Node_State, error) {
+	root, err := c.node.Client.Get(b.ctx, "/mrh/node/state")
+	return root.GetMrh().GetNode().GetState(), err
+}
+
+// warm sends a load, at a rate that a node can learn at, until its fastest path knows every header.
+func (b *bench) warm(c *contender, l *load) error {
+	slow := func() (uint64, error) {
+		s, err := b.state(c)
+		if c.name == kernel {
+			return s.GetCounters().GetSocketPackets(), err
+		}
+		return s.GetCache().GetMisses(), err
+	}
+	for range 50 {
+		before, err := slow()
+		g := c.generator(l)
+		for start := c.copies(); g.sent < len(l.frames) && err == nil; {
+			err = g.send(min(generatorBatch, len(l.frames)))
+			for deadline := time.Now().Add(time.Second); c.copies()-start < (g.sent-512)*l.fanOut && time.Now().Before(deadline); {
+				time.Sleep(time.Millisecond)
+			}
+		}
+		c.settle()
+		c.takeSamples()
+		after, afterErr := slow()
+		if err = errors.Join(err, afterErr); err != nil || after == before {
+			return err
+		}
+	}
+	return fmt.Errorf("%s never learnt all %d headers", c.name, len(l.frames))
+}
+
+// forget empties a node's caches, so that one case does not inherit another's.
+func (b *bench) forget(names ...string) (err error) {
+	const path = "/mrh/node/config/cache-size"
+	for _, name := range names {
+		client := b.contenders[name].node.Client
+		err = errors.Join(err, client.Set(b.ctx, gnmiclient.Update(path, []byte("0"))), client.Set(b.ctx, gnmiclient.Delete(path)))
+	}
+	return err
+}
+
+// roles measures each scheme in each role, beside that role's peers.
+func (b *bench) roles() error {
+	loads := map[string]func(*solo.Codec, int, int) (*load, error){"transit": b.transitLoad, "ingress": b.ingressLoad, "egress": b.egressLoad}
+	for _, role := range []string{"transit", "ingress", "egress"} {
+		for _, fanOut := range pick(b, fanOuts, headlineFanOut) {
+			for _, size := range []int{headlineSize, 1400} {
+				r := Rate{Case: role, Size: size, Headers: 1}
+				entries := []*entry{b.enter(bridge, b.hostLoad(b.hub.Upstream(), 0, fanOut, size), r)}
+				if role == "ingress" {
+					entries = append(entries, b.enter(vxlan, b.vxlanLoad(fanOut, size), r))
+				} else {
+					entries = append(entries, b.enter(limit, entries[0].load, r))
+				}
+				for _, codec := range b.codecs {
+					l, err := loads[role](codec, fanOut, size)
+					if err != nil {
+						return err
+					}
+					r.Scheme = codec.Info.Name
+					entries = append(entries, b.enter(kernel, l, r), b.enter(socket, l, r))
+				}
+				if err := b.race(entries...); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// liveHeaders measures how the rate holds up as the headers in use grow.
+func (b *bench) liveHeaders() error {
+	const most = 100_000
+	for _, codec := range b.codecs {
+		all, err := b.distinctLoad(codec, most)
+		if err != nil {
+			return err
+		}
+		err = errors.Join(b.forget(kernel, socket), b.warm(b.contenders[kernel], all), b.warm(b.contenders[socket], all))
+		if err != nil {
+			return err
+		}
+		var entries []*entry
+		for _, n := range pick(b, []int{1, 100, 10_000, most}, 1, most) {
+			r := Rate{Case: "headers", Scheme: codec.Info.Name, Size: headlineSize, Headers: n}
+			entries = append(entries, b.enter(kernel, all.first(n), r), b.enter(socket, all.first(n), r))
+		}
+		if err := b.race(entries...); err != nil {
+			return err
+		}
+	}
+	return b.forget(kernel, socket)
+}
+
+// cold measures a node to which every packet's header is new.
+func (b *bench) cold() error {
+	c := b.contenders[kernel]
+	for _, codec := range b.codecs {
+		l, err := b.distinctLoad(codec, coldHeaders)
+		if err != nil {
+			return err
+		}
+		r := Rate{Case: "cold", Scheme: codec.Info.Name, Size: headlineSize, Headers: coldHeaders}
+		before, err := b.state(c)
+		if err = errors.Join(err, b.forget(kernel)); err != nil {
+			return err
+		}
+		if err := b.race(b.enter(bridge, b.hostLoad(b.hub.Upstream(), 0, headlineFanOut, headlineSize), r), b.enter(kernel, l, r)); err != nil {
+			return err
+		}
+		after, err := b.state(c)
+		if hits := after.GetCache().GetHits() - before.GetCache().GetHits(); err != nil || hits > 0 {
+			return errors.Join(err, fmt.Errorf("%d packets of %s found a decision, so the run was not cold", hits, codec.Info.Name))
+		}
+	}
+	peak, err := memoryOf(c.node.PID(), "VmHWM")
+	b.report.add("cold", "peak memory of the node", peak, "MB")
+	return errors.Join(err, b.forget(kernel))
+}
