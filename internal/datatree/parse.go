@@ -171,8 +171,10 @@ func member(object rawJSON, s *Schema) rawJSON {
 
 func (p parser) jsonLeaf(at Path, s *Schema, raw rawJSON) (*Node, error) {
 	elements := slices.Values([]rawJSON{raw})
-	if raw.isArray() && s.Kind == LeafList {
-		elements = raw.elements()
+	if s.Kind == LeafList {
+		if list := restoreBrackets(raw); list.isArray() {
+			elements = list.elements()
+		}
 	}
 	var texts []string
 	for element := range elements {
@@ -182,6 +184,17 @@ func (p parser) jsonLeaf(at Path, s *Schema, raw rawJSON) (*Node, error) {
 		texts = append(texts, element.text())
 	}
 	return p.leaf(at, s, texts)
+}
+
+// restoreBrackets undoes what gnmic does to --update-value '["a","b"]': it strips
+// the brackets, and sends the rest as one string.
+func restoreBrackets(raw rawJSON) rawJSON {
+	if text := raw.text(); strings.HasPrefix(text, `"`) {
+		if list, err := checkJSON([]byte("[" + text + "]")); err == nil {
+			return list
+		}
+	}
+	return raw
 }
 
 // leaf checks the values of a leaf or leaf-list, and takes over texts.

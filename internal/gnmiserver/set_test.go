@@ -105,6 +105,7 @@ func TestSetCoercesBySchema(t *testing.T) {
 		{flag, jsonVal(`"false"`), "false"},
 		{tv + "/config/egresses", &gnmi.TypedValue{Value: &gnmi.TypedValue_LeaflistVal{LeaflistVal: list}}, `["C","A"]`},
 		{tv + "/config/egresses", text("B"), `["B"]`},
+		{tv + "/config/egresses", &gnmi.TypedValue{Value: &gnmi.TypedValue_JsonVal{JsonVal: []byte(`"\"C\", \"A\""`)}}, `["C","A"]`},
 	} {
 		ok(t, s.set(&gnmi.SetRequest{Update: []*gnmi.Update{{Path: path(c.path), Val: c.value}}}))
 		equal(t, s.value(c.path), c.want)
