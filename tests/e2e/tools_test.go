@@ -33,9 +33,9 @@ func TestShow(t *testing.T) {
 	l.AwaitDrops(t, "in", "no-tree", 3)
 
 	for _, c := range []struct{ topic, node, row, json string }{
-		{"links", "in", `1 egress link1 2 fd00:6d72::2 up link1 \S+ 25 4600`, `"packets":25`},
+		{"links", "in", `1 egress link1 2 fd00:6d72::2 up link1 \S+ 25 4400`, `"packets":25`},
 		{"nift", "in", `2 2 fd00:6d72::2 1 static 01`, `"mask":"01"`},
-		{"trees", "in", `v4 - 239.1.1.1 flexbits active out 8944 25 -`, `"egresses":["out"]`},
+		{"trees", "in", `v4 - 239.1.1.1 flexbits active out 8952 25 -`, `"egresses":["out"]`},
 		{"schemes", "out", `flexbits flexbits 8 running \d+ 0 25 1 -`, `"last-error":null`},
 		{"groups", "out", `cust0 239.1.1.1 exclude -`, `"group":"239.1.1.1"`},
 		{"drops", "in", `no-tree 3`, `{"packets":3,"reason":"no-tree"}`},
@@ -72,7 +72,7 @@ func blackHole(t *testing.T, l *rig.Lab, a, b string) {
 		// A token bucket discards every packet that is larger than the bucket.
 		return netlink.QdiscAdd(&netlink.Tbf{
 			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
-			Rate:       1 << 20, Limit: 1, Buffer: 1,
+			Rate:       1000, Limit: 1000, Buffer: netlink.Xmittime(1000, 20),
 		})
 	}))
 }

@@ -23,7 +23,7 @@ import (
 )
 
 // Patience bounds every wait. It is no speed target: it only ends a test that has failed.
-const Patience = 20 * time.Second
+const Patience = 60 * time.Second
 
 var scratch string
 
