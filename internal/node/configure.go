@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"weak"
 
 	"github.com/mrh-nos/mrh-nos/internal/config"
 	"github.com/mrh-nos/mrh-nos/internal/datatree"
@@ -27,8 +28,8 @@ func (n *node) Prepare(ctx context.Context, tree *datatree.Node) (gnmiserver.Cha
 		}
 		return nil, err
 	}
-	c := change{n, next}
-	if err := n.reserveInterfaces(next.Config); err != nil {
+	c := change{n, next, n.server.Config()}
+	if err := n.reserveInterfaces(next.Config, n.restoring || tree == n.previous.Value()); err != nil {
 		c.Abort()
 		return nil, err
 	}
@@ -48,8 +49,9 @@ func (n *node) compile(ctx context.Context, tree *datatree.Node) (*plan.Plan, er
 }
 
 // reserveInterfaces makes sure of the devices that a configuration names for the
-// first time. One that has gone since it was accepted refuses no later change.
-func (n *node) reserveInterfaces(c *config.Config) error {
+// first time. One that has gone since it was accepted refuses no later change,
+// and no return to a configuration that was accepted before.
+func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
 	var known []config.Interface
 	if old := n.now.Load().plan.Config; old != nil {
 		known = old.Interfaces
@@ -63,7 +65,7 @@ func (n *node) reserveInterfaces(c *config.Config) error {
 			continue
 		}
 		switch device, exists := devices[in.Name]; {
-		case !exists && (in.MayBeAbsent || n.restoring):
+		case !exists && (in.MayBeAbsent || acceptedBefore):
 			n.log.Warn("waiting for a device to appear", "interface", in.Name)
 		case !exists:
 			err = errors.New("no such network device (set may-be-absent to wait for it)")
@@ -82,7 +84,8 @@ func (n *node) reserveInterfaces(c *config.Config) error {
 // A change holds node.planning until it is committed or aborted.
 type change struct {
 	*node
-	next *plan.Plan
+	next     *plan.Plan
+	replaces *datatree.Node
 }
 
 func (c change) Commit() error {
@@ -91,6 +94,7 @@ func (c change) Commit() error {
 		return err
 	}
 	c.decoder.Accept()
+	c.previous = weak.Make(c.replaces)
 	return nil
 }
 

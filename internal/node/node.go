@@ -7,9 +7,10 @@ package node
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
+	"weak"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -51,6 +52,8 @@ type node struct {
 	planning  sync.Mutex
 	decoder   model.Decoder
 	restoring bool // the first configuration comes from the store
+	// previous is the configuration before this one. Only a rollback brings that very tree again.
+	previous weak.Pointer[datatree.Node]
 
 	// applying is held while the running state changes. Waiting for a plugin
 	// never holds it, so a failed link is always handled at once.
@@ -130,10 +133,12 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 		return err
 	}
 	defer watcher.Close()
-	if err := n.server.Load(ctx, first); err != nil {
-		if o.ConfigFile != "" && !n.restoring {
-			return errors.New(o.ConfigFile + ": " + err.Error())
-		}
+	switch err := n.server.Load(ctx, first); {
+	case ctx.Err() != nil:
+		return nil // being told to stop is no fault of the configuration
+	case err != nil && o.ConfigFile != "" && !n.restoring:
+		return fmt.Errorf("%s: %w", o.ConfigFile, err)
+	case err != nil:
 		return err
 	}
 	n.restoring = false
