@@ -1,0 +1,45 @@
+# A gnmic collector that exports the counters of a lab to Prometheus, at
+# http://127.0.0.1:9804/metrics. As root:
+#
+#   mrh-nos lab up examples/topologies/ring.yaml --controller
+#   gnmic --config examples/gnmic/prometheus.yaml subscribe
+#
+# For real nodes, give each target its HOST:PORT, and replace insecure with
+# tls-ca, username and password. A read-only user will do.
+insecure: true
+encoding: proto
+
+# A target's name becomes the label "source". `mrh-nos lab status` lists the sockets.
+targets:
+  paris: {address: "unix:///run/mrh-nos-lab/default/paris.sock"}
+  brussels: {address: "unix:///run/mrh-nos-lab/default/brussels.sock"}
+  cologne: {address: "unix:///run/mrh-nos-lab/default/cologne.sock"}
+  frankfurt: {address: "unix:///run/mrh-nos-lab/default/frankfurt.sock"}
+  strasbourg: {address: "unix:///run/mrh-nos-lab/default/strasbourg.sock"}
+
+subscriptions:
+  counters:
+    mode: stream
+    stream-mode: sample
+    sample-interval: 10s
+    paths:
+      - /mrh/trees/tree/state/counters
+      - /mrh/links/link/state/counters
+      - /mrh/schemes/scheme/state/counters
+      - /mrh/schemes/scheme/state/restarts
+      - /mrh/node/state/counters
+      - /mrh/node/state/cache
+      - /mrh/node/drops/drop/state/packets
+
+outputs:
+  prometheus:
+    type: prometheus
+    listen: 127.0.0.1:9804
+    # A deleted tree, or a node that has stopped, disappears after three samples.
+    expiration: 30s
+    event-processors: [fewer-labels]
+
+processors:
+  fewer-labels:
+    event-delete:
+      tag-names: ["^subscription-name$"]

@@ -1,0 +1,89 @@
+//go:build linux
+
+package manage
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"maps"
+	"net"
+	"net/http"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+)
+
+func TestPrometheusExample(t *testing.T) {
+	s := newShell(t)
+	l := rig.StartLab(t, testenv.Path("examples", "topologies", "ring.yaml"), lab.Options{})
+	l.Set(t, "paris", rig.Update(tv+"/config/egresses", `["cologne"]`))
+	traffic := l.Stream(t, "paris", "239.1.1.1")
+	watch(t, l.Clients["cologne"], onChange, "/mrh/interfaces/interface/membership/groups").until(t, "the host has joined",
+		func(leaves map[string]string) bool {
+			return slices.Contains(slices.Collect(maps.Values(leaves)), "239.1.1.1")
+		})
+	traffic.Deliver(t, 1, "cologne") // the only miss
+	traffic.Deliver(t, 39, "cologne")
+	rig.Check(t, l.Sender(t, "paris", "239.7.7.7").Send(t.Context(), 3, 0))
+	l.AwaitDrops(t, "paris", "no-tree", 3)
+
+	s.enter(t, fmt.Sprintf("mkdir /run/mrh-nos-lab && ln -s %q /run/mrh-nos-lab/default", l.Dir))
+	config := readFile(t, testenv.Path("examples", "gnmic", "prometheus.yaml"))
+	s.enter(t, regexp.MustCompile(`gnmic --config .*`).FindString(config)+" &")
+
+	want := map[string]int{
+		`mrh_trees_tree_state_counters_packets{source="paris",tree_name="tv"}`:                  40,
+		`mrh_trees_tree_state_counters_octets{source="paris",tree_name="tv"}`:                   40 * datagramSize,
+		`mrh_links_link_state_counters_packets{link_number="1",source="paris"}`:                 40,
+		`mrh_links_link_state_counters_packets{link_number="2",source="paris"}`:                 0,
+		`mrh_node_drops_drop_state_packets{drop_reason="no-tree",source="paris"}`:               3,
+		`mrh_schemes_scheme_state_counters_packets{scheme_name="flexbits",source="brussels"}`:   40,
+		`mrh_node_state_cache_hits{source="brussels"}`:                                          39,
+		`mrh_node_state_cache_misses{source="brussels"}`:                                        1,
+		`mrh_node_state_counters_delivered{source="cologne"}`:                                   40,
+		`mrh_node_state_counters_delivered{source="frankfurt"}`:                                 0,
+		`mrh_schemes_scheme_state_counters_packets{scheme_name="flexbits",source="strasbourg"}`: 0,
+	}
+	var got map[string]string
+	defer func() {
+		if t.Failed() {
+			t.Logf("the metrics are %q", got)
+		}
+	}()
+	rig.Eventually(t, "all the metrics are exported", func() bool {
+		got = s.scrape(t)
+		return !slices.ContainsFunc(slices.Collect(maps.Keys(want)), func(series string) bool { return got[series] == "" })
+	})
+	for series, value := range want {
+		equal(t, series, got[series], strconv.Itoa(value))
+	}
+}
+
+// scrape returns the value of each series, and none while the collector is starting.
+func (s *shell) scrape(t *testing.T) map[string]string {
+	client := http.Client{Timeout: rig.Patience, Transport: &http.Transport{
+		DisableKeepAlives: true,
+		DialContext:       func(ctx context.Context, _, address string) (net.Conn, error) { return dialerIn(s.ns)(ctx, address) },
+	}}
+	response, err := client.Get("http://127.0.0.1:9804/metrics")
+	if err != nil {
+		return nil
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	rig.Check(t, err)
+	values := map[string]string{}
+	for line := range strings.Lines(string(body)) {
+		if series, value, ok := strings.Cut(strings.TrimSpace(line), " "); ok && series != "#" {
+			values[series] = value
+		}
+	}
+	return values
+}

@@ -1,0 +1,210 @@
+//go:build linux
+
+package manage
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+)
+
+var kills = flag.Int("kills", 20, "how often TestKillsDuringSets kills the node, without -short")
+
+// treesPerChange makes a change large enough to be caught half written.
+const treesPerChange = 100
+
+func TestKillsDuringSets(t *testing.T) {
+	n := startExample(t)
+	for _, unused := range []string{"adaptive", "adaptive-simple", "linkno", "rbs"} { // for quicker starts
+		n.set(t, rig.Update("/mrh/schemes/scheme[name="+unused+"]/config/enabled", "false"))
+	}
+	random := rand.New(rand.NewPCG(1, 2))
+	stored, unacknowledged, halfWritten := 0, 0, 0
+	for range scaled(*kills, 2) {
+		acknowledged := n.changeUntilKilled(t, stored+1, random)
+		if _, err := os.Stat(n.path("state/config.json.new")); err == nil {
+			halfWritten++
+		}
+		n.start(t)
+		if stored = n.wholeChange(t); stored != acknowledged && stored != acknowledged+1 {
+			t.Fatalf("change %d was acknowledged, but the node returned with %d", acknowledged, stored)
+		}
+		unacknowledged += stored - acknowledged
+	}
+	t.Logf("%d changes; %d kills fell while the file was written, and %d between that and the reply", stored, halfWritten, unacknowledged)
+}
+
+// changeUntilKilled makes numbered changes without a pause, and returns the last one acknowledged.
+func (n *node) changeUntilKilled(t *testing.T, first int, random *rand.Rand) int {
+	ctx := rig.Context(t)
+	start := time.Now()
+	rig.Check(t, n.change(ctx, first))
+	// As a multiple of one Set, so that each of its steps is as likely to be hit on any machine.
+	time.AfterFunc(time.Duration(3*random.Float64()*float64(time.Since(start))), n.Process.Kill)
+	for next := first + 1; ; next++ {
+		if err := n.change(ctx, next); err != nil {
+			refused(t, err, codes.Unavailable)
+			<-n.Exited()
+			return next - 1
+		}
+	}
+}
+
+// change writes its number to both ends of the configuration.
+func (n *node) change(ctx context.Context, number int) error {
+	return n.client.Set(ctx,
+		gnmiclient.Replace("/mrh/trees", []byte(trees(strconv.Itoa(number), treesPerChange))),
+		rig.Update("/mrh/node/config/core-mtu", strconv.Itoa(1280+number)))
+}
+
+// wholeChange returns the number of the change in effect, and checks that all of it is.
+func (n *node) wholeChange(t *testing.T) int {
+	root, err := n.client.Get(rig.Context(t), "/mrh/node/config", "/mrh/trees/tree/state/status")
+	rig.Check(t, err)
+	number := int(root.GetMrh().GetNode().GetConfig().GetCoreMtu()) - 1280
+	equal(t, "the number of trees", len(root.GetMrh().GetTrees().Tree), treesPerChange)
+	for name := range root.GetMrh().GetTrees().Tree {
+		if !strings.HasPrefix(name, fmt.Sprint(number, "/")) {
+			t.Fatalf("tree %s is not of change %d", name, number)
+		}
+	}
+	return number
+}
+
+func TestFullDisk(t *testing.T) {
+	n := newNode(t)
+	n.wrapper = []string{"unshare", "--mount", "sh", "-c", `mkdir state && mount -t tmpfs -o size=64k tmpfs state && exec "$@"`, "sh"}
+	n.start(t, "--config", example)
+	disk := fmt.Sprintf("/proc/%d/cwd/state/", n.PID())
+	config, file := n.config(t), readFile(t, disk+"config.json")
+	m := watch(t, n.client, onChange, tvScheme)
+	if err := os.WriteFile(disk+"filler", make([]byte, 64<<10), 0o600); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("filling the disk: %v", err)
+	}
+
+	err := n.client.Set(rig.Context(t), rig.Update(tvScheme, `"rbs"`), gnmiclient.Delete("/mrh/interfaces/interface[name=eth2]"))
+	refused(t, err, codes.ResourceExhausted, "no space left")
+	n.forwardsWith(t, "flexbits")
+	equal(t, "the configuration", n.config(t), config)
+	equal(t, "the stored file", readFile(t, disk+"config.json"), file)
+	equal(t, "the number of notifications", len(m.timestamps()), 1)
+
+	rig.Check(t, os.Remove(disk+"filler"))
+	n.set(t, rig.Update(tvScheme, `"rbs"`))
+	n.forwardsWith(t, "rbs")
+}
+
+func TestUnreadableStoredFilesAreLeftAlone(t *testing.T) {
+	n := startExample(t)
+	n.Stop()
+	file := n.path("state/config.json")
+	good := readFile(t, file)
+	for _, c := range some([]struct{ name, content, cause string }{
+		{"cut short", good[:len(good)/2], "is damaged"},
+		{"empty", "", "is damaged"},
+		{"edited", strings.Replace(good, "239.1.1.1", "239.1.1.2", 1), "was edited"},
+		{"newer", strings.Replace(good, `"format":1`, `"format":2`, 1), "format 2, from a later release"},
+	}) {
+		t.Run(c.name, func(t *testing.T) {
+			rig.Check(t, os.WriteFile(file, []byte(c.content), 0o600))
+			contains(t, n.failsToStart(t, "--config", example), "state/config.json", c.cause)
+			equal(t, "the file", readFile(t, file), c.content)
+		})
+	}
+}
+
+func TestTwoNodesCannotShareAStateDirectory(t *testing.T) {
+	first, second := startExample(t), newNode(t)
+	shared := first.path("state")
+	contains(t, second.failsToStart(t, "--state-dir", shared), shared, "another node is using it")
+	first.set(t, rig.Update(tvScheme, `"rbs"`))
+
+	first.Kill()
+	second.start(t, "--state-dir", shared)
+	second.forwardsWith(t, "rbs")
+}
+
+func TestConfigFileCountsUntilAConfigurationIsStored(t *testing.T) {
+	n := newNode(t)
+	wrong := rig.File(t, "wrong.yaml", strings.ReplaceAll(readFile(t, example), "eth2", "eth9"))
+	contains(t, n.failsToStart(t, "--config", wrong), wrong, "eth9", "no such network device")
+
+	n.start(t, "--config", example)
+	n.set(t, rig.Update(tvScheme, `"rbs"`))
+	n.Stop()
+	n.start(t, "--config", example)
+	n.forwardsWith(t, "rbs")
+	contains(t, n.log(t), "using the stored configuration")
+
+	n.Stop()
+	rig.Check(t, os.Remove(n.path("state/config.json")))
+	n.start(t, "--config", example)
+	n.forwardsWith(t, "flexbits")
+}
+
+func TestStoredConfigurationStartsWithoutItsDevice(t *testing.T) {
+	const status = "/mrh/interfaces/interface[name=eth2]/state/oper-status"
+	n := startExample(t)
+	n.Stop()
+	n.removeDevice(t, "eth2")
+	n.start(t)
+	equal(t, status, watch(t, n.client, onChange, status).value(status), "absent")
+}
+
+func TestWhatGnmicSavedLoadsAgain(t *testing.T) {
+	n := startExample(t)
+	n.learnNIFT(t)() // a learned entry must not come back as a static one
+	n.set(t, rig.Update(tvScheme, `"rbs"`), rig.Update(tv+"/paths/path[egress=pe2]/config/nodes", `["pe1", "p1", "pe2"]`),
+		rig.Update("/mrh/trees/tree[name=007]/config/group", `"ff3e::7"`))
+	watch(t, n.client, onChange, "/mrh/nift").await(t, "/mrh/nift/entry[index=3]/state/origin", "route")
+	want := n.config(t)
+
+	for _, flags := range some([]string{
+		"--path /",
+		"--path /mrh --type config --encoding json_ietf",
+		"--path / --encoding json_ietf --values-only",
+		"--path /mrh --type config --values-only",
+		"--path /mrh --encoding proto",
+	}) {
+		t.Run(flags, func(t *testing.T) {
+			saved := rig.File(t, "saved.json", n.gnmic(t, slices.Concat([]string{"get"}, strings.Fields(flags))...))
+			equal(t, "the verdict", rig.Run(t, "validate", saved).OK(t), "valid: interfaces 2, links 2, NIFT entries 0, domain nodes 3, trees 2\n")
+			other := newNode(t)
+			other.start(t, "--config", saved)
+			equal(t, "the configuration", other.config(t), want)
+		})
+	}
+}
+
+func TestValidateRefusesWhatASetRefuses(t *testing.T) {
+	n := startExample(t)
+	good := n.config(t)
+	for _, c := range some([]struct{ old, new string }{
+		{`"egresses":["pe2"]`, `"egresses":["pe2"],"scheme":"other"`},
+		{`"egresses":["pe2"]`, `"egresses":["nowhere"]`},
+		{`"egresses":["pe2"]`, `"egresses":["p1"]`},
+		{`"239.1.1.1"`, `"192.0.2.1"`},
+		{`"role":"core"`, `"role":"middle"`},
+	}) {
+		bad := strings.Replace(good, c.old, c.new, 1)
+		err := n.client.Set(rig.Context(t), gnmiclient.Replace("/", []byte(bad)))
+		refused(t, err, codes.InvalidArgument, "/mrh/")
+		result := rig.Run(t, "validate", rig.File(t, "bad.json", bad))
+		equal(t, "the exit status", result.Code, 1)
+		contains(t, result.Stderr, "bad.json", err.Error())
+	}
+}
