@@ -3,6 +3,7 @@
 package manage
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -57,7 +58,12 @@ func TestUnconfirmedCommitRollsBackOnTime(t *testing.T) {
 	}
 	n.forwardsWith(t, "flexbits")
 	refused(t, n.confirm(t), codes.FailedPrecondition)
-	contains(t, n.log(t), "rolled back the unconfirmed commit")
+
+	n.begin(t, update(tvScheme, `"linkno"`), rollback)
+	rig.Eventually(t, "the second commit is rolled back too", func() bool {
+		return strings.Count(n.log(t), "rolled back the unconfirmed commit") == 2
+	})
+	n.forwardsWith(t, "flexbits")
 }
 
 func TestOnlyAConfirmedCommitSurvivesAKill(t *testing.T) {

@@ -93,10 +93,14 @@ func TestPasswords(t *testing.T) {
 
 	answers := tryAll(login(t, "viewer", viewerPassword), t, client, codes.OK, codes.PermissionDenied)
 	answers += tryAll(rig.Context(t), t, client, codes.Unauthenticated, codes.Unauthenticated)
-	answers += tryAll(login(t, "admin", wrongPassword), t, client, codes.Unauthenticated, codes.Unauthenticated)
-	_, err := client.Set(login(t, adminPassword, "admin"), update(tvScheme, `"rbs"`)) // the fields swapped
+	// Each of these costs a bcrypt. The last has its fields swapped.
+	for _, wrong := range some([][2]string{{"admin", wrongPassword}, {"admin", viewerPassword}, {adminPassword, "admin"}}) {
+		_, err := client.Set(login(t, wrong[0], wrong[1]), update(tvScheme, `"rbs"`))
+		refused(t, err, codes.Unauthenticated)
+		answers += err.Error()
+	}
+	_, err := client.Get(login(t, "viewer", wrongPassword), &gnmi.GetRequest{})
 	refused(t, err, codes.Unauthenticated)
-	answers += err.Error()
 	n.forwardsWith(t, "flexbits")
 	answers += tryAll(login(t, "admin", adminPassword), t, client, codes.OK, codes.OK)
 	n.forwardsWith(t, "rbs")
@@ -154,6 +158,9 @@ func TestTCPIsSecureByDefault(t *testing.T) {
 	n := newNode(t)
 	for _, address := range some([]string{beyondLoopback, ":9339", "[2001:db8::1]:9339"}) {
 		contains(t, n.failsToStart(t, "--listen", address), address, "--users", "--tls-client-ca", "--allow-unauthenticated")
+	}
+	if testing.Short() {
+		return
 	}
 
 	n.start(t, "--config", example, "--listen", beyondLoopback, "--allow-unauthenticated")

@@ -54,7 +54,7 @@ func (n *node) changeUntilKilled(t *testing.T, first int, random *rand.Rand) int
 	start := time.Now()
 	rig.Check(t, n.change(ctx, first))
 	// As a multiple of one Set, so that each of its steps is as likely to be hit on any machine.
-	time.AfterFunc(time.Duration(3*random.Float64()*float64(time.Since(start))), n.Process.Kill)
+	time.AfterFunc(time.Duration(3*random.Float64()*float64(time.Since(start))), n.Kill)
 	for next := first + 1; ; next++ {
 		if err := n.change(ctx, next); err != nil {
 			refused(t, err, codes.Unavailable)
@@ -132,6 +132,9 @@ func TestTwoNodesCannotShareAStateDirectory(t *testing.T) {
 	shared := first.path("state")
 	contains(t, second.failsToStart(t, "--state-dir", shared), shared, "another node is using it")
 	first.set(t, rig.Update(tvScheme, `"rbs"`))
+	if testing.Short() {
+		return
+	}
 
 	first.Kill()
 	second.start(t, "--state-dir", shared)
@@ -142,6 +145,9 @@ func TestConfigFileCountsUntilAConfigurationIsStored(t *testing.T) {
 	n := newNode(t)
 	wrong := rig.File(t, "wrong.yaml", strings.ReplaceAll(readFile(t, example), "eth2", "eth9"))
 	contains(t, n.failsToStart(t, "--config", wrong), wrong, "eth9", "no such network device")
+	if testing.Short() {
+		return
+	}
 
 	n.start(t, "--config", example)
 	n.set(t, rig.Update(tvScheme, `"rbs"`))
@@ -183,6 +189,9 @@ func TestWhatGnmicSavedLoadsAgain(t *testing.T) {
 		t.Run(flags, func(t *testing.T) {
 			saved := rig.File(t, "saved.json", n.gnmic(t, slices.Concat([]string{"get"}, strings.Fields(flags))...))
 			equal(t, "the verdict", rig.Run(t, "validate", saved).OK(t), "valid: interfaces 2, links 2, NIFT entries 0, domain nodes 3, trees 2\n")
+			if testing.Short() {
+				return
+			}
 			other := newNode(t)
 			other.start(t, "--config", saved)
 			equal(t, "the configuration", other.config(t), want)
