@@ -80,7 +80,7 @@ func (s *sinks) copies() int { return int(atomic.LoadUint64(&s.tally.Copies[0]))
 // settle waits until nothing arrives any more.
 func (s *sinks) settle() {
 	count := func() uint64 { return atomic.LoadUint64(&s.tally.Copies[0]) + atomic.LoadUint64(&s.tally.Copies[1]) }
-	for last := ^uint64(0); last != count(); time.Sleep(10 * time.Millisecond) {
+	for last := ^uint64(0); last != count(); time.Sleep(25 * time.Millisecond) {
 		last = count()
 	}
 }

@@ -64,6 +64,7 @@ func median[T cmp.Ordered](values []T) T { return slices.Sorted(slices.Values(va
 
 // round sends at full speed, counts the copies at the sinks for one window, and checks samples of them.
 func (e *entry) round(window time.Duration) error {
+	e.takeSamples() // stragglers of the round before
 	g, first := e.generator(e.load), e.sinks.copies()
 	if err := g.blast(window / 4); err != nil { // fills queues, and warms caches
 		return err

@@ -1,0 +1,77 @@
+package fib
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+)
+
+func header(n int) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
+
+func decisionFor(n int) Decision {
+	return Decision{Copies: []Copy{{Port: 1, Header: header(n + 1)}, {Port: 2}, {Port: 3, Header: header(n + 2)}}}
+}
+
+func TestTheCacheIsABoundedPartOfAMap(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	for capacity := range 10 {
+		c, stored := NewCache(capacity), map[int]bool{}
+		for range 2000 {
+			n := random.IntN(20)
+			got, ok := c.Get(header(n))
+			if diff := cmp.Diff(decisionFor(n), got, cmpopts.EquateEmpty()); ok && (diff != "" || !stored[n]) {
+				t.Fatalf("capacity %d, header %d:\n%s", capacity, n, diff)
+			}
+			if random.IntN(2) == 0 {
+				c.Put(header(n), decisionFor(n))
+				stored[n] = true
+				if _, ok := c.Get(header(n)); ok != (capacity > 0) {
+					t.Fatalf("capacity %d: found %t right after Put", capacity, ok)
+				}
+			}
+			if want := min(capacity, len(stored)); c.Len() != want {
+				t.Fatalf("capacity %d: %d entries, want %d", capacity, c.Len(), want)
+			}
+		}
+	}
+}
+
+func TestAFloodSparesTheHeadersInUse(t *testing.T) {
+	const capacity, live = 100, 20
+	c := NewCache(capacity)
+	for n := range live {
+		c.Put(header(n), decisionFor(n))
+	}
+	for n := live; n < 100*capacity; n++ {
+		if _, ok := c.Get(header(n % live)); !ok {
+			t.Fatalf("header %d was evicted after %d others", n%live, n)
+		}
+		c.Put(header(n), decisionFor(n))
+	}
+}
+
+func TestTheCacheIsBoundedInBytes(t *testing.T) {
+	const entries, size = 1000, 64 * 2048
+	c := NewCache(entries)
+	for n := range entries {
+		c.Put(header(n), Decision{Copies: slices.Repeat([]Copy{{Header: make([]byte, 2048)}}, 64)})
+	}
+	if c.Len() == 0 || c.Len()*size > maxCacheBytes {
+		t.Errorf("%d entries of %d bytes", c.Len(), size)
+	}
+}
+
+func TestTheCacheKeepsNoCallersBytes(t *testing.T) {
+	c, key, reply := NewCache(1), header(7), header(8)
+	c.Put(key, Decision{Copies: []Copy{{Header: reply}}})
+	clear(key)
+	clear(reply)
+	if d, ok := c.Get(header(7)); !ok || !bytes.Equal(d.Copies[0].Header, header(8)) {
+		t.Errorf("got %v, %t", d, ok)
+	}
+}

@@ -1,0 +1,76 @@
+//go:build linux
+
+package forward
+
+import (
+	"context"
+	"net/netip"
+	"testing"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/netns"
+	"github.com/mrh-nos/mrh-nos/internal/packet"
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// testWorker returns a worker on an Engine without receivers, whose one link and
+// two customer interfaces are the loopback of a namespace of its own.
+func testWorker(t *testing.T) (w *worker, core, customer int) {
+	testenv.Root(t)
+	var namespaces netns.Set
+	t.Cleanup(namespaces.Close)
+	ns, err := namespaces.New()
+	if err != nil {
+		t.Fatal(err)
+	}
+	e := &Engine{}
+	if err := ns.Do(func() (err error) { w, err = e.newWorker(); return err }); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(w.out.Close)
+
+	const loopback = 1
+	core, customer = 100, 101
+	address, header := netip.MustParseAddr("2001:db8::1"), sdk.NewHeader(8, 16)
+	copies := []fib.Copy{{Port: 1, Header: header}}
+	state := State{
+		Address: address, CacheSize: 10,
+		Interfaces: []Interface{
+			{Device: netdev.Device{Name: "core", Index: core}},
+			{Device: netdev.Device{Name: "sender", Index: customer}, Customer: true},
+			{Device: netdev.Device{Name: "receiver", Index: loopback, MTU: 1500, Up: true}, Customer: true, Flood: true},
+		},
+		Ports:   map[fib.Port]netdev.Adjacency{1: {Ifindex: loopback, MTU: 1500, Destination: address.Next()}},
+		Schemes: []*Scheme{{RoutingType: 8, Decide: func(context.Context, [][]byte) ([]fib.Decision, fib.Drop) { panic("cached") }}},
+		Trees:   fib.FlowTable[*fib.Tree]{{Group: netip.MustParseAddr("ff3e::1")}: {Copies: copies}},
+	}
+	e.view = e.newView(state, claimOf(state), &view{})
+	e.view.schemes[8].cache.Put(header, fib.Decision{Deliver: true, Copies: copies})
+	return w, core, customer
+}
+
+func ipv6Frame(to string, nextHeader uint8, payload ...byte) []byte {
+	frame := append(make([]byte, packet.EthernetLen+packet.IPv6Len), payload...)
+	packet.PutEthernet(frame, [6]byte{0x33, 0x33}, [6]byte{2}, packet.EtherTypeIPv6)
+	outer := packet.Outer{Prefix: 6 << 28, HopLimit: 255, Source: netip.MustParseAddr("2001:db8::9").As16()}
+	outer.Put(frame[packet.EthernetLen:], nextHeader, netip.MustParseAddr(to).As16())
+	return frame
+}
+
+func TestForwardingAllocatesNothing(t *testing.T) {
+	w, core, customer := testWorker(t)
+	fromHost := ipv6Frame("ff3e::1", packet.ProtoNone)
+	fromCore := ipv6Frame("2001:db8::1", packet.ProtoRouting, append(sdk.NewHeader(8, 16), fromHost[packet.EthernetLen:]...)...)
+	frames := []netdev.Frame{{Data: fromHost, Ifindex: customer}, {Data: fromCore, Ifindex: core}}
+	const runs = 100
+	if allocations := testing.AllocsPerRun(runs-1, func() { w.receive(frames) }); allocations != 0 {
+		t.Errorf("%v allocations for each batch", allocations)
+	}
+	for _, port := range []fib.Port{1, w.e.view.customers["receiver"]} {
+		if sent := w.e.counters.sent[port].read().Packets; sent != 2*runs {
+			t.Errorf("%d copies on port %d, want %d", sent, port, 2*runs)
+		}
+	}
+}

@@ -1,0 +1,42 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+)
+
+func TestTheBenchmarkRunsAndCatchesAWrongPath(t *testing.T) {
+	testenv.Root(t)
+	testenv.Tool(t, "bridge")
+	b := &bench{ctx: t.Context(), dir: t.TempDir(), quick: true, rounds: 1, window: 20 * time.Millisecond}
+	t.Cleanup(b.closeContenders)
+	rig.Check(t, b.prepare())
+	rig.Check(t, b.roles())
+	var out bytes.Buffer
+	rig.Check(t, b.report.print(&out, true))
+	var printed struct {
+		VsBridge map[string]float64 `json:"vs-bridge"`
+	}
+	rig.Check(t, json.Unmarshal(out.Bytes(), &printed))
+	if _, ok := printed.VsBridge[kernel]; !ok || len(printed.VsBridge) != 2 {
+		t.Errorf("vs-bridge is %v", printed.VsBridge)
+	}
+
+	// A node that leaves the header off one link is as fast as ever.
+	l, err := b.transitLoad(b.codecs[0], headlineFanOut, headlineSize)
+	rig.Check(t, err)
+	rig.Check(t, b.contenders[kernel].node.Client.Set(t.Context(),
+		rig.Update("/mrh/links/link[number=1]/config/encapsulation", `"bare"`), rig.Update("/mrh/links/link[number=1]/config/type", `"egress"`)))
+	b.window = 200 * time.Millisecond
+	if err := b.race(b.enter(kernel, l, Rate{})); err == nil || !strings.Contains(err.Error(), "link1 got") {
+		t.Errorf("got %v, want a wrong sample on link1", err)
+	}
+}
