@@ -29,6 +29,7 @@ type bpfCopy struct {
 	Port      uint16
 	Units     uint8
 	OwnSource uint8
+	Unused    uint32
 }
 
 type bpfLimit uint32

@@ -70,8 +70,11 @@ func (e End) up() error {
 
 // Node returns the router of that name, or nil.
 func (l *Lab) Node(name string) *Node {
-	if i := slices.IndexFunc(l.Nodes, func(n Node) bool { return n.Name == name }); i >= 0 {
-		return &l.Nodes[i]
+	for i := range l.Nodes {
+		// By index, as a copy would read fields of a node that is starting.
+		if l.Nodes[i].Name == name {
+			return &l.Nodes[i]
+		}
 	}
 	return nil
 }

@@ -61,7 +61,7 @@ func (n *node) announce(old, next *running) {
 	}
 	for number, p := range next.wiring.ports {
 		if before, ok := old.wiring.ports[number]; ok && before.status != p.status && now.Tables.Link(number).Number != 0 {
-			n.log.Info("link status changed", "link", number, "status", p.status)
+			n.log.Info("link status changed", "link", number, "status", p.status.String())
 		}
 	}
 }

@@ -24,6 +24,12 @@ static __always_inline int is_for_this_device(struct __sk_buff *skb)
 	return skb->pkt_type != PACKET_OTHERHOST && !(skb->vlan_present && skb->vlan_tci & 0xfff);
 }
 
+// Only a frame with CHECKSUM_COMPLETE accepts an update of its sum.
+static __always_inline int is_summed(struct __sk_buff *skb)
+{
+	return bpf_csum_update(skb, 0) >= 0;
+}
+
 // Tries each plan map in turn, with that map's sizes as constants.
 #define WITH_PLAN(key, run, ...)                                                  \
 	({                                                                        \
@@ -48,7 +54,7 @@ __noinline int hash_header(struct __sk_buff *skb, __u32 units, __u64 *hash)
 	__u64 *word = (__u64 *)(frame_start(skb) + MRH_OFFSET), h = *hash;
 #pragma nounroll
 	for (__u32 i = 0; i < WIDE_HEADER / 8 && i < units; i++, word++) {
-		if (!in_frame(skb, word))
+		if (!in_frame(word, frame_end(skb)))
 			return 0;
 		h = (h ^ *word) * 0x9e3779b97f4a7c15;
 		h = (h ^ h >> 32) * 0x9e3779b97f4a7c15;
@@ -63,7 +69,7 @@ static __always_inline int matches_header(struct __sk_buff *skb, __u32 units, st
 	__u64 *word = (__u64 *)(frame_start(skb) + MRH_OFFSET), *want = (__u64 *)(p + 1);
 #pragma nounroll
 	for (__u32 i = 0; i < max_header / 8 && i < units; i++, word++) {
-		if (!in_frame(skb, word) || *word != want[i])
+		if (!in_frame(word, frame_end(skb)) || *word != want[i])
 			return 0;
 	}
 	return 1;
@@ -121,31 +127,33 @@ int from_core(struct __sk_buff *skb)
 		return LEAVE_ALONE;
 	struct shared *sh = element(&shared, 0);
 	struct totals *t = element(&totals, 0);
-	struct replication r = {};
-	if (!sh || !t || bpf_skb_load_bytes(skb, ETH_HLEN, &r.outer, IPV6_LEN))
-		return LEAVE_ALONE;
-	__u32 offset = find_mrh(skb, sh, r.outer.nexthdr);
-	if (!offset || !is_local(sh, r.outer.daddr.in6_u.u6_addr32))
-		return LEAVE_ALONE;
-
-	make_readable(skb, MRH_OFFSET + WIDE_HEADER);
+	make_readable(skb, MRH_OFFSET + 8);
 	__u8 *mrh = frame_start(skb) + MRH_OFFSET;
-	if (offset != MRH_OFFSET || mrh + 8 > frame_end(skb))
+	if (!sh || !t || mrh > frame_end(skb))
+		return LEAVE_ALONE;
+	struct replication r = {};
+	__builtin_memcpy(&r.outer, __builtin_assume_aligned(mrh - IPV6_LEN, 8), IPV6_LEN);
+	int comes_first = mrh + 8 <= frame_end(skb) && r.outer.ip.nexthdr == IPPROTO_ROUTING && sh->seeds[mrh[2]];
+	if (!(comes_first || has_mrh(skb, sh, r.outer.ip.nexthdr)) || !is_local(sh, r.outer.ip.daddr.in6_u.u6_addr32))
+		return LEAVE_ALONE;
+	if (!comes_first)
 		return punt(skb);
-	__u32 len = 8 * (mrh[1] + 1), total = bpf_ntohs(r.outer.payload_len);
+
+	__u32 len = 8 * (mrh[1] + 1), total = bpf_ntohs(r.outer.ip.payload_len);
 	__u8 type = mrh[2];
 	// No Next Header marks a probe.
 	if (mrh[0] == IPPROTO_NONE || len > WIDE_HEADER || len > total || MRH_OFFSET + total != skb->len ||
-	    r.outer.version != 6 || r.outer.hop_limit <= 1 || skb->gso_size || skb->vlan_present)
+	    r.outer.ip.version != 6 || r.outer.ip.hop_limit <= 1 || skb->gso_size || skb->vlan_present)
 		return punt(skb);
 
 	__u64 key = sh->seeds[type];
+	make_readable(skb, MRH_OFFSET + len);
 	if (!hash_header(skb, len / 8, &key))
 		return punt(skb);
-	r.outer.hop_limit--;
+	r.outer.ip.hop_limit--;
 	r.outer_len = IPV6_LEN + len;
 	r.payload_len = total - len;
-	__builtin_memcpy(r.source, &r.outer.saddr, sizeof(r.source));
+	r.keeps_checksum = is_summed(skb);
 	struct receivers to = {};
 	int verdict = WITH_PLAN(&key, run_decision, skb, sh, &r, &to);
 	if (verdict == NO_PLAN)
@@ -224,7 +232,7 @@ int from_customer(struct __sk_buff *skb)
 		return LEAVE_ALONE;
 	__u8 next;
 	if (!is_ipv4 && !bpf_skb_load_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1) &&
-	    find_mrh(skb, sh, next))
+	    has_mrh(skb, sh, next))
 		return refuse(drop_mrh_from_customer, TC_ACT_SHOT);
 	if (skb->pkt_type != PACKET_MULTICAST)
 		return LEAVE_ALONE;
@@ -251,8 +259,9 @@ int from_customer(struct __sk_buff *skb)
 		return punt(skb);
 	r.payload_len = d->len;
 	*(__be32 *)&r.outer = bpf_htonl(6 << 28 | d->traffic_class << 20 | flow_label(&d->flow));
-	r.outer.hop_limit = OUTER_HOP_LIMIT;
-	__builtin_memcpy(r.source, sh->address, sizeof(r.source));
+	r.outer.ip.hop_limit = OUTER_HOP_LIMIT;
+	__builtin_memcpy(&r.outer.words[1], (__u64 *)sh->address, 16);
+	r.keeps_checksum = is_summed(skb);
 	int verdict = WITH_PLAN(&key, run_tree, skb, sh, &r, &to, &matched);
 	return verdict == NO_PLAN ? punt(skb) : verdict;
 }

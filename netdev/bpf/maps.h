@@ -46,6 +46,7 @@ struct copy {
 	__u16 port;
 	__u8 units; // the header's length in 8 bytes
 	__u8 own_source;
+	__u32 unused; // aligns the header
 };
 
 #define PLAN_BYTES(header, copies) (sizeof(struct plan) + (header) + (copies) * (sizeof(struct copy) + (header)))

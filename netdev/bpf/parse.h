@@ -17,11 +17,11 @@
 #define frame_start(skb) ((__u8 *)(long)(skb)->data)
 #define frame_end(skb) ((__u8 *)(long)(skb)->data_end)
 
-static __always_inline int in_frame(struct __sk_buff *skb, __u64 *word)
+static __always_inline int in_frame(__u64 *word, __u8 *frame_end)
 {
 	__u8 *end = (__u8 *)(word + 1);
 	barrier_var(end); // or clang makes a comparison that the verifier refuses
-	return end <= frame_end(skb);
+	return end <= frame_end;
 }
 
 // Some drivers leave all but the Ethernet header in page fragments.
@@ -33,8 +33,8 @@ static __always_inline void make_readable(struct __sk_buff *skb, __u32 len)
 		bpf_skb_pull_data(skb, len);
 }
 
-// Returns the offset of the MRH among an IPv6 frame's extension headers, or 0.
-static __always_inline __u32 find_mrh(struct __sk_buff *skb, struct shared *sh, __u8 next)
+// Looks for an MRH among an IPv6 frame's leading extension headers.
+static __always_inline int has_mrh(struct __sk_buff *skb, struct shared *sh, __u8 next)
 {
 	__u32 offset = MRH_OFFSET;
 	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
@@ -44,7 +44,7 @@ static __always_inline __u32 find_mrh(struct __sk_buff *skb, struct shared *sh, 
 		if (bpf_skb_load_bytes(skb, offset, header, sizeof(header)))
 			break;
 		if (next == IPPROTO_ROUTING && sh->seeds[header[2]])
-			return offset;
+			return 1;
 		next = header[0];
 		offset += 8 * (header[1] + 1);
 	}

@@ -9,15 +9,21 @@
 // BPF_F_ADJ_ROOM_DECAP_L3_IPV4 of Linux 6.3, which older headers lack.
 #define ADJ_ROOM_DECAP_L3_IPV4 (1ULL << 7)
 
+// An IPv6 header in the widest words there are, since it is written for every copy.
+union outer {
+	struct ipv6hdr ip;
+	__u64 words[IPV6_LEN / 8];
+};
+
 struct replication {
-	struct ipv6hdr outer; // the next copy's outer header
-	__u32 source[4];      // the outer source, for copies that keep it
-	struct datagram datagram;
-	__u32 payload_len;  // what follows the MRH
-	__u32 outer_len;    // what stands before the payload now
-	__u32 skip_ifindex; // where a customer's datagram came from
-	__u32 ready_ifindex; // where the frame as it stands must go, or 0
+	union outer outer;     // as the next copy has it, but for its length and addresses
+	__u32 payload_len;     // what follows the MRH
+	__u32 outer_len;       // what stands before the payload now
+	__u32 skip_ifindex;    // where a customer's datagram came from
+	__u32 ready_ifindex;   // where the frame as it stands must go, or 0
 	__u32 ready_port;
+	__u32 keeps_checksum;  // the device summed the frame, and writes must keep that true
+	struct datagram datagram;
 };
 
 static __always_inline __u32 outer_len(const struct adjacency *a, __u32 header_len)
@@ -50,12 +56,31 @@ static __always_inline int resize(struct __sk_buff *skb, struct replication *r, 
 	return 1;
 }
 
+// Writes whole words into the frame. The helper costs several times as much as the loop.
+static __always_inline int write_words(struct __sk_buff *skb, const struct replication *r, const __u32 offset,
+				       const __u64 *words, __u64 count, const __u32 max_count)
+{
+	barrier_var(count);
+	if (count == 0 || count > max_count)
+		return 0;
+	if (r->keeps_checksum)
+		return !bpf_skb_store_bytes(skb, offset, words, 8 * count, BPF_F_RECOMPUTE_CSUM);
+	__u64 *to = (__u64 *)(frame_start(skb) + offset);
+	__u8 *end = frame_end(skb);
+	for (__u32 i = 0; i < max_count && i < count; i++) {
+		if (!in_frame(to + i, end))
+			return 0;
+		to[i] = words[i];
+	}
+	return 1;
+}
+
 static __always_inline int write_ethernet(struct __sk_buff *skb, const struct replication *r, const struct adjacency *a)
 {
 	struct ethhdr *eth = (void *)frame_start(skb);
 	if ((__u8 *)(eth + 1) > frame_end(skb))
 		return 0;
-	__builtin_memcpy(__builtin_assume_aligned(eth, 4), __builtin_assume_aligned(a->destination_mac, 4), 2 * ETH_ALEN);
+	__builtin_memcpy(__builtin_assume_aligned(eth, 8), __builtin_assume_aligned(a->destination_mac, 8), 2 * ETH_ALEN);
 	eth->h_proto = bpf_htons(ETH_P_IPV6);
 	if (a->encapsulation != ENCAP_BARE)
 		return 1;
@@ -70,6 +95,22 @@ static __always_inline int write_ethernet(struct __sk_buff *skb, const struct re
 	}
 	*(__u16 *)eth->h_dest = prefix;
 	*(__u32 *)(eth->h_dest + 2) = low;
+	return 1;
+}
+
+static __always_inline int write_outer(struct __sk_buff *skb, const struct replication *r, const struct adjacency *a,
+				       __u32 header_len, const __u64 *source)
+{
+	// The first word is put together in a register: a wide load waits for narrow stores.
+	__u64 next = header_len ? IPPROTO_ROUTING : r->datagram.is_ipv4 ? IPPROTO_IPIP : IPPROTO_IPV6;
+	__u64 first = (r->outer.words[0] & 0xff000000ffffffff) | next << 48 | (__u64)bpf_htons(header_len + r->payload_len) << 32;
+	const __u64 *destination = (const __u64 *)a->address;
+	__u64 words[] = {first, source[0], source[1], destination[0], destination[1]};
+	if (r->keeps_checksum)
+		return !bpf_skb_store_bytes(skb, ETH_HLEN, words, IPV6_LEN, BPF_F_RECOMPUTE_CSUM);
+	if (frame_start(skb) + MRH_OFFSET > frame_end(skb))
+		return 0;
+	__builtin_memcpy(__builtin_assume_aligned(frame_start(skb) + ETH_HLEN, 8), words, IPV6_LEN);
 	return 1;
 }
 
@@ -96,25 +137,14 @@ __noinline int next_copy(struct __sk_buff *skb, struct replication *r, __u32 por
 			count_sent(r);
 		r->ready_ifindex = 0;
 	}
-	if ((len != r->outer_len && !resize(skb, r, len)) || !write_ethernet(skb, r, a))
-		goto failed;
-	if (len) {
-		r->outer.payload_len = bpf_htons(header_len + r->payload_len);
-		r->outer.nexthdr = header_len ? IPPROTO_ROUTING : r->datagram.is_ipv4 ? IPPROTO_IPIP : IPPROTO_IPV6;
-		if (own_source)
-			__builtin_memcpy(&r->outer.saddr, sh->address, 16);
-		else
-			__builtin_memcpy(&r->outer.saddr, r->source, 16);
-		__builtin_memcpy(&r->outer.daddr, a->address, 16);
-		if (bpf_skb_store_bytes(skb, ETH_HLEN, &r->outer, IPV6_LEN, BPF_F_RECOMPUTE_CSUM))
-			goto failed;
+	if ((len != r->outer_len && !resize(skb, r, len)) || !write_ethernet(skb, r, a) ||
+	    (len && !write_outer(skb, r, a, header_len, own_source ? (__u64 *)sh->address : &r->outer.words[1]))) {
+		count_drops(drop_send_failed, 1);
+		return 0;
 	}
 	r->ready_ifindex = a->ifindex;
 	r->ready_port = port;
 	return 1;
-failed:
-	count_drops(drop_send_failed, 1);
-	return 0;
 }
 
 // Sends the last copy, and returns the program's verdict.
@@ -140,13 +170,8 @@ static __always_inline void send_copies(struct __sk_buff *skb, struct replicatio
 #pragma nounroll
 	for (__u32 i = 0; i < max_copies && i < p->copies; i++) {
 		struct copy *c = plan_copy(p, i, max_header);
-		if (!next_copy(skb, r, c->port, 8 * c->units, c->own_source))
-			continue;
-		__u64 len = 8 * c->units;
-		barrier_var(len);
-		if (len == 0 || len > max_header)
-			continue;
-		if (bpf_skb_store_bytes(skb, MRH_OFFSET, c + 1, len, BPF_F_RECOMPUTE_CSUM)) {
+		if (next_copy(skb, r, c->port, 8 * c->units, c->own_source) && c->units &&
+		    !write_words(skb, r, MRH_OFFSET, (__u64 *)(c + 1), c->units, max_header / 8)) {
 			r->ready_ifindex = 0;
 			count_drops(drop_send_failed, 1);
 		}
