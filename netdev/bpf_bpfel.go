@@ -25,11 +25,11 @@ type bpfAdjacency struct {
 }
 
 type bpfCopy struct {
-	_         structs.HostLayout
-	Port      uint16
-	Units     uint8
-	OwnSource uint8
-	Unused    uint32
+	_            structs.HostLayout
+	Port         uint16
+	Units        uint8
+	OwnSource    uint8
+	LikePrevious uint32
 }
 
 type bpfLimit uint32

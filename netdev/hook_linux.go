@@ -7,26 +7,30 @@ import (
 	"net"
 	"slices"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
-// Our filter always has this place, so it replaces one that a killed node left.
+// A guard always has this place among the tc filters, so the next node finds
+// one that a killed node left.
 const (
-	hookPriority = 5
-	hookHandle   = 0x6d7268
-	hookName     = "mrh-nos"
+	guardPriority = 5
+	guardHandle   = 0x6d7268
 )
 
-// A Hook is the node's tc ingress filter on one device.
+// A Hook is the node's place at one device's tc ingress. It holds either the
+// kernel datapath, which ends with this process, or a guard, which does not.
 type Hook struct {
-	ifindex  int
-	lock     net.PacketConn
-	ownQdisc bool
+	ifindex           int
+	lock              net.PacketConn
+	datapath          link.Link
+	guarded, ownQdisc bool
 }
 
-// NewHook reserves a device's hook for this process. Guard or Kernel.Attach fills it.
+// NewHook reserves a device for this process. Guard or Kernel.Attach fills the hook.
 func NewHook(ifindex int) (*Hook, error) {
 	// An abstract socket belongs to the network namespace, and dies with the process.
 	lock, err := net.ListenPacket("unixgram", fmt.Sprintf("@mrh-nos/device/%d", ifindex))
@@ -35,19 +39,19 @@ func NewHook(ifindex int) (*Hook, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	h := &Hook{ifindex: ifindex, lock: lock}
-	err = netlink.QdiscAdd(h.qdisc())
-	h.ownQdisc = err == nil
-	switch {
-	case err == nil, errors.Is(err, unix.EEXIST):
-		return h, nil
-	case errors.Is(err, unix.EPERM):
-		err = fmt.Errorf("adding a tc hook needs root or CAP_NET_ADMIN: %w", err)
-	default:
-		err = fmt.Errorf("add a clsact qdisc: %w", err)
+	return &Hook{ifindex: ifindex, lock: lock, guarded: hasGuard(ifindex)}, nil
+}
+
+func (h *Hook) run(program *ebpf.Program) (err error) {
+	if h.datapath != nil {
+		return h.datapath.Update(program)
 	}
-	_ = lock.Close()
-	return nil, err
+	h.datapath, err = link.AttachTCX(link.TCXOptions{Interface: h.ifindex, Program: program, Attach: ebpf.AttachTCXIngress, Anchor: link.Head()})
+	if err != nil {
+		return fmt.Errorf("attach the kernel datapath: %w", err)
+	}
+	h.removeGuard()
+	return nil
 }
 
 func (h *Hook) qdisc() netlink.Qdisc {
@@ -66,28 +70,25 @@ func (h *Hook) Guard(c Claim, customer bool) error {
 	if err != nil {
 		return err
 	}
-	return h.replace(
-		nl.NewRtAttr(nl.TCA_BPF_OPS_LEN, nl.Uint16Attr(uint16(len(code)))),
-		nl.NewRtAttr(nl.TCA_BPF_OPS, ops))
-}
-
-func (h *Hook) run(programFD int) error {
-	return h.replace(
-		nl.NewRtAttr(nl.TCA_BPF_FD, nl.Uint32Attr(uint32(programFD))),
-		nl.NewRtAttr(nl.TCA_BPF_NAME, nl.ZeroTerminated(hookName)))
-}
-
-// replace builds its own request, as package netlink has none for classic BPF.
-func (h *Hook) replace(code ...*nl.RtAttr) error {
-	options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
-	for _, attr := range code {
-		options.AddChild(attr)
+	switch err := netlink.QdiscAdd(h.qdisc()); {
+	case err == nil:
+		h.ownQdisc = true
+	case errors.Is(err, unix.EPERM):
+		return fmt.Errorf("adding a tc hook needs root or CAP_NET_ADMIN: %w", err)
+	case !errors.Is(err, unix.EEXIST):
+		return fmt.Errorf("add a clsact qdisc: %w", err)
 	}
+
+	// Package netlink has no request for classic BPF.
+	options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
+	options.AddRtAttr(nl.TCA_BPF_OPS_LEN, nl.Uint16Attr(uint16(len(code))))
+	options.AddRtAttr(nl.TCA_BPF_OPS, ops)
 	options.AddRtAttr(nl.TCA_BPF_FLAGS, nl.Uint32Attr(nl.TCA_BPF_FLAG_ACT_DIRECT))
 	req := h.request(unix.RTM_NEWTFILTER, unix.NLM_F_CREATE|unix.NLM_F_REPLACE)
 	req.AddData(options)
+	h.guarded = true
 	if _, err := req.Execute(unix.NETLINK_ROUTE, 0); err != nil {
-		return fmt.Errorf("set the tc filter at priority %d: %w", hookPriority, err)
+		return fmt.Errorf("set the tc filter at priority %d: %w", guardPriority, err)
 	}
 	return nil
 }
@@ -95,21 +96,37 @@ func (h *Hook) replace(code ...*nl.RtAttr) error {
 func (h *Hook) request(kind, flags int) *nl.NetlinkRequest {
 	req := nl.NewNetlinkRequest(kind, flags|unix.NLM_F_ACK)
 	req.AddData(&nl.TcMsg{
-		Ifindex: int32(h.ifindex), Handle: hookHandle, Parent: netlink.HANDLE_MIN_INGRESS,
-		Info: netlink.MakeHandle(hookPriority, networkOrder(unix.ETH_P_ALL)),
+		Ifindex: int32(h.ifindex), Handle: guardHandle, Parent: netlink.HANDLE_MIN_INGRESS,
+		Info: netlink.MakeHandle(guardPriority, networkOrder(unix.ETH_P_ALL)),
 	})
 	req.AddData(nl.NewRtAttr(nl.TCA_KIND, nl.ZeroTerminated("bpf")))
 	return req
 }
 
-// Close removes the filter, and the qdisc if NewHook added it and nobody else
-// uses it. It reports nothing, because the usual failure is a device that is gone.
+// Close empties the hook. It reports nothing, because the usual failure is a device that is gone.
 func (h *Hook) Close() {
-	_, _ = h.request(unix.RTM_DELTFILTER, 0).Execute(unix.NETLINK_ROUTE, 0)
+	if h.datapath != nil {
+		_ = h.datapath.Close()
+	}
+	h.removeGuard()
+	_ = h.lock.Close()
+}
+
+// removeGuard also removes the qdisc, if Guard added it and nobody else uses it.
+func (h *Hook) removeGuard() {
+	if h.guarded {
+		_, _ = h.request(unix.RTM_DELTFILTER, 0).Execute(unix.NETLINK_ROUTE, 0)
+	}
 	if h.ownQdisc && len(filters(h.ifindex, netlink.HANDLE_MIN_INGRESS))+len(filters(h.ifindex, netlink.HANDLE_MIN_EGRESS)) == 0 {
 		_ = netlink.QdiscDel(h.qdisc())
 	}
-	_ = h.lock.Close()
+	h.guarded, h.ownQdisc = false, false
+}
+
+func hasGuard(ifindex int) bool {
+	return slices.ContainsFunc(filters(ifindex, netlink.HANDLE_MIN_INGRESS), func(f netlink.Filter) bool {
+		return f.Attrs().Priority == guardPriority && f.Attrs().Handle == guardHandle
+	})
 }
 
 func filters(ifindex int, parent uint32) []netlink.Filter {
@@ -117,13 +134,10 @@ func filters(ifindex int, parent uint32) []netlink.Filter {
 	return list
 }
 
-// RemoveStaleHook removes a device's hook if no living node holds it, and
+// RemoveStaleHook removes a device's guard if no living node holds it, and
 // reports whether it did.
 func RemoveStaleHook(ifindex int) bool {
-	ours := func(f netlink.Filter) bool {
-		return f.Attrs().Priority == hookPriority && f.Attrs().Handle == hookHandle
-	}
-	if !slices.ContainsFunc(filters(ifindex, netlink.HANDLE_MIN_INGRESS), ours) {
+	if !hasGuard(ifindex) {
 		return false
 	}
 	h, err := NewHook(ifindex)

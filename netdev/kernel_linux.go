@@ -15,8 +15,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 )
 
-// Linux 6.3 added the decapsulation flag that the program uses.
-const oldestKernel = 6<<16 | 3<<8
+// Linux 6.6 added tcx, the tc hook without a qdisc.
+const oldestKernel = 6<<16 | 6<<8
 
 // A Kernel is the eBPF datapath. It encapsulates, replicates and decapsulates
 // by the plans that it is given, and leaves the rest to the punt Receivers.
@@ -44,7 +44,7 @@ type Kernel struct {
 // LoadKernel loads the datapath, or says why this process cannot.
 func LoadKernel() (*Kernel, error) {
 	if version, err := features.LinuxVersionCode(); err == nil && version < oldestKernel {
-		return nil, fmt.Errorf("the kernel datapath needs Linux 6.3, and this is %d.%d", version>>16, version>>8&0xff)
+		return nil, fmt.Errorf("the kernel datapath needs Linux 6.6, and this is %d.%d", version>>16, version>>8&0xff)
 	}
 	k := &Kernel{
 		offers: make(chan offer, offerQueue), reap: make(chan struct{}, 1), done: make(chan struct{}),
@@ -104,9 +104,9 @@ func (k *Kernel) Close() {
 // Attach makes a hook run the datapath.
 func (k *Kernel) Attach(h *Hook, customer bool) error {
 	if customer {
-		return h.run(k.objects.FromCustomer.FD())
+		return h.run(k.objects.FromCustomer)
 	}
-	return h.run(k.objects.FromCore.FD())
+	return h.run(k.objects.FromCore)
 }
 
 // SetClaim says which packets are the node's.

@@ -71,6 +71,9 @@ func (s planSize) store(key uint64, head bpfPlan, match []byte, copies []fib.Cop
 		if c.OwnSource {
 			entry.OwnSource = 1
 		}
+		if i > 0 && len(c.Header) > 0 && len(c.Header) == len(copies[i-1].Header) && c.OwnSource == copies[i-1].OwnSource {
+			entry.LikePrevious = 1
+		}
 		*(*bpfCopy)(unsafe.Pointer(&at[0])) = entry
 		copy(at[copyLen:], c.Header)
 		at[copyLen] = nextHeader

@@ -150,11 +150,11 @@ int from_core(struct __sk_buff *skb)
 	make_readable(skb, MRH_OFFSET + len);
 	if (!hash_header(skb, len / 8, &key))
 		return punt(skb);
-	r.outer.ip.hop_limit--;
+	r.outer.words[0] -= 1ULL << 56; // the hop limit
 	r.outer_len = IPV6_LEN + len;
 	r.payload_len = total - len;
 	r.keeps_checksum = is_summed(skb);
-	struct receivers to = {};
+	struct receivers to; // filled in only where it is needed
 	int verdict = WITH_PLAN(&key, run_decision, skb, sh, &r, &to);
 	if (verdict == NO_PLAN)
 		return punt(skb);
@@ -254,7 +254,7 @@ int from_customer(struct __sk_buff *skb)
 		return refuse(drop_no_tree, LEAVE_ALONE); // a program on this machine may want it
 	__u64 key = *found;
 
-	struct receivers to = {};
+	struct receivers to;
 	if (d->ttl <= 1 || !source_is_routable(d) || skb->gso_size || skb->vlan_present || !find_receivers(&d->flow, &to))
 		return punt(skb);
 	r.payload_len = d->len;

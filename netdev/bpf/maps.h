@@ -24,7 +24,7 @@ enum plan_size {
 	SMALL_HEADER = 32, SMALL_COPIES = 4,
 	MEDIUM_HEADER = 104, MEDIUM_COPIES = 16,
 	LONG_HEADER = 488, LONG_COPIES = 7,
-	WIDE_HEADER = 488, WIDE_COPIES = 64,
+	WIDE_HEADER = LONG_HEADER, WIDE_COPIES = 64,
 };
 
 enum plan_flag {
@@ -46,7 +46,7 @@ struct copy {
 	__u16 port;
 	__u8 units; // the header's length in 8 bytes
 	__u8 own_source;
-	__u32 unused; // aligns the header
+	__u32 like_previous; // in units and own_source, and has a header
 };
 
 #define PLAN_BYTES(header, copies) (sizeof(struct plan) + (header) + (copies) * (sizeof(struct copy) + (header)))

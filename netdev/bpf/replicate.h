@@ -40,6 +40,17 @@ static __always_inline void count_sent(const struct replication *r)
 	}
 }
 
+static __always_inline void send_ready(struct __sk_buff *skb, struct replication *r)
+{
+	if (!r->ready_ifindex)
+		return;
+	if (bpf_clone_redirect(skb, r->ready_ifindex, 0))
+		count_drops(drop_send_failed, 1);
+	else
+		count_sent(r);
+	r->ready_ifindex = 0;
+}
+
 static __always_inline int resize(struct __sk_buff *skb, struct replication *r, __u32 len)
 {
 	__s32 growth = len - r->outer_len;
@@ -130,13 +141,7 @@ __noinline int next_copy(struct __sk_buff *skb, struct replication *r, __u32 por
 	if (a->ifindex == r->skip_ifindex)
 		return 0;
 
-	if (r->ready_ifindex) {
-		if (bpf_clone_redirect(skb, r->ready_ifindex, 0))
-			count_drops(drop_send_failed, 1);
-		else
-			count_sent(r);
-		r->ready_ifindex = 0;
-	}
+	send_ready(skb, r);
 	if ((len != r->outer_len && !resize(skb, r, len)) || !write_ethernet(skb, r, a) ||
 	    (len && !write_outer(skb, r, a, header_len, own_source ? (__u64 *)sh->address : &r->outer.words[1]))) {
 		count_drops(drop_send_failed, 1);
@@ -154,7 +159,7 @@ static __always_inline int finish(struct replication *r)
 	if (t)
 		t->handled++;
 	if (!r->ready_ifindex)
-		return TC_ACT_STOLEN;
+		return TC_ACT_SHOT;
 	count_sent(r);
 	return bpf_redirect(r->ready_ifindex, 0);
 }
@@ -164,17 +169,65 @@ static __always_inline struct copy *plan_copy(struct plan *p, __u32 i, const __u
 	return (void *)(p + 1) + max_header + i * (sizeof(struct copy) + max_header);
 }
 
+// Does what next_copy does, for a copy that differs from the frame as it stands
+// only in its destination. Most do, so this is the loop that sets the speed.
+static __always_inline int next_alike(struct __sk_buff *skb, struct replication *r, __u32 port)
+{
+	struct adjacency *a = element(&adjacencies, port);
+	if (!a || a->drop || a->encapsulation != ENCAP_MRH || r->outer_len + r->payload_len > a->mtu)
+		return 0;
+	send_ready(skb, r);
+	__u8 *frame = frame_start(skb);
+	if (frame + MRH_OFFSET > frame_end(skb))
+		return 0;
+	__builtin_memcpy(__builtin_assume_aligned(frame, 8), __builtin_assume_aligned(a->destination_mac, 8), 2 * ETH_ALEN);
+	__builtin_memcpy(__builtin_assume_aligned(frame + MRH_OFFSET - 16, 8), __builtin_assume_aligned(a->address, 8), 16);
+	r->ready_ifindex = a->ifindex;
+	r->ready_port = port;
+	return 1;
+}
+
+// Makes the frame one of a plan's copies. Ready says whether it is the one before now.
+static __always_inline int send_copy(struct __sk_buff *skb, struct replication *r, struct copy *c, int ready, const __u32 max_header)
+{
+	if (!(ready && c->like_previous && !r->keeps_checksum && next_alike(skb, r, c->port)) &&
+	    !next_copy(skb, r, c->port, 8 * c->units, c->own_source))
+		return 0;
+	if (!c->units || write_words(skb, r, MRH_OFFSET, (__u64 *)(c + 1), c->units, max_header / 8))
+		return 1;
+	r->ready_ifindex = 0;
+	count_drops(drop_send_failed, 1);
+	return 0;
+}
+
+// Inlined, the verifier would follow the loop over a header through each turn of
+// the loop over copies.
+struct medium_copy { struct copy copy; __u8 header[MEDIUM_HEADER]; };
+struct long_copy { struct copy copy; __u8 header[LONG_HEADER]; };
+
+__noinline int send_medium_copy(struct __sk_buff *skb, struct replication *r, struct medium_copy *c, int ready)
+{
+	return r && c && send_copy(skb, r, &c->copy, ready, MEDIUM_HEADER);
+}
+
+__noinline int send_long_copy(struct __sk_buff *skb, struct replication *r, struct long_copy *c, int ready)
+{
+	return r && c && send_copy(skb, r, &c->copy, ready, LONG_HEADER);
+}
+
 static __always_inline void send_copies(struct __sk_buff *skb, struct replication *r, struct plan *p,
 					const __u32 max_header, const __u32 max_copies)
 {
+	int ready = 0;
 #pragma nounroll
 	for (__u32 i = 0; i < max_copies && i < p->copies; i++) {
-		struct copy *c = plan_copy(p, i, max_header);
-		if (next_copy(skb, r, c->port, 8 * c->units, c->own_source) && c->units &&
-		    !write_words(skb, r, MRH_OFFSET, (__u64 *)(c + 1), c->units, max_header / 8)) {
-			r->ready_ifindex = 0;
-			count_drops(drop_send_failed, 1);
-		}
+		void *c = plan_copy(p, i, max_header);
+		if (max_header == SMALL_HEADER)
+			ready = send_copy(skb, r, c, ready, SMALL_HEADER);
+		else if (max_header == MEDIUM_HEADER)
+			ready = send_medium_copy(skb, r, c, ready);
+		else
+			ready = send_long_copy(skb, r, c, ready);
 	}
 }
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"github.com/mrh-nos/mrh-nos/internal/config"
 	"github.com/mrh-nos/mrh-nos/internal/netns"
@@ -186,12 +186,6 @@ func (c *contender) cloneFrom(input string, outputs func(fanOut int) []string) e
 
 func attach(ns netns.Namespace, device string, program *ebpf.Program) error {
 	return ns.Device(device, func(l netlink.Link) error {
-		index := l.Attrs().Index
-		return errors.Join(
-			netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}),
-			netlink.FilterAdd(&netlink.BpfFilter{
-				FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL, Priority: 1},
-				Fd:          program.FD(), DirectAction: true,
-			}))
+		return link.RawAttachProgram(link.RawAttachProgramOptions{Target: l.Attrs().Index, Program: program, Attach: ebpf.AttachTCXIngress})
 	})
 }

@@ -96,17 +96,22 @@ func multicastFrame(from net.HardwareAddr, d []byte) []byte {
 	return (&rig.Wire{MAC: from}).Multicast(d)
 }
 
-// hostLoad is plain multicast, as the bridge, VXLAN and the clone-only program get it.
+// hostLoad is plain multicast, which the bridge forwards as it is.
 func (b *bench) hostLoad(input string, set, fanOut, size int) *load {
-	l := &load{input: input, fanOut: fanOut}
-	l.frames = [][]byte{multicastFrame(solo.OutsideMAC(0), datagram(groupFor(set, fanOut), size-ethernetLen))}
-	l.want = func(frame []byte, device string) ([]byte, error) {
-		if !slices.Contains(sinkNames(linkName, fanOut), device) {
+	frame := multicastFrame(solo.OutsideMAC(fanOut), datagram(groupFor(set, fanOut), size-ethernetLen))
+	return (&load{input: input, fanOut: fanOut, frames: [][]byte{frame}}).unchanged()
+}
+
+// unchanged returns a load of the same frames, each of which must reach the first links as it is.
+func (l *load) unchanged() *load {
+	same := *l
+	same.want = func(frame []byte, device string) ([]byte, error) {
+		if !slices.Contains(sinkNames(linkName, l.fanOut), device) {
 			return nil, nil
 		}
 		return frame, nil
 	}
-	return l
+	return &same
 }
 
 func (b *bench) vxlanLoad(fanOut, size int) *load {
@@ -148,7 +153,7 @@ func (b *bench) coreLoad(codec *solo.Codec, fanOut, size, n int, egresses func(i
 	l := &load{input: b.hub.Upstream(), fanOut: fanOut}
 	position := b.contenders[kernel].Position(l.input)
 	up := rig.Neighbor{
-		Wire: &rig.Wire{MAC: solo.OutsideMAC(position)}, To: solo.RouterMAC(position),
+		Wire: &rig.Wire{MAC: solo.OutsideMAC(fanOut)}, To: solo.RouterMAC(position),
 		Source: b.hub.Address("up"), Destination: b.hub.Address("hub"), HopLimit: 64,
 	}
 	all, templates := make([]byte, 0, n*size), map[int][]byte{}

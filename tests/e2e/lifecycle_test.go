@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 
 	"github.com/mrh-nos/mrh-nos/internal/forward"
@@ -248,9 +250,13 @@ func TestHooksOfAKilledNodeAreReplaced(t *testing.T) {
 		hooks := func() (n int) {
 			for _, neighbor := range []string{"in", "a", "b", "d"} {
 				end := l.End(t, "p", neighbor)
-				rig.Check(t, end.Namespace.Device(end.Device, func(link netlink.Link) error {
-					filters, err := netlink.FilterList(link, netlink.HANDLE_MIN_INGRESS)
-					n += len(filters)
+				rig.Check(t, end.Namespace.Device(end.Device, func(device netlink.Link) error {
+					programs, err := link.QueryPrograms(link.QueryOptions{Target: device.Attrs().Index, Attach: ebpf.AttachTCXIngress})
+					if err != nil {
+						return err
+					}
+					filters, err := netlink.FilterList(device, netlink.HANDLE_MIN_INGRESS)
+					n += len(filters) + len(programs.Programs)
 					return err
 				}))
 			}
@@ -260,8 +266,9 @@ func TestHooksOfAKilledNodeAreReplaced(t *testing.T) {
 		s.Deliver(t, 100, "a", "c")
 		plugin := int(schemeState(t, l.Clients["p"], "flexbits").GetPid())
 		l.Process("p").Kill()
-		equal(t, "hooks after kill -9", hooks(), 4)
-		rig.Eventually(t, "the plugin has gone too", func() bool { link, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", plugin)); return link == "" })
+		left := map[forward.Datapath]int{forward.Kernel: 0, forward.Socket: 4}[datapath]
+		rig.Eventually(t, "only guards are left after kill -9", func() bool { return hooks() == left })
+		rig.Eventually(t, "the plugin has gone too", func() bool { exe, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", plugin)); return exe == "" })
 
 		rig.Check(t, l.StartNode(rig.Context(t), "p"))
 		rig.Check(t, l.Clients["p"].WaitReady(rig.Context(t)))

@@ -28,7 +28,7 @@ struct {
 	__type(value, struct tally);
 } tally SEC(".maps");
 
-// By the last byte of the destination MAC address.
+// By the last byte of the source MAC address, which the generator sets to the fan-out.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, MAX_FAN_OUT + 1);
@@ -58,9 +58,9 @@ SEC("tc")
 int clone(struct __sk_buff *skb)
 {
 	__u8 *mac = (__u8 *)(long)skb->data;
-	if (mac + 6 > (__u8 *)(long)skb->data_end)
+	if (mac + 12 > (__u8 *)(long)skb->data_end)
 		return TC_ACT_SHOT;
-	__u32 key = mac[5];
+	__u32 key = mac[11];
 	struct targets *t = bpf_map_lookup_elem(&targets, &key);
 	if (!t || !t->count)
 		return TC_ACT_SHOT;
