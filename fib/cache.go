@@ -1,6 +1,7 @@
 package fib
 
 import (
+	"hash/maphash"
 	"sync"
 	"unsafe"
 )
@@ -13,9 +14,10 @@ const maxCacheBytes = 64 << 20
 // It is safe for concurrent use.
 type Cache struct {
 	capacity int
+	seed     maphash.Seed
 
 	mu    sync.Mutex
-	index map[string]int32
+	index cacheIndex
 	slots []cacheSlot
 	free  []int32
 	hand  int
@@ -25,24 +27,36 @@ type Cache struct {
 type cacheSlot struct {
 	header   string // empty in a free slot
 	decision Decision
+	hash     uint32
+	size     int32 // in bytes, all told
 	used     bool
 }
 
 // NewCache returns a cache of at most capacity decisions, which may be zero.
 func NewCache(capacity int) *Cache {
-	return &Cache{capacity: capacity, index: map[string]int32{}}
+	return &Cache{capacity: capacity, seed: maphash.MakeSeed()}
 }
 
 // Get returns the decision for a header. The caller must not change it.
 func (c *Cache) Get(header []byte) (Decision, bool) {
+	hash := uint32(maphash.Bytes(c.seed, header))
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	i, ok := c.index[string(header)]
-	if !ok {
+	slot := c.find(hash, header)
+	if slot == nil {
 		return Decision{}, false
 	}
-	c.slots[i].used = true
-	return c.slots[i].decision, true
+	slot.used = true
+	return slot.decision, true
+}
+
+func (c *Cache) find(hash uint32, header []byte) *cacheSlot {
+	for i := range c.index.candidates(hash) {
+		if c.slots[i].header == string(header) {
+			return &c.slots[i]
+		}
+	}
+	return nil
 }
 
 // Put remembers a decision. It keeps d.Copies, but moves the headers in it to
@@ -52,14 +66,15 @@ func (c *Cache) Put(header []byte, d Decision) {
 		return
 	}
 	slot := newCacheSlot(header, d)
+	slot.hash = uint32(maphash.Bytes(c.seed, header))
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if _, ok := c.index[slot.header]; ok {
+	if c.find(slot.hash, header) != nil {
 		return
 	}
-	c.bytes += slot.size()
-	for len(c.index) > 0 && (len(c.index) >= c.capacity || c.bytes > maxCacheBytes) {
+	c.bytes += int(slot.size)
+	for c.index.len > 0 && (c.index.len >= c.capacity || c.bytes > maxCacheBytes) {
 		c.evict()
 	}
 	i := int32(len(c.slots))
@@ -69,14 +84,14 @@ func (c *Cache) Put(header []byte, d Decision) {
 	} else {
 		c.slots = append(c.slots, slot)
 	}
-	c.index[slot.header] = i
+	c.index.add(slot.hash, i)
 }
 
 // Len returns the number of decisions held.
 func (c *Cache) Len() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.index)
+	return c.index.len
 }
 
 func (c *Cache) evict() {
@@ -87,8 +102,8 @@ func (c *Cache) evict() {
 		case slot.used:
 			slot.used = false
 		case slot.header != "":
-			delete(c.index, slot.header)
-			c.bytes -= slot.size()
+			c.index.remove(slot.hash, int32(i))
+			c.bytes -= int(slot.size)
 			*slot = cacheSlot{}
 			c.free = append(c.free, int32(i))
 			return
@@ -107,13 +122,6 @@ func newCacheSlot(header []byte, d Decision) cacheSlot {
 		buf = append(buf, c.Header...)
 		d.Copies[i].Header = buf[len(buf)-len(c.Header) : len(buf) : len(buf)]
 	}
-	return cacheSlot{header: unsafe.String(unsafe.SliceData(buf), len(header)), decision: d}
-}
-
-func (s *cacheSlot) size() int {
-	n := int(unsafe.Sizeof(*s)) + len(s.header)
-	for _, c := range s.decision.Copies {
-		n += int(unsafe.Sizeof(c)) + len(c.Header)
-	}
-	return n
+	size := n + int(unsafe.Sizeof(cacheSlot{})) + len(d.Copies)*int(unsafe.Sizeof(Copy{}))
+	return cacheSlot{header: unsafe.String(unsafe.SliceData(buf), len(header)), decision: d, size: int32(size)}
 }

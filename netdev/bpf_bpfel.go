@@ -63,7 +63,7 @@ type bpfPlanSize uint32
 
 const (
 	bpfPlanSizeSMALL_HEADER  bpfPlanSize = 32
-	bpfPlanSizeSMALL_COPIES  bpfPlanSize = 4
+	bpfPlanSizeSMALL_COPIES  bpfPlanSize = 10
 	bpfPlanSizeMEDIUM_HEADER bpfPlanSize = 104
 	bpfPlanSizeMEDIUM_COPIES bpfPlanSize = 16
 	bpfPlanSizeLONG_HEADER   bpfPlanSize = 488

@@ -1,7 +1,5 @@
 package netdev
 
-// Classic BPF programs, which need no privilege beyond the network namespace.
-
 import (
 	"encoding/binary"
 	"math"
@@ -9,6 +7,8 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
+
+// Classic BPF programs, which need no privilege beyond the network namespace.
 
 // Offsets in an Ethernet frame that carries IPv6.
 const (
@@ -140,24 +140,4 @@ func addressedHere(c Claim) program {
 		p = append(p, bpf.Jump{Skip: rest})
 	}
 	return append(p, tcLeaveAlone)
-}
-
-func assemble(p program) ([]unix.SockFilter, error) {
-	raw, err := bpf.Assemble(p)
-	if err != nil {
-		return nil, err
-	}
-	out := make([]unix.SockFilter, len(raw))
-	for i, ins := range raw {
-		out[i] = unix.SockFilter{Code: ins.Op, Jt: ins.Jt, Jf: ins.Jf, K: ins.K}
-	}
-	return out, nil
-}
-
-func attachFilter(fd int, p program) error {
-	code, err := assemble(p)
-	if err != nil {
-		return err
-	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]})
 }

@@ -12,6 +12,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 )
 
 // A guard always has this place among the tc filters, so the next node finds
@@ -62,7 +64,7 @@ func (h *Hook) qdisc() netlink.Qdisc {
 
 // Guard makes the hook discard claimed packets, after a tap has seen them.
 func (h *Hook) Guard(c Claim, customer bool) error {
-	code, err := assemble(guardFilter(c, customer))
+	code, err := afpacket.Assemble(guardFilter(c, customer))
 	if err != nil {
 		return err
 	}
@@ -97,7 +99,7 @@ func (h *Hook) request(kind, flags int) *nl.NetlinkRequest {
 	req := nl.NewNetlinkRequest(kind, flags|unix.NLM_F_ACK)
 	req.AddData(&nl.TcMsg{
 		Ifindex: int32(h.ifindex), Handle: guardHandle, Parent: netlink.HANDLE_MIN_INGRESS,
-		Info: netlink.MakeHandle(guardPriority, networkOrder(unix.ETH_P_ALL)),
+		Info: netlink.MakeHandle(guardPriority, afpacket.NetworkOrder(unix.ETH_P_ALL)),
 	})
 	req.AddData(nl.NewRtAttr(nl.TCA_KIND, nl.ZeroTerminated("bpf")))
 	return req

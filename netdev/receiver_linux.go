@@ -4,20 +4,23 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
-	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 )
 
 const (
 	receiveBatch = 64
-	// frameRoom takes a whole segmentation-offload frame. The odd size spreads
-	// the buffers over the CPU's cache sets.
-	frameRoom     = 65536 + 4096 + 192
+	// ringSlots is how many frames may wait. Few IPv4 frames leave the kernel datapath.
+	ringSlots     = 4096
+	ipv4PuntSlots = 512
+	// slotLen takes an ordinary frame with a long MRH.
+	slotLen = 2048
+	// socketBuffer takes the frames that are longer.
+	socketBuffer  = 16 << 20
 	vnetHeaderLen = 10 // struct virtio_net_hdr
 )
 
@@ -34,26 +37,31 @@ type Frame struct {
 
 // A Receiver reads frames in batches, from every device.
 type Receiver struct {
-	file    *os.File
-	conn    syscall.RawConn
-	punted  bool
-	lost    atomic.Uint64
-	mu      sync.Mutex
-	allmult map[int]bool
+	socket int
+	closed int // an eventfd, which Close signals
+	ring   *afpacket.Ring
+	punted bool
+	lost   atomic.Uint64
+
+	closing atomic.Bool
+	running sync.Mutex // held by Run
+
+	watching  sync.Mutex
+	customers map[int]bool
 }
 
 // OpenTap returns a Receiver that sees frames ahead of the tc hooks, on the
 // devices that Watch names. It is the input of the socket datapath.
 func OpenTap() (*Receiver, error) {
-	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil))
+	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), ringSlots)
 }
 
 // OpenPunts returns the Receivers of what the kernel datapath leaves to user
 // space. Unlike a tap, they cost the frames that stay in the kernel nothing.
 func OpenPunts() ([]*Receiver, error) {
 	var all []*Receiver
-	for _, protocol := range []uint16{unix.ETH_P_IPV6, unix.ETH_P_IP} {
-		r, err := openReceiver(protocol, puntFilter())
+	for protocol, slots := range map[uint16]int{unix.ETH_P_IPV6: ringSlots, unix.ETH_P_IP: ipv4PuntSlots} {
+		r, err := openReceiver(protocol, puntFilter(), slots)
 		if err != nil {
 			for _, r := range all {
 				r.Close()
@@ -66,19 +74,20 @@ func OpenPunts() ([]*Receiver, error) {
 	return all, nil
 }
 
-func openReceiver(protocol uint16, filter []bpf.Instruction) (*Receiver, error) {
-	fd, err := packetSocket()
+func openReceiver(protocol uint16, filter program, slots int) (*Receiver, error) {
+	fd, err := afpacket.Open(socketBuffer)
 	if err != nil {
 		return nil, err
 	}
-	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
-	r := &Receiver{file: os.NewFile(uintptr(fd), "packet socket")}
-	r.conn, err = r.file.SyscallConn()
-	err = errors.Join(err,
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1),
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-		attachFilter(fd, filter),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder(protocol)}))
+	r := &Receiver{socket: fd}
+	r.closed, err = unix.Eventfd(0, unix.EFD_CLOEXEC)
+	err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1), afpacket.Filter(fd, filter))
+	if err == nil {
+		r.ring, err = afpacket.MapRing(fd, slots, slotLen, vnetHeaderLen)
+	}
+	if err == nil {
+		err = afpacket.Bind(fd, protocol, 0)
+	}
 	if err != nil {
 		r.Close()
 		return nil, fmt.Errorf("set up a packet socket: %w", err)
@@ -88,78 +97,63 @@ func openReceiver(protocol uint16, filter []bpf.Instruction) (*Receiver, error) 
 
 // Watch names the devices in use, by index. Customer devices accept every
 // multicast group for as long as they are named and the Receiver is open.
-func (r *Receiver) Watch(core, customer []int) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	var failed error
-	err := r.conn.Control(func(socket uintptr) {
-		fd := int(socket)
-		if !r.punted {
-			failed = attachFilter(fd, tapFilter(core, customer))
-		}
-		old := r.allmult
-		r.allmult = map[int]bool{}
-		for _, ifindex := range customer {
-			if !old[ifindex] {
-				if err := allMulticast(fd, unix.PACKET_ADD_MEMBERSHIP, ifindex); err != nil {
-					failed = errors.Join(failed, err)
-					continue
-				}
+func (r *Receiver) Watch(core, customer []int) (err error) {
+	r.watching.Lock()
+	defer r.watching.Unlock()
+	if !r.punted {
+		err = afpacket.Filter(r.socket, tapFilter(core, customer))
+	}
+	old := r.customers
+	r.customers = map[int]bool{}
+	for _, ifindex := range customer {
+		if !old[ifindex] {
+			if failed := afpacket.AllMulticast(r.socket, ifindex, true); failed != nil {
+				err = errors.Join(err, failed)
+				continue
 			}
-			r.allmult[ifindex] = true
-			delete(old, ifindex)
 		}
-		for ifindex := range old {
-			_ = allMulticast(fd, unix.PACKET_DROP_MEMBERSHIP, ifindex) // the device may be gone
-		}
-	})
-	return errors.Join(err, failed)
-}
-
-func allMulticast(fd, option, ifindex int) error {
-	return unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, option, &unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI})
+		r.customers[ifindex] = true
+		delete(old, ifindex)
+	}
+	for ifindex := range old {
+		_ = afpacket.AllMulticast(r.socket, ifindex, false) // the device may be gone
+	}
+	return err
 }
 
 // Run passes each batch of frames to handle until the Receiver is closed. The
 // frames are handle's to change, and are overwritten once it returns.
-func (r *Receiver) Run(handle func([]Frame)) error {
-	// Mapped, so that only the pages that frames reach take memory.
-	room, err := unix.Mmap(-1, 0, receiveBatch*frameRoom, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-	if err != nil {
-		return fmt.Errorf("map receive buffers: %w", err)
-	}
-	defer unix.Munmap(room) //nolint:errcheck // it fails only for a range that is not mapped
-	b := newBatch(receiveBatch)
-	for i := range b.buffers {
-		b.buffers[i].Base = &room[i*frameRoom]
-		b.buffers[i].SetLen(frameRoom)
-	}
-
-	var (
-		n      int
-		errno  unix.Errno
-		frames [receiveBatch]Frame
-	)
-	receive := func(fd uintptr) bool {
-		n, errno = mmsg(unix.SYS_RECVMMSG, fd, b.messages)
-		return errno != unix.EAGAIN
-	}
-	for r.conn.Read(receive) == nil {
-		switch errno {
-		case 0:
-			for i := range n {
-				frames[i] = readFrame(room[i*frameRoom:][:b.messages[i].len], int(b.addresses[i].Ifindex))
-				b.messages[i].Namelen = unix.SizeofSockaddrLinklayer
-			}
-			handle(frames[:n])
-		case unix.EINVAL: // an offload that the virtio header cannot express
-			r.lost.Add(1)
-		case unix.EINTR:
-		default:
-			return fmt.Errorf("receive: %w", errno)
+func (r *Receiver) Run(handle func([]Frame)) {
+	r.running.Lock()
+	defer r.running.Unlock()
+	frames := make([]Frame, 0, receiveBatch)
+	// Not the runtime's poller, which would wake a thread for every frame that
+	// arrives while this one is busy.
+	events := []unix.PollFd{{Fd: int32(r.socket), Events: unix.POLLIN}, {Fd: int32(r.closed), Events: unix.POLLIN}}
+	for !r.closing.Load() {
+		if frames = r.take(frames[:0]); len(frames) > 0 {
+			handle(frames)
+		}
+		r.ring.Release()
+		if len(frames) == 0 {
+			_, _ = unix.Poll(events, -1) // an interruption only brings another turn
 		}
 	}
-	return nil
+}
+
+func (r *Receiver) take(frames []Frame) []Frame {
+	for range receiveBatch {
+		data, ifindex, ok := r.ring.Take()
+		if !ok {
+			break
+		}
+		if data == nil {
+			r.lost.Add(1)
+		} else {
+			frames = append(frames, readFrame(data, ifindex))
+		}
+	}
+	return frames
 }
 
 func readFrame(b []byte, ifindex int) Frame {
@@ -175,14 +169,21 @@ func readFrame(b []byte, ifindex int) Frame {
 
 // Lost returns how many frames the socket had to discard.
 func (r *Receiver) Lost() uint64 {
-	_ = r.conn.Control(func(fd uintptr) {
-		// Reading the statistics resets them.
-		if stats, err := unix.GetsockoptTpacketStats(int(fd), unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
-			r.lost.Add(uint64(stats.Drops))
-		}
-	})
+	// Reading the statistics resets them.
+	if stats, err := unix.GetsockoptTpacketStats(r.socket, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
+		r.lost.Add(uint64(stats.Drops))
+	}
 	return r.lost.Load()
 }
 
-// Close ends Run.
-func (r *Receiver) Close() { _ = r.file.Close() }
+// Close ends Run, and waits for it. No other method may be called afterwards.
+func (r *Receiver) Close() {
+	r.closing.Store(true)
+	_, _ = unix.Write(r.closed, binary.NativeEndian.AppendUint64(nil, 1))
+	r.running.Lock()
+	defer r.running.Unlock()
+	if r.ring != nil {
+		r.ring.Close()
+	}
+	_, _ = unix.Close(r.socket), unix.Close(r.closed)
+}

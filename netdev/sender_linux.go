@@ -2,10 +2,12 @@ package netdev
 
 import (
 	"encoding/binary"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 )
 
 const (
@@ -24,11 +26,10 @@ type Sender struct {
 
 // OpenSender returns a Sender that calls report with the fate of each frame.
 func OpenSender(report func(port fib.Port, frameLen int, sent bool)) (*Sender, error) {
-	fd, err := packetSocket()
+	fd, err := afpacket.Open(socketBuffer)
 	if err != nil {
 		return nil, err
 	}
-	growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
 	return &Sender{
 		fd: fd, batch: newBatch(sendBatch), report: report,
 		room: make([]byte, 0, sendRoom), ports: make([]fib.Port, 0, sendBatch),
@@ -57,7 +58,7 @@ func (s *Sender) Flush() {
 		rest = rest[s.batch.buffers[i].Len:]
 	}
 	for i := 0; i < len(s.ports); {
-		n, errno := mmsg(unix.SYS_SENDMMSG, uintptr(s.fd), s.batch.messages[i:len(s.ports)])
+		n, errno := sendmmsg(s.fd, s.batch.messages[i:len(s.ports)])
 		if errno != 0 {
 			n = 1 // the call fails only on its first frame
 		}
@@ -70,3 +71,33 @@ func (s *Sender) Flush() {
 
 // Close discards the queued frames.
 func (s *Sender) Close() { _ = unix.Close(s.fd) }
+
+// An mmsghdr is one message of sendmmsg(2).
+type mmsghdr struct {
+	unix.Msghdr
+	len uint32
+}
+
+// A batch is the system call arguments for a fixed number of frames.
+type batch struct {
+	messages  []mmsghdr
+	buffers   []unix.Iovec
+	addresses []unix.RawSockaddrLinklayer
+}
+
+func newBatch(n int) batch {
+	b := batch{make([]mmsghdr, n), make([]unix.Iovec, n), make([]unix.RawSockaddrLinklayer, n)}
+	for i := range b.messages {
+		m := &b.messages[i]
+		m.Name, m.Namelen = (*byte)(unsafe.Pointer(&b.addresses[i])), unix.SizeofSockaddrLinklayer
+		m.Iov = &b.buffers[i]
+		m.SetIovlen(1)
+	}
+	return b
+}
+
+// sendmmsg makes the call without telling the scheduler, as it never blocks.
+func sendmmsg(fd int, messages []mmsghdr) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
+	return int(n), errno
+}

@@ -90,9 +90,7 @@ func (e *Engine) open(datapath Datapath) (err error) {
 		}
 		e.workers.Go(func() {
 			defer w.out.Close()
-			if err := r.Run(w.receive); err != nil {
-				e.log.Error("a packet socket failed", "error", err)
-			}
+			r.Run(w.receive)
 		})
 	}
 	return nil

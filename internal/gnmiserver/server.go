@@ -18,6 +18,7 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	_ "google.golang.org/grpc/encoding/gzip" // for gnmic --gzip
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/reflection"
 

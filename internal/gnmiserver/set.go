@@ -177,7 +177,7 @@ func (s *Server) logSet(ctx context.Context, req *gnmi.SetRequest, t *transactio
 		}
 	}
 	if err != nil {
-		log.Warn("set refused", "code", status.Code(err), "error", hclog.Quote(status.Convert(err).Message()))
+		log.Warn("set refused", "code", status.Code(err).String(), "error", hclog.Quote(status.Convert(err).Message()))
 	} else {
 		log.Info("set")
 	}

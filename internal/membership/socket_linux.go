@@ -1,38 +1,42 @@
 package membership
 
 import (
-	"cmp"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 )
 
-// socketBuffer takes the large reports of many hosts, or a query for each of
-// a few thousand groups.
-const socketBuffer = 4 << 20
+const (
+	// An older host sends a small frame for each of its groups, all at once.
+	ringSlots, slotLen = 4096, 256
+	// socketBuffer takes the large reports of many hosts, or a query for each of
+	// a few thousand groups.
+	socketBuffer = 4 << 20
+)
 
 // A socket carries the IGMP and MLD frames of one device.
 type socket struct {
 	file *os.File
 	conn syscall.RawConn
-	ring *ring
+	ring *afpacket.Ring
 }
 
 func openSocket(index int) (*socket, error) {
-	// With protocol 0 nothing arrives until the filter is on and the socket is bound.
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	fd, err := afpacket.Open(socketBuffer)
 	if err != nil {
-		return nil, fmt.Errorf("open a packet socket: %w", err)
+		return nil, err
 	}
-	ring, err := newRing(fd)
+	ring, err := afpacket.MapRing(fd, ringSlots, slotLen, 0)
 	if err != nil {
 		unix.Close(fd)
-		return nil, fmt.Errorf("map the receive ring: %w", err)
+		return nil, err
 	}
 	s := &socket{file: os.NewFile(uintptr(fd), "packet socket"), ring: ring}
 	if s.conn, err = s.file.SyscallConn(); err == nil {
@@ -46,40 +50,19 @@ func openSocket(index int) (*socket, error) {
 }
 
 func setUp(fd, index int) error {
-	if err := attachFilter(fd); err != nil {
-		return fmt.Errorf("attach the socket filter: %w", err)
-	}
-	// This spares the kernel a clone of each frame sent. Before Linux 4.20 the filter drops them.
-	_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1)
-	if err := cmp.Or(growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF), growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)); err != nil {
-		return fmt.Errorf("size the socket buffers: %w", err)
-	}
 	// Only ETH_P_ALL sees a frame before tc does, and with its VLAN tag.
-	all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
-	if err := unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}); err != nil {
-		return fmt.Errorf("bind the packet socket: %w", err)
-	}
-	allMulticast := unix.PacketMreq{Ifindex: int32(index), Type: unix.PACKET_MR_ALLMULTI}
-	if err := unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &allMulticast); err != nil {
-		return fmt.Errorf("receive all multicast: %w", err)
+	if err := errors.Join(afpacket.Filter(fd, filter()), afpacket.Bind(fd, unix.ETH_P_ALL, index), afpacket.AllMulticast(fd, index, true)); err != nil {
+		return fmt.Errorf("set up the packet socket: %w", err)
 	}
 	return nil
 }
 
-// growBuffer settles for the system's limit where it may not exceed it, as in a user namespace.
-func growBuffer(fd, forced, limited int) error {
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, socketBuffer) == nil {
-		return nil
-	}
-	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, socketBuffer)
-}
-
-// attachFilter admits IGMP and MLD that arrive untagged and for this host.
-func attachFilter(fd int) error {
+// filter admits IGMP and MLD that arrive untagged and for this host.
+func filter() []bpf.Instruction {
 	const ip, ipv6Len = ethernetLen, 40
 	// Jump targets. A jump counts the instructions that it skips.
 	const ipv6, icmp, accept, drop = 8, 17, 22, 23
-	raw, err := bpf.Assemble([]bpf.Instruction{
+	return []bpf.Instruction{
 		0: bpf.LoadExtension{Num: bpf.ExtType},
 		1: bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: unix.PACKET_MULTICAST, SkipTrue: drop - 2},
 		2: bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
@@ -107,21 +90,15 @@ func attachFilter(fd int) error {
 
 		accept: bpf.RetConstant{Val: maxFrame},
 		drop:   bpf.RetConstant{Val: 0},
-	})
-	if err != nil {
-		return err
 	}
-	program := make([]unix.SockFilter, len(raw))
-	for i, in := range raw {
-		program[i] = unix.SockFilter{Code: in.Op, Jt: in.Jt, Jf: in.Jf, K: in.K}
-	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
 }
 
-// read waits for a frame.
+// read waits for a frame. One that was lost is empty.
 func (s *socket) read() (frame []byte, err error) {
-	err = s.conn.Read(func(fd uintptr) (ok bool) {
-		frame, ok = s.ring.take(int(fd))
+	err = s.conn.Read(func(uintptr) bool {
+		defer s.ring.Release()
+		taken, _, ok := s.ring.Take()
+		frame = slices.Clone(taken)
 		return ok
 	})
 	return frame, err
@@ -130,24 +107,20 @@ func (s *socket) read() (frame []byte, err error) {
 // write never waits: a stalled device must not hold up the timers. It is no
 // error that the device has just gone down, or the socket been closed.
 func (s *socket) write(frame []byte) (err error) {
-	_ = s.conn.Control(func(fd uintptr) { _, err = transfer(unix.Write, int(fd), frame) })
+	_ = s.conn.Control(func(fd uintptr) {
+		// After a device has been down, the first call fails to say so, even if it is up again.
+		if _, err = unix.Write(int(fd), frame); errors.Is(err, unix.ENETDOWN) {
+			_, err = unix.Write(int(fd), frame)
+		}
+	})
 	if errors.Is(err, unix.ENETDOWN) {
 		return nil
 	}
 	return err
 }
 
-// transfer reads or writes. After a device has been down, the first call fails
-// to say so, even if it is up again.
-func transfer(call func(int, []byte) (int, error), fd int, b []byte) (int, error) {
-	if n, err := call(fd, b); !errors.Is(err, unix.ENETDOWN) {
-		return n, err
-	}
-	return call(fd, b)
-}
-
 // close ends a read. Closing the file waits for it, so the ring is then free.
 func (s *socket) close() {
 	s.file.Close()
-	s.ring.close()
+	s.ring.Close()
 }

@@ -32,8 +32,10 @@ const (
 	kernel = "kernel"
 	socket = "socket"
 	bridge = "bridge"
-	vxlan  = "vxlan"
-	limit  = "clone-only"
+	// filtered is the bridge with its calls to netfilter on, as br_netfilter leaves them.
+	filtered = "bridge+netfilter"
+	vxlan    = "vxlan"
+	limit    = "clone-only"
 )
 
 var fanOuts = []int{1, 4, 16}
@@ -58,7 +60,7 @@ func groupFor(set, fanOut int) netip.Addr {
 func (b *bench) startContenders() error {
 	b.contenders = map[string]*contender{}
 	for name, setUp := range map[string]func(*contender) error{
-		kernel: b.setUpNode, socket: b.setUpNode, bridge: b.setUpBridge, vxlan: b.setUpVXLAN, limit: b.setUpLimit,
+		kernel: b.setUpNode, socket: b.setUpNode, bridge: b.setUpBridge, filtered: b.setUpBridge, vxlan: b.setUpVXLAN, limit: b.setUpLimit,
 	} {
 		bed, err := solo.Wire(b.nodeConfig())
 		if err != nil {
@@ -124,10 +126,11 @@ func (b *bench) setUpNode(c *contender) error {
 	return err
 }
 
-// setUpBridge makes a snooping bridge with static groups, and spares it netfilter.
+// setUpBridge makes a snooping bridge with static groups.
 func (b *bench) setUpBridge(c *contender) error {
+	calls := map[string]string{bridge: "0", filtered: "1"}[c.name]
 	for _, key := range []string{"iptables", "ip6tables", "arptables"} {
-		if err := c.Router.Sysctl("bridge/bridge-nf-call-"+key, "0"); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := c.Router.Sysctl("bridge/bridge-nf-call-"+key, calls); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"time"
 	"unsafe"
 
@@ -41,6 +42,9 @@ func (g *generator) send(n int) error {
 	l := g.load
 	for i := range n {
 		frame := l.frames[(l.next+i)%len(l.frames)]
+		if l.endless {
+			renew(frame)
+		}
 		g.buffers[i].Base = &frame[0]
 		g.buffers[i].SetLen(len(frame))
 	}
@@ -60,29 +64,26 @@ func (g *generator) blast(d time.Duration) (err error) {
 	return err
 }
 
+// nap sleeps for less than Go's own timers can.
+func nap() { _ = unix.Nanosleep(&unix.Timespec{Nsec: 100_000}, nil) }
+
 // A pace is a generator and its packets per second.
 type pace struct {
 	*generator
 	rate float64
 }
 
-// sendPaced runs several generators side by side, and sleeps while it is ahead.
-func sendPaced(d time.Duration, paces ...pace) error {
-	for start := time.Now(); time.Since(start) < d; {
-		idle := true
-		for _, p := range paces {
-			if due := int(time.Since(start).Seconds()*p.rate) - p.sent; due >= generatorBatch {
-				if err := p.send(generatorBatch); err != nil {
-					return err
-				}
-				idle = false
-			}
-		}
-		if idle {
-			_ = unix.Nanosleep(&unix.Timespec{Nsec: 50_000}, nil) // Go's own timers are coarser
+// sendPaced runs generators side by side. If one CPU cannot keep up with all, the earlier ones win.
+func sendPaced(d time.Duration, paces ...pace) (err error) {
+	for start := time.Now(); err == nil && time.Since(start) < d; {
+		due := func(p pace) bool { return int(time.Since(start).Seconds()*p.rate)-p.sent >= generatorBatch }
+		if i := slices.IndexFunc(paces, due); i >= 0 {
+			err = paces[i].send(generatorBatch)
+		} else {
+			nap()
 		}
 	}
-	return nil
+	return err
 }
 
 // pinned runs f on the first CPU that this process may use. On a veth, that CPU

@@ -34,6 +34,9 @@ type load struct {
 	frames [][]byte
 	next   int
 	fanOut int
+	// endless changes a header's Next Header byte each time that it is sent. A
+	// transit node only passes that on, but must take the header for a new one.
+	endless bool
 	// want returns the frame that a device should get for one of the frames, or nil.
 	want func(frame []byte, device string) ([]byte, error)
 	// wantsAt is where in a copy the wanted bytes start.
@@ -50,6 +53,9 @@ func (l *load) check(s sample) error {
 		return fmt.Errorf("%s got a frame that nobody sent: %x", s.device, s.frame)
 	}
 	want, err := l.want(l.frames[position], s.device)
+	if l.endless && len(want) > outerLen && len(s.frame) > outerLen {
+		want[outerLen] = s.frame[outerLen]
+	}
 	if err == nil && !bytes.Equal(s.frame[min(l.wantsAt, len(s.frame)):], want) {
 		err = fmt.Errorf("%s got\n%x, not\n%x", s.device, s.frame[min(l.wantsAt, len(s.frame)):], want)
 	}
@@ -207,6 +213,20 @@ func (b *bench) distinctLoad(codec *solo.Codec, n int) (*load, error) {
 		return nil, fmt.Errorf("%s has only %d different headers for %d trees", codec.Info.Name, len(seen), n)
 	}
 	return l, nil
+}
+
+// coldLoad is transit traffic in which no header comes twice in 19 million packets.
+func (b *bench) coldLoad(codec *solo.Codec) (*load, error) {
+	l, err := b.distinctLoad(codec, manyHeaders)
+	if err == nil {
+		l.endless = true
+	}
+	return l, err
+}
+
+// renew gives a frame of an endless load its next header, never that of a probe.
+func renew(frame []byte) {
+	frame[outerLen] = max(frame[outerLen]+1, byte(layers.IPProtocolNoNextHeader)+1)
 }
 
 // first returns a load of l's first n frames.

@@ -65,6 +65,7 @@ type report struct {
 	Machine string `json:"machine"`
 	// These are the worst scheme's, in the headline case.
 	VsBridge    map[string]float64 `json:"vs-bridge"`
+	VsFiltered  map[string]float64 `json:"vs-bridge-with-netfilter"`
 	VsLimit     map[string]float64 `json:"vs-clone-only"`
 	VsVXLAN     map[string]float64 `json:"ingress-vs-vxlan"`
 	VsOneHeader map[string]float64 `json:"100000-headers-vs-one"`
@@ -91,7 +92,9 @@ func (r *report) ratio(x Rate, peer string) float64 {
 }
 
 func (r *report) summarize() {
-	r.VsBridge, r.VsLimit, r.VsVXLAN, r.VsOneHeader = map[string]float64{}, map[string]float64{}, map[string]float64{}, map[string]float64{}
+	for _, m := range []*map[string]float64{&r.VsBridge, &r.VsFiltered, &r.VsLimit, &r.VsVXLAN, &r.VsOneHeader} {
+		*m = map[string]float64{}
+	}
 	worst := func(into map[string]float64, key string, ratio float64) {
 		into[key] = min(cmp.Or(into[key], ratio), ratio)
 	}
@@ -102,12 +105,14 @@ func (r *report) summarize() {
 		switch {
 		case x.Case == "transit":
 			worst(r.VsBridge, x.Contender, r.ratio(x, bridge))
+			worst(r.VsFiltered, x.Contender, r.ratio(x, filtered))
 			worst(r.VsLimit, x.Contender, r.ratio(x, limit))
 		case x.Case == "ingress":
 			worst(r.VsVXLAN, x.Contender, r.ratio(x, vxlan))
 		case x.Case == "cold":
 			worst(r.VsBridge, "cold", r.ratio(x, bridge))
-		case x.Headers == 100_000:
+			worst(r.VsFiltered, "cold", r.ratio(x, filtered))
+		case x.Headers == manyHeaders:
 			worst(r.VsOneHeader, x.Contender, r.ratio(x, x.Contender))
 		}
 	}
@@ -137,9 +142,13 @@ func (r *report) print(out io.Writer, asJSON bool) error {
 		return []string{x.Contender, x.Scheme, f("%.1f us", x.P50), f("%.1f us", x.P99)}
 	})
 	section(out, "SUITE FIGURE VALUE", r.Figures, func(x Figure) []string { return []string{x.Suite, x.Name, f("%.3g %s", x.Value, x.Unit)} })
-	_, err := fmt.Fprintf(out, "\nThe worst scheme, at fan-out %d and %d bytes:\n  vs the bridge      %s\n  vs clone-only      %s\n"+
-		"  ingress vs VXLAN   %s\n  100,000 headers    %s\n", headlineFanOut, headlineSize,
-		ratios(r.VsBridge), ratios(r.VsLimit), ratios(r.VsVXLAN), ratios(r.VsOneHeader))
+	_, err := fmt.Fprintf(out, "\nThe worst scheme, at fan-out %d and %d bytes:\n%s", headlineFanOut, headlineSize, text.Table([][]string{
+		{"", "vs the bridge", ratios(r.VsBridge)},
+		{"", "vs the bridge with netfilter", ratios(r.VsFiltered)},
+		{"", "vs cloning only", ratios(r.VsLimit)},
+		{"", "ingress vs VXLAN", ratios(r.VsVXLAN)},
+		{"", "100,000 headers vs one", ratios(r.VsOneHeader)},
+	}))
 	return err
 }
 

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"encoding/binary"
 	"errors"
 	"maps"
 	"slices"
@@ -15,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
 )
 
@@ -64,14 +64,11 @@ func openSinks(bed *solo.Bed) (*sinks, error) {
 }
 
 func packetSocket(protocol uint16, ifindex int) (int, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	fd, err := afpacket.Open(64 << 20)
 	if err != nil {
 		return -1, err
 	}
-	return fd, errors.Join(
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1),
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 64<<20),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: binary.NativeEndian.Uint16([]byte{byte(protocol >> 8), byte(protocol)}), Ifindex: ifindex}))
+	return fd, errors.Join(unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1), afpacket.Bind(fd, protocol, ifindex))
 }
 
 // copies returns how many have arrived, apart from those of a flood.

@@ -13,15 +13,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// flood measures what cached trees lose, at half their top rate, while as many
-// packets again carry new headers, with the plugin running and stopped.
+// flood measures what cached trees lose, at half their top rate, while up to as
+// many packets again carry new headers, with the plugin running and stopped.
 func (b *bench) flood() error {
 	for _, codec := range pick(b, b.codecs, b.codecs[0]) {
 		cached, err := b.transitLoad(codec, headlineFanOut, headlineSize)
 		if err != nil {
 			return err
 		}
-		fresh, err := b.distinctLoad(codec, coldHeaders)
+		fresh, err := b.coldLoad(codec)
 		if err != nil {
 			return err
 		}
@@ -119,7 +119,7 @@ func (e *entry) timePackets(n int) ([]time.Duration, error) {
 			return nil, err
 		}
 		for deadline := time.Now().Add(time.Second); ; {
-			_ = unix.Nanosleep(&unix.Timespec{Nsec: 100_000}, nil) // also lets the contender go idle
+			nap() // also lets the contender go idle
 			if e.sinks.copies() >= want {
 				break
 			} else if time.Now().After(deadline) {

@@ -10,9 +10,7 @@ import (
 	"time"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
-	"github.com/mrh-nos/mrh-nos/internal/config"
 	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
-	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
 )
 
 // The case that the targets are stated for.
@@ -21,9 +19,7 @@ const (
 	headlineSize   = 160
 )
 
-// coldHeaders is so far above a cache's size that each header has been evicted
-// long before its turn comes again. Each round checks that.
-const coldHeaders = 3 * config.DefaultCacheSize
+const manyHeaders = 100_000
 
 // An entry is one contender under one load.
 type entry struct {
@@ -142,28 +138,17 @@ func (b *bench) forget(names ...string) (err error) {
 	return err
 }
 
+func (b *bench) bridges(fanOut int, r Rate) []*entry {
+	l := b.hostLoad(b.hub.Upstream(), 0, fanOut, r.Size)
+	return []*entry{b.enter(bridge, l, r), b.enter(filtered, l, r)}
+}
+
 // roles measures each scheme in each role, beside that role's peers.
 func (b *bench) roles() error {
-	loads := map[string]func(*solo.Codec, int, int) (*load, error){"transit": b.transitLoad, "ingress": b.ingressLoad, "egress": b.egressLoad}
 	for _, role := range []string{"transit", "ingress", "egress"} {
 		for _, fanOut := range pick(b, fanOuts, headlineFanOut) {
 			for _, size := range []int{headlineSize, 1400} {
-				r := Rate{Case: role, Size: size, Headers: 1}
-				entries := []*entry{b.enter(bridge, b.hostLoad(b.hub.Upstream(), 0, fanOut, size), r)}
-				if role == "ingress" {
-					entries = append(entries, b.enter(vxlan, b.vxlanLoad(fanOut, size), r))
-				} else {
-					entries = append(entries, b.enter(limit, entries[0].load, r))
-				}
-				for _, codec := range b.codecs {
-					l, err := loads[role](codec, fanOut, size)
-					if err != nil {
-						return err
-					}
-					r.Scheme = codec.Info.Name
-					entries = append(entries, b.enter(kernel, l, r), b.enter(socket, l, r))
-				}
-				if err := b.race(entries...); err != nil {
+				if err := b.role(Rate{Case: role, FanOut: fanOut, Size: size, Headers: 1}); err != nil {
 					return err
 				}
 			}
@@ -172,11 +157,33 @@ func (b *bench) roles() error {
 	return nil
 }
 
+func (b *bench) role(r Rate) error {
+	entries, newLoad := b.bridges(r.FanOut, r), b.egressLoad
+	switch r.Case {
+	case "ingress":
+		entries, newLoad = append(entries, b.enter(vxlan, b.vxlanLoad(r.FanOut, r.Size), r)), b.ingressLoad
+	case "transit":
+		l, err := b.transitLoad(b.codecs[0], r.FanOut, r.Size)
+		if err != nil {
+			return err
+		}
+		entries, newLoad = append(entries, b.enter(limit, l.unchanged(), r)), b.transitLoad
+	}
+	for _, codec := range b.codecs {
+		l, err := newLoad(codec, r.FanOut, r.Size)
+		if err != nil {
+			return err
+		}
+		r.Scheme = codec.Info.Name
+		entries = append(entries, b.enter(kernel, l, r), b.enter(socket, l, r))
+	}
+	return b.race(entries...)
+}
+
 // liveHeaders measures how the rate holds up as the headers in use grow.
 func (b *bench) liveHeaders() error {
-	const most = 100_000
 	for _, codec := range b.codecs {
-		all, err := b.distinctLoad(codec, most)
+		all, err := b.distinctLoad(codec, manyHeaders)
 		if err != nil {
 			return err
 		}
@@ -185,7 +192,7 @@ func (b *bench) liveHeaders() error {
 			return err
 		}
 		var entries []*entry
-		for _, n := range pick(b, []int{1, 100, 10_000, most}, 1, most) {
+		for _, n := range pick(b, []int{1, 100, 10_000, manyHeaders}, 1, manyHeaders) {
 			r := Rate{Case: "headers", Scheme: codec.Info.Name, Size: headlineSize, Headers: n}
 			entries = append(entries, b.enter(kernel, all.first(n), r), b.enter(socket, all.first(n), r))
 		}
@@ -200,16 +207,17 @@ func (b *bench) liveHeaders() error {
 func (b *bench) cold() error {
 	c := b.contenders[kernel]
 	for _, codec := range b.codecs {
-		l, err := b.distinctLoad(codec, coldHeaders)
+		l, err := b.coldLoad(codec)
 		if err != nil {
 			return err
 		}
-		r := Rate{Case: "cold", Scheme: codec.Info.Name, Size: headlineSize, Headers: coldHeaders}
+		r := Rate{Case: "cold", Scheme: codec.Info.Name, Size: headlineSize}
 		before, err := b.state(c)
-		if err = errors.Join(err, b.forget(kernel)); err != nil {
+		// The lasting state is a full cache, where each new header also costs an eviction.
+		if err = errors.Join(err, b.forget(kernel), c.generator(l).blast(2*time.Second)); err != nil {
 			return err
 		}
-		if err := b.race(b.enter(bridge, b.hostLoad(b.hub.Upstream(), 0, headlineFanOut, headlineSize), r), b.enter(kernel, l, r)); err != nil {
+		if err := b.race(append(b.bridges(headlineFanOut, r), b.enter(kernel, l, r))...); err != nil {
 			return err
 		}
 		after, err := b.state(c)

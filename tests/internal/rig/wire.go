@@ -3,12 +3,9 @@
 package rig
 
 import (
-	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"testing"
 
@@ -17,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/netns"
 	"github.com/mrh-nos/mrh-nos/internal/stream"
@@ -25,8 +23,8 @@ import (
 // A Wire is a raw socket on one device. It sends frames, and reads those that
 // arrive. Frames are built with gopacket, not with the code under test.
 type Wire struct {
-	MAC  net.HardwareAddr
-	file *os.File
+	MAC net.HardwareAddr
+	fd  int
 }
 
 // Tap opens a Wire that lasts as long as the test.
@@ -34,17 +32,13 @@ func Tap(tb testing.TB, end netns.End) *Wire {
 	tb.Helper()
 	w := new(Wire)
 	Check(tb, end.Namespace.Device(end.Device, func(link netlink.Link) error {
-		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		fd, err := afpacket.Open(64 << 20)
 		if err != nil {
 			return err
 		}
-		w.MAC, w.file = link.Attrs().HardwareAddr, os.NewFile(uintptr(fd), end.Device)
-		tb.Cleanup(func() { _ = w.file.Close() })
-		all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-		return errors.Join(
-			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20),
-			unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: link.Attrs().Index}))
+		w.MAC, w.fd = link.Attrs().HardwareAddr, fd
+		tb.Cleanup(func() { go unix.Close(fd) }) //nolint:errcheck // closing takes an RCU grace period, and cannot fail
+		return afpacket.Bind(fd, unix.ETH_P_ALL, link.Attrs().Index)
 	}))
 	return w
 }
@@ -53,7 +47,7 @@ func Tap(tb testing.TB, end netns.End) *Wire {
 func (w *Wire) Send(tb testing.TB, frames ...[]byte) {
 	tb.Helper()
 	for _, frame := range frames {
-		_, err := w.file.Write(frame)
+		_, err := unix.Write(w.fd, frame)
 		Check(tb, err)
 	}
 }
@@ -64,7 +58,7 @@ func (w *Wire) Drain() [][]byte {
 	var frames [][]byte
 	buffer := make([]byte, 1<<17)
 	for {
-		n, _, err := unix.Recvfrom(int(w.file.Fd()), buffer, unix.MSG_DONTWAIT)
+		n, _, err := unix.Recvfrom(w.fd, buffer, unix.MSG_DONTWAIT)
 		if err != nil {
 			return frames
 		}

@@ -1,0 +1,108 @@
+package afpacket
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	blockLen = 64 << 10
+	// largestFrame is one with segmentation offload.
+	largestFrame = 68 << 10
+)
+
+// A Ring is a socket's receive ring, for one goroutine. Unlike a socket buffer,
+// its size needs no privilege. It is of version 2, because version 3 holds
+// frames back for a timer.
+type Ring struct {
+	fd              int
+	mapped          []byte
+	slotLen, prefix int
+	// The slots from oldest up to next are taken and not yet released.
+	oldest, next int
+	large        []byte
+	largeTaken   bool
+}
+
+type slot struct {
+	unix.Tpacket2Hdr
+	address unix.RawSockaddrLinklayer
+}
+
+// MapRing gives a socket that is not yet bound a ring. A frame too long for a
+// slot, whose length is a power of two, waits in the socket's buffer instead.
+// Prefix is the length of the virtio header, if the socket asked for one.
+func MapRing(fd, slots, slotLen, prefix int) (*Ring, error) {
+	size := slots * slotLen
+	err := errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_COPY_THRESH, 1),
+		unix.SetsockoptTpacketReq(fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq{
+			Block_size: blockLen, Block_nr: uint32(size / blockLen), Frame_size: uint32(slotLen), Frame_nr: uint32(slots),
+		}))
+	r := &Ring{fd: fd, slotLen: slotLen, prefix: prefix}
+	if err == nil {
+		r.mapped, err = unix.Mmap(fd, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("map a receive ring: %w", err)
+	}
+	return r, nil
+}
+
+func (r *Ring) slot(offset int) *slot { return (*slot)(unsafe.Pointer(&r.mapped[offset])) }
+
+func (r *Ring) after(offset int) int {
+	if offset += r.slotLen; offset < len(r.mapped) {
+		return offset
+	}
+	return 0
+}
+
+// Take returns the next frame, with its prefix, and the device that it came from.
+// It is valid until Release, which must come before the whole ring is taken. The
+// frame is nil if it was lost for want of room in the socket's buffer.
+func (r *Ring) Take() (frame []byte, ifindex int, ok bool) {
+	s := r.slot(r.next)
+	status := atomic.LoadUint32(&s.Status)
+	switch {
+	case status&unix.TP_STATUS_USER == 0, status&unix.TP_STATUS_COPY != 0 && r.largeTaken:
+		return nil, 0, false
+	case status&unix.TP_STATUS_COPY != 0:
+		frame = r.takeLarge()
+	case s.Snaplen == s.Len:
+		frame = r.mapped[r.next:][int(s.Mac)-r.prefix : uint32(s.Mac)+s.Snaplen]
+	}
+	r.next = r.after(r.next)
+	return frame, int(s.address.Ifindex), true
+}
+
+func (r *Ring) takeLarge() []byte {
+	if r.large == nil {
+		r.large = make([]byte, largestFrame)
+	}
+	n, err := unix.Read(r.fd, r.large)
+	if errors.Is(err, unix.ENETDOWN) { // news of the past, which comes before the frame
+		n, err = unix.Read(r.fd, r.large)
+	}
+	if err != nil {
+		return nil
+	}
+	r.largeTaken = true
+	return r.large[:n]
+}
+
+// Release gives the taken slots back to the kernel.
+func (r *Ring) Release() {
+	for ; r.oldest != r.next; r.oldest = r.after(r.oldest) {
+		atomic.StoreUint32(&r.slot(r.oldest).Status, unix.TP_STATUS_KERNEL)
+	}
+	r.largeTaken = false
+}
+
+// Close unmaps the ring.
+func (r *Ring) Close() { _ = unix.Munmap(r.mapped) }

@@ -1,0 +1,72 @@
+// Package afpacket is the plumbing of Linux packet sockets, shared by the
+// datapath and the querier.
+package afpacket
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// Open returns a socket that never blocks, and receives nothing until it is
+// bound. Its buffers are as large as asked for, or as the system allows.
+func Open(bufferSize int) (int, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if errors.Is(err, unix.EPERM) {
+		return 0, fmt.Errorf("opening a packet socket needs root or CAP_NET_RAW: %w", err)
+	} else if err != nil {
+		return 0, fmt.Errorf("open a packet socket: %w", err)
+	}
+	for forced, limited := range map[int]int{unix.SO_RCVBUFFORCE: unix.SO_RCVBUF, unix.SO_SNDBUFFORCE: unix.SO_SNDBUF} {
+		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, bufferSize) != nil {
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, bufferSize) // it caps, and does not fail
+		}
+	}
+	return fd, nil
+}
+
+// Bind starts receiving a protocol's incoming frames, from one device or, with index 0, from all.
+func Bind(fd int, protocol uint16, ifindex int) error {
+	return errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
+		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: NetworkOrder(protocol), Ifindex: ifindex}))
+}
+
+// NetworkOrder returns an EtherType as the kernel's structures hold it.
+func NetworkOrder(v uint16) uint16 {
+	return binary.NativeEndian.Uint16([]byte{byte(v >> 8), byte(v)})
+}
+
+// AllMulticast makes a device accept every group, until this is undone or the socket is closed.
+func AllMulticast(fd, ifindex int, on bool) error {
+	option := unix.PACKET_DROP_MEMBERSHIP
+	if on {
+		option = unix.PACKET_ADD_MEMBERSHIP
+	}
+	return unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, option, &unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI})
+}
+
+// Assemble returns a classic BPF program as the kernel takes it.
+func Assemble(program []bpf.Instruction) ([]unix.SockFilter, error) {
+	raw, err := bpf.Assemble(program)
+	if err != nil {
+		return nil, err
+	}
+	code := make([]unix.SockFilter, len(raw))
+	for i, in := range raw {
+		code[i] = unix.SockFilter{Code: in.Op, Jt: in.Jt, Jf: in.Jf, K: in.K}
+	}
+	return code, nil
+}
+
+// Filter replaces the socket's filter.
+func Filter(fd int, program []bpf.Instruction) error {
+	code, err := Assemble(program)
+	if err != nil {
+		return err
+	}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]})
+}

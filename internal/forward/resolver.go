@@ -1,0 +1,137 @@
+//go:build linux
+
+package forward
+
+import (
+	"slices"
+	"sync"
+	"unsafe"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/packet"
+)
+
+// missBatch spreads the cost of a plugin call over many headers.
+const missBatch = 1024
+
+// A resolver empties one missQueue.
+type resolver struct {
+	*worker
+	routingType uint8
+	asked       map[string]int // positions in a batch's headers; kept for its memory
+}
+
+// A batch is packets that wait for one plugin call.
+type batch struct {
+	packets []miss
+	headers [][]byte // each once
+	scheme  *scheme
+
+	answered  sync.WaitGroup
+	decisions []fib.Decision
+	failure   fib.Drop
+}
+
+type miss struct {
+	packet.MRH
+	question int // the position in headers
+	repeat   bool
+}
+
+// serve lets the plugin decide on one batch while it sends the one before.
+func (r *resolver) serve(q *missQueue) {
+	defer r.out.Close()
+	var list packetList
+	next, previous := new(batch), new(batch)
+	for {
+		select {
+		case <-r.e.ctx.Done():
+			return
+		case <-q.wake:
+		}
+		list = q.exchange(list)
+		start := 0
+		for ends := range slices.Chunk(list.ends, missBatch) {
+			for _, end := range ends {
+				m, _ := packet.ParseMRH(list.bytes[start:end])
+				next.packets, start = append(next.packets, miss{MRH: m}), end
+			}
+			previous.answered.Wait() // one call at a time keeps the plugin's deadline meaningful
+			r.ask(next)
+			r.finish(previous)
+			next, previous = previous, next
+		}
+		r.finish(previous)
+	}
+}
+
+// ask handles the packets that need no plugin after all, and starts the call for the others.
+func (r *resolver) ask(b *batch) {
+	r.begin()
+	defer r.end()
+	b.scheme = r.view.schemes[r.routingType]
+	if b.scheme == nil || b.scheme.Decide == nil {
+		r.discard(b, fib.DropSchemeDisabled)
+		return
+	}
+	clear(r.asked)
+	b.headers = b.headers[:0]
+	unknown := b.packets[:0]
+	for _, m := range b.packets {
+		if d, ok := b.scheme.cache.Get(m.Header); ok {
+			r.offer(&m.MRH, d)
+			r.replicate(&m.MRH, d)
+			continue
+		}
+		key := unsafe.String(&m.Header[0], len(m.Header)) // the bytes outlast their use as a key
+		if m.question, m.repeat = r.asked[key]; !m.repeat {
+			m.question = len(b.headers)
+			r.asked[key], b.headers = m.question, append(b.headers, m.Header)
+		}
+		unknown = append(unknown, m)
+	}
+	if b.packets = unknown; len(unknown) > 0 {
+		b.answered.Go(func() { b.decisions, b.failure = b.scheme.Decide(r.e.ctx, b.headers) })
+	}
+}
+
+// finish empties a batch. It asks again whenever a Set has outdated the answer.
+func (r *resolver) finish(b *batch) {
+	for len(b.packets) > 0 {
+		b.answered.Wait()
+		if !r.carryOut(b) {
+			r.ask(b)
+		}
+	}
+}
+
+// carryOut sends by a batch's answer, unless its scheme is no longer the one in force.
+func (r *resolver) carryOut(b *batch) bool {
+	r.begin()
+	defer r.end()
+	if r.view.schemes[r.routingType] != b.scheme {
+		return false
+	}
+	if b.failure != fib.NoDrop {
+		r.discard(b, b.failure)
+		return true
+	}
+	r.e.counters.schemes[r.routingType].decisions.Add(uint64(len(b.decisions)))
+	for i, d := range b.decisions {
+		b.scheme.cache.Put(b.headers[i], d)
+	}
+	for i := range b.packets {
+		m := &b.packets[i]
+		if m.repeat {
+			r.offer(&m.MRH, b.decisions[m.question])
+		}
+		r.replicate(&m.MRH, b.decisions[m.question])
+	}
+	b.packets = b.packets[:0]
+	return true
+}
+
+func (r *resolver) discard(b *batch, reason fib.Drop) {
+	r.e.counters.drops[reason].Add(uint64(len(b.packets)))
+	b.packets = b.packets[:0]
+}
