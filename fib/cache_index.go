@@ -2,7 +2,7 @@ package fib
 
 import "iter"
 
-// A cacheIndex finds slots by hash, with linear probing. It stands in for a map
+// A cacheIndex finds records by hash, with linear probing. It stands in for a map
 // because a flood makes most look-ups misses, and here a miss reads one cache
 // line of a table that is a fraction of a map's size.
 type cacheIndex struct {
@@ -12,50 +12,50 @@ type cacheIndex struct {
 
 type indexCell struct {
 	hash uint32
-	slot int32 // one above the slot's position, so that 0 is an empty cell
+	at   place // 0 in an empty cell
 }
 
 func (x *cacheIndex) mask() uint32 { return uint32(len(x.cells) - 1) }
 
-// candidates yields the slots whose header has this hash.
-func (x *cacheIndex) candidates(hash uint32) iter.Seq[int32] {
-	return func(yield func(int32) bool) {
-		for i := hash & x.mask(); x.len > 0 && x.cells[i].slot != 0; i = (i + 1) & x.mask() {
-			if x.cells[i].hash == hash && !yield(x.cells[i].slot-1) {
+// candidates yields the records whose header has this hash.
+func (x *cacheIndex) candidates(hash uint32) iter.Seq[place] {
+	return func(yield func(place) bool) {
+		for i := hash & x.mask(); x.len > 0 && x.cells[i].at != 0; i = (i + 1) & x.mask() {
+			if x.cells[i].hash == hash && !yield(x.cells[i].at) {
 				return
 			}
 		}
 	}
 }
 
-func (x *cacheIndex) add(hash uint32, slot int32) {
+func (x *cacheIndex) add(hash uint32, at place) {
 	if x.len++; 2*x.len > len(x.cells) {
 		old := x.cells
 		x.cells = make([]indexCell, max(8, 2*len(old)))
 		for _, cell := range old {
-			if cell.slot != 0 {
-				x.place(cell)
+			if cell.at != 0 {
+				x.insert(cell)
 			}
 		}
 	}
-	x.place(indexCell{hash, slot + 1})
+	x.insert(indexCell{hash, at})
 }
 
-func (x *cacheIndex) place(cell indexCell) {
+func (x *cacheIndex) insert(cell indexCell) {
 	i := cell.hash & x.mask()
-	for x.cells[i].slot != 0 {
+	for x.cells[i].at != 0 {
 		i = (i + 1) & x.mask()
 	}
 	x.cells[i] = cell
 }
 
 // remove closes the gap by moving back each later cell that had probed past it.
-func (x *cacheIndex) remove(hash uint32, slot int32) {
+func (x *cacheIndex) remove(hash uint32, at place) {
 	gap := hash & x.mask()
-	for x.cells[gap].slot != slot+1 {
+	for x.cells[gap].at != at {
 		gap = (gap + 1) & x.mask()
 	}
-	for i := (gap + 1) & x.mask(); x.cells[i].slot != 0; i = (i + 1) & x.mask() {
+	for i := (gap + 1) & x.mask(); x.cells[i].at != 0; i = (i + 1) & x.mask() {
 		if probed := (i - x.cells[i].hash) & x.mask(); probed >= (i-gap)&x.mask() {
 			x.cells[gap], gap = x.cells[i], i
 		}

@@ -14,7 +14,10 @@ import (
 func header(n int) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
 
 func decisionFor(n int) Decision {
-	return Decision{Copies: []Copy{{Port: 1, Header: header(n + 1)}, {Port: 2}, {Port: 3, Header: header(n + 2)}}}
+	return Decision{
+		Drop: Drop(n % 3), Deliver: n%2 == 0, Unreachable: uint16(n),
+		Copies: []Copy{{Port: 1, Header: header(n + 1)}, {Port: 2, OwnSource: true}, {Port: 2047, Header: slices.Repeat(header(n+2), n%257)}},
+	}
 }
 
 func TestTheCacheIsABoundedPartOfAMap(t *testing.T) {
@@ -23,14 +26,14 @@ func TestTheCacheIsABoundedPartOfAMap(t *testing.T) {
 		c, stored := NewCache(capacity), map[int]bool{}
 		for range 2000 {
 			n := random.IntN(20)
-			got, ok := c.Get(header(n))
+			got, ok := c.Get(header(n), nil)
 			if diff := cmp.Diff(decisionFor(n), got, cmpopts.EquateEmpty()); ok && (diff != "" || !stored[n]) {
 				t.Fatalf("capacity %d, header %d:\n%s", capacity, n, diff)
 			}
 			if random.IntN(2) == 0 {
 				c.Put(header(n), decisionFor(n))
 				stored[n] = true
-				if _, ok := c.Get(header(n)); ok != (capacity > 0) {
+				if _, ok := c.Get(header(n), nil); ok != (capacity > 0) {
 					t.Fatalf("capacity %d: found %t right after Put", capacity, ok)
 				}
 			}
@@ -48,7 +51,7 @@ func TestAFloodSparesTheHeadersInUse(t *testing.T) {
 		c.Put(header(n), decisionFor(n))
 	}
 	for n := live; n < 100*capacity; n++ {
-		if _, ok := c.Get(header(n % live)); !ok {
+		if _, ok := c.Get(header(n%live), nil); !ok {
 			t.Fatalf("header %d was evicted after %d others", n%live, n)
 		}
 		c.Put(header(n), decisionFor(n))
@@ -71,7 +74,20 @@ func TestTheCacheKeepsNoCallersBytes(t *testing.T) {
 	c.Put(key, Decision{Copies: []Copy{{Header: reply}}})
 	clear(key)
 	clear(reply)
-	if d, ok := c.Get(header(7)); !ok || !bytes.Equal(d.Copies[0].Header, header(8)) {
+	if d, ok := c.Get(header(7), nil); !ok || !bytes.Equal(d.Copies[0].Header, header(8)) {
 		t.Errorf("got %v, %t", d, ok)
+	}
+}
+
+func TestChunkNumbersWrapAround(t *testing.T) {
+	c := NewCache(200)
+	c.log.first = chunkNumbers - 2
+	for n := range 2000 {
+		c.Put(header(n), decisionFor(n))
+		if old := max(n-150, 0); n%100 == 0 {
+			if got, ok := c.Get(header(old), nil); !ok || got.Unreachable != uint16(old) {
+				t.Fatalf("header %d after %d: %v, %t", old, n, got, ok)
+			}
+		}
 	}
 }

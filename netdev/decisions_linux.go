@@ -50,12 +50,13 @@ func (k *Kernel) SetCacheSize(n int) {
 }
 
 // Offer asks the kernel to take over a header whose decision Fits. It returns at
-// once, and the offer may be declined. It must not run at the same time as a
+// once, and the offer may be declined. It keeps the copies' headers. It must not run at the same time as a
 // Forget that outdates the decision.
 func (k *Kernel) Offer(header []byte, d fib.Decision) {
 	if len(k.offers) == cap(k.offers) {
 		return
 	}
+	d.Copies = slices.Clone(d.Copies)
 	o := offer{seed: k.seed(header[2]), decision: d}
 	o.key, o.headerLen = hashHeader(o.seed, header), copy(o.header[:], header)
 	select {

@@ -12,11 +12,12 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/afpacket"
 )
 
+// ReceiveBatch is the most frames that a Receiver hands over at once.
+const ReceiveBatch = 64
+
 const (
-	receiveBatch = 64
-	// ringSlots is how many frames may wait. Few IPv4 frames leave the kernel datapath.
-	ringSlots     = 4096
-	ipv4PuntSlots = 512
+	// These are how many frames may wait. Few IPv4 frames leave the kernel datapath.
+	tapSlots, ipv6PuntSlots, ipv4PuntSlots = 8192, 4096, 512
 	// slotLen takes an ordinary frame with a long MRH.
 	slotLen = 2048
 	// socketBuffer takes the frames that are longer.
@@ -53,14 +54,14 @@ type Receiver struct {
 // OpenTap returns a Receiver that sees frames ahead of the tc hooks, on the
 // devices that Watch names. It is the input of the socket datapath.
 func OpenTap() (*Receiver, error) {
-	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), ringSlots)
+	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), tapSlots)
 }
 
 // OpenPunts returns the Receivers of what the kernel datapath leaves to user
 // space. Unlike a tap, they cost the frames that stay in the kernel nothing.
 func OpenPunts() ([]*Receiver, error) {
 	var all []*Receiver
-	for protocol, slots := range map[uint16]int{unix.ETH_P_IPV6: ringSlots, unix.ETH_P_IP: ipv4PuntSlots} {
+	for protocol, slots := range map[uint16]int{unix.ETH_P_IPV6: ipv6PuntSlots, unix.ETH_P_IP: ipv4PuntSlots} {
 		r, err := openReceiver(protocol, puntFilter(), slots)
 		if err != nil {
 			for _, r := range all {
@@ -126,7 +127,7 @@ func (r *Receiver) Watch(core, customer []int) (err error) {
 func (r *Receiver) Run(handle func([]Frame)) {
 	r.running.Lock()
 	defer r.running.Unlock()
-	frames := make([]Frame, 0, receiveBatch)
+	frames := make([]Frame, 0, ReceiveBatch)
 	// Not the runtime's poller, which would wake a thread for every frame that
 	// arrives while this one is busy.
 	events := []unix.PollFd{{Fd: int32(r.socket), Events: unix.POLLIN}, {Fd: int32(r.closed), Events: unix.POLLIN}}
@@ -142,7 +143,7 @@ func (r *Receiver) Run(handle func([]Frame)) {
 }
 
 func (r *Receiver) take(frames []Frame) []Frame {
-	for range receiveBatch {
+	for range ReceiveBatch {
 		data, ifindex, ok := r.ring.Take()
 		if !ok {
 			break

@@ -5,6 +5,7 @@ package forward
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -26,6 +27,7 @@ type Engine struct {
 
 	counters  counters
 	probes    probeLog
+	behind    atomic.Bool // a worker has lately not kept up with cached packets
 	icmpLimit *rate.Limiter
 	logLimits map[fib.Drop]*rate.Limiter
 

@@ -5,6 +5,7 @@ package forward
 import (
 	"slices"
 	"sync"
+	"time"
 	"unsafe"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -57,6 +58,7 @@ func (r *resolver) serve(q *missQueue) {
 				next.packets, start = append(next.packets, miss{MRH: m}), end
 			}
 			previous.answered.Wait() // one call at a time keeps the plugin's deadline meaningful
+			r.standBack()
 			r.ask(next)
 			r.finish(previous)
 			next, previous = previous, next
@@ -78,7 +80,7 @@ func (r *resolver) ask(b *batch) {
 	b.headers = b.headers[:0]
 	unknown := b.packets[:0]
 	for _, m := range b.packets {
-		if d, ok := b.scheme.cache.Get(m.Header); ok {
+		if d, ok := r.cached(b.scheme, m.Header); ok {
 			r.offer(&m.MRH, d)
 			r.replicate(&m.MRH, d)
 			continue
@@ -102,6 +104,15 @@ func (r *resolver) finish(b *batch) {
 		if !r.carryOut(b) {
 			r.ask(b)
 		}
+	}
+	b.scheme, b.decisions = nil, nil // or an idle batch would keep an outdated cache alive
+}
+
+// standBack leaves the CPUs to cached packets while they need them, though never for long.
+func (r *resolver) standBack() {
+	const pause, pauses = 10 * time.Millisecond, 5
+	for i := 0; i < pauses && r.e.behind.Swap(false); i++ {
+		time.Sleep(pause)
 	}
 }
 

@@ -32,7 +32,7 @@ func (w *worker) fromCore(f *netdev.Frame) {
 		w.drop(fib.DropSchemeDisabled)
 		return
 	}
-	d, cached := s.cache.Get(m.Header)
+	d, cached := w.cached(s, m.Header)
 	if !cached {
 		w.e.counters.misses.Add(1)
 		if !s.queue.push(ip[:size]) {
@@ -41,6 +41,7 @@ func (w *worker) fromCore(f *netdev.Frame) {
 		return
 	}
 	w.e.counters.hits.Add(1)
+	w.hits++
 	w.offer(&m, d)
 	w.replicate(&m, d)
 }

@@ -8,6 +8,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
+// behindAfter is how many full batches in a row mean that a worker is not keeping up.
+const behindAfter = 4
+
 // A worker is one goroutine's means of handling packets.
 type worker struct {
 	e    *Engine
@@ -15,6 +18,9 @@ type worker struct {
 	view *view // valid from begin to end
 	// Scratch space, allocated when first needed.
 	segment, fragment []byte
+	copies            []fib.Copy
+	// hits counts the batch's cached packets, and streak the full batches in a row that had some.
+	hits, streak int
 }
 
 func (e *Engine) newWorker() (*worker, error) {
@@ -50,6 +56,27 @@ func (w *worker) receive(frames []netdev.Frame) {
 			w.fromCore(&frames[i])
 		}
 	}
+	w.notePace(len(frames))
+}
+
+// notePace tells the resolvers to stand back while cached packets pile up.
+func (w *worker) notePace(frames int) {
+	if w.streak++; frames < netdev.ReceiveBatch || w.hits == 0 {
+		w.streak = 0
+	}
+	if w.streak >= behindAfter {
+		w.e.behind.Store(true)
+	}
+	w.hits = 0
+}
+
+// cached looks a header up. The decision is valid until the next call.
+func (w *worker) cached(s *scheme, header []byte) (fib.Decision, bool) {
+	d, ok := s.cache.Get(header, w.copies)
+	if ok {
+		w.copies = d.Copies
+	}
+	return d, ok
 }
 
 func (w *worker) drop(reason fib.Drop) { w.e.counters.drops[reason].Add(1) }
