@@ -62,8 +62,8 @@ const (
 type bpfPlanSize uint32
 
 const (
-	bpfPlanSizeSMALL_HEADER  bpfPlanSize = 32
-	bpfPlanSizeSMALL_COPIES  bpfPlanSize = 10
+	bpfPlanSizeSMALL_HEADER  bpfPlanSize = 48
+	bpfPlanSizeSMALL_COPIES  bpfPlanSize = 7
 	bpfPlanSizeMEDIUM_HEADER bpfPlanSize = 104
 	bpfPlanSizeMEDIUM_COPIES bpfPlanSize = 16
 	bpfPlanSizeLONG_HEADER   bpfPlanSize = 488

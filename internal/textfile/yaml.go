@@ -4,12 +4,11 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"regexp"
 	"strconv"
 	"strings"
-
-	"go.yaml.in/yaml/v3"
 )
 
 // Bounds on a document once its aliases are expanded.
@@ -67,7 +66,7 @@ func parseDocument(text []byte) (*yaml.Node, error) {
 		case errors.Is(err, io.EOF):
 			return root, nil
 		case err != nil:
-			return nil, syntaxError(err)
+			return nil, syntaxError(err, text)
 		case doc.Content[0].Tag == "!!null":
 		case root.Tag != "!!null":
 			return nil, Errorf(doc.Line, 0, "a second document; the file may hold only one")
@@ -80,14 +79,36 @@ func parseDocument(text []byte) (*yaml.Node, error) {
 var linePrefix = regexp.MustCompile(`^line (\d+): `)
 
 // syntaxError recovers the line, which the YAML library gives only as text.
-func syntaxError(err error) error {
+func syntaxError(err error, source []byte) error {
 	text := strings.TrimPrefix(err.Error(), "yaml: ")
 	line := 0
 	if m := linePrefix.FindStringSubmatch(text); m != nil {
 		line, _ = strconv.Atoi(m[1])
 		text = text[len(m[0]):]
 	}
-	return Errorf(line, 0, "not valid YAML or JSON: %s", text)
+	return Errorf(line, 0, "not valid YAML or JSON: %s%s", text, suspect(source))
+}
+
+// suspect points out what editors and web pages slip into a file, which the library's errors do not name.
+func suspect(source []byte) string {
+	number := 0
+	for line := range bytes.Lines(source) {
+		number++
+		for _, s := range []struct {
+			found bool
+			what  string
+		}{
+			{bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")), "is indented with a tab"},
+			{bytes.HasPrefix(line, []byte("```")), "is a Markdown fence"},
+			{bytes.HasPrefix(bytes.TrimSpace(line), []byte("//")), "has a // comment"},
+			{bytes.ContainsRune(line, '\u00a0'), "has a no-break space"},
+		} {
+			if s.found {
+				return fmt.Sprintf(" (line %d %s)", number, s.what)
+			}
+		}
+	}
+	return ""
 }
 
 // An extent is the size of a value with its aliases expanded.

@@ -21,7 +21,7 @@ enum limit {
 // size, so there are four maps; a plan goes into the smallest that holds it.
 // Each size fills one of the kernel's allocation classes.
 enum plan_size {
-	SMALL_HEADER = 32, SMALL_COPIES = 10,
+	SMALL_HEADER = 48, SMALL_COPIES = 7,
 	MEDIUM_HEADER = 104, MEDIUM_COPIES = 16,
 	LONG_HEADER = 488, LONG_COPIES = 7,
 	WIDE_HEADER = LONG_HEADER, WIDE_COPIES = 64,

@@ -39,7 +39,11 @@ func (b *bench) flood() error {
 
 func (b *bench) floodOne(c *contender, scheme string, cached, fresh *load) error {
 	top := &entry{contender: c, load: cached}
-	if err := errors.Join(b.warm(c, cached), pinned(func() error { return top.round(b.window) })); err != nil {
+	err := b.warm(c, cached)
+	for range b.rounds {
+		err = errors.Join(err, pinned(func() error { return top.round(b.window) }))
+	}
+	if err != nil {
 		return err
 	}
 	root, err := c.node.Client.Get(b.ctx, "/mrh/schemes")
@@ -47,7 +51,7 @@ func (b *bench) floodOne(c *contender, scheme string, cached, fresh *load) error
 		return err
 	}
 	plugin := int(root.GetMrh().GetSchemes().GetScheme(scheme).GetState().GetPid())
-	half := top.rates[0] / float64(cached.fanOut) / 2
+	half := median(top.rates) / float64(cached.fanOut) / 2
 
 	for _, signal := range []syscall.Signal{syscall.SIGCONT, syscall.SIGSTOP} {
 		stream, flood, before := c.generator(cached), c.generator(fresh), c.copies()

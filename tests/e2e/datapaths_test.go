@@ -84,7 +84,7 @@ func TestKernelLimits(t *testing.T) {
 		length, fanOut int
 		inKernel       bool
 	}{
-		{32, 10, true}, {32, 11, true}, {40, 5, true}, {104, 16, true}, {112, 7, true}, {264, 64, true}, {488, 64, true},
+		{48, 7, true}, {48, 8, true}, {56, 5, true}, {104, 16, true}, {112, 7, true}, {264, 64, true}, {488, 64, true},
 		{496, 1, false}, {2048, 3, false}, {24, 65, false},
 	} {
 		t.Run(fmt.Sprintf("%d bytes to %d links", c.length, c.fanOut), func(t *testing.T) {
