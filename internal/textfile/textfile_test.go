@@ -130,7 +130,7 @@ func TestSyntaxErrorsNameWhatIsHardToSee(t *testing.T) {
 		"// mine\n{\"a\": 1}\n":  "line 1 has a // comment",
 		"a:\u00a01\nb: {c: 1}\n": "line 1 has a no-break space",
 	} {
-		if _, err := ParseYAML([]byte(source)); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := textfile.ParseYAML([]byte(source)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", source, err, want)
 		}
 	}
