@@ -53,7 +53,7 @@ func LoadKernel() (*Kernel, error) {
 		decisions: decisionTable{slotOf: map[uint64]uint32{}},
 		trees:     treeTable{byFlow: map[fib.Flow]*treeEntry{}},
 	}
-	if err := k.load(); errors.Is(err, unix.EPERM) {
+	if err := k.load(); errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) && !mayComparePointers() {
 		return nil, errors.New("loading eBPF needs root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace")
 	} else if err != nil {
 		return nil, fmt.Errorf("load eBPF: %w", err)
@@ -62,6 +62,14 @@ func LoadKernel() (*Kernel, error) {
 	k.workers.Go(k.installOffers)
 	k.workers.Go(k.reapPlans)
 	return k, nil
+}
+
+// mayComparePointers tells a missing privilege from a fault in the program: the verifier refuses both alike.
+func mayComparePointers() bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	effective := uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
+	return err != nil || effective&(1<<unix.CAP_PERFMON|1<<unix.CAP_SYS_ADMIN) != 0
 }
 
 func (k *Kernel) load() error {

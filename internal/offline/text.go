@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/text"
 )
 
 const (
@@ -20,14 +20,11 @@ const (
 
 // table aligns the tab-separated cells that fill writes.
 func table(fill func(row func(format string, args ...any))) string {
-	var aligned, out strings.Builder
-	w := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
-	fill(func(format string, args ...any) { fmt.Fprintf(w, format+"\n", args...) })
-	_ = w.Flush() // a Builder never fails
-	for line := range strings.Lines(aligned.String()) {
-		out.WriteString(strings.TrimRight(line, " \n") + "\n")
-	}
-	return out.String()
+	var rows [][]string
+	fill(func(format string, args ...any) {
+		rows = append(rows, strings.Split(fmt.Sprintf(format, args...), "\t"))
+	})
+	return text.Table(rows)
 }
 
 func count(n int, one, many string) string {

@@ -81,7 +81,7 @@ func (b *bench) startContenders() error {
 func (b *bench) closeContenders() {
 	for _, c := range b.contenders {
 		if c.sinks != nil {
-			c.sinks.close()
+			c.close()
 		}
 		c.Close()
 	}

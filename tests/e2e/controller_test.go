@@ -31,14 +31,7 @@ func startControlled(t *testing.T, datapath forward.Datapath, topology string) *
 func TestTheControllerHealsEveryScheme(t *testing.T) {
 	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
 		l := startControlled(t, datapath, square+treePerScheme("egresses: [near, far]"))
-		var (
-			streams []*rig.Stream
-			stops   []func() int
-		)
-		for _, scheme := range schemes() {
-			s := l.Stream(t, "in", groupOf(scheme))
-			streams, stops = append(streams, s), append(stops, rig.Flow(t, s.Sender))
-		}
+		streams, stops := flowInEveryScheme(t, l)
 		flowing := func() {
 			t.Helper()
 			for _, s := range streams {

@@ -88,14 +88,7 @@ func TestRealNetwork(t *testing.T) {
 func TestAllSchemesAtOnce(t *testing.T) {
 	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
 		l := start(t, datapath, fork+treePerScheme("egresses: [a, b, c]"))
-		var (
-			streams []*rig.Stream
-			stops   []func() int
-		)
-		for _, scheme := range schemes() {
-			s := l.Stream(t, "in", groupOf(scheme))
-			streams, stops = append(streams, s), append(stops, rig.Flow(t, s.Sender))
-		}
+		streams, stops := flowInEveryScheme(t, l)
 		for i, s := range streams {
 			s.AwaitMore(t, 200, "c")
 			stops[i]()

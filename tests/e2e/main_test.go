@@ -92,6 +92,15 @@ func start(tb testing.TB, datapath forward.Datapath, topology string) *rig.Lab {
 	return rig.StartLab(tb, rig.File(tb, "lab.yaml", topology), lab.Options{Datapath: datapath})
 }
 
+// flowInEveryScheme starts a stream on each tree of treePerScheme.
+func flowInEveryScheme(tb testing.TB, l *rig.Lab) (streams []*rig.Stream, stops []func() int) {
+	for _, scheme := range schemes() {
+		s := l.Stream(tb, "in", groupOf(scheme))
+		streams, stops = append(streams, s), append(stops, rig.Flow(tb, s.Sender))
+	}
+	return streams, stops
+}
+
 func setScheme(tb testing.TB, l *rig.Lab, tree, scheme string) {
 	tb.Helper()
 	l.Set(tb, "in", rig.Update("/mrh/trees/tree[name="+tree+"]/config/scheme", `"`+scheme+`"`))

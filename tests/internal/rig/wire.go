@@ -37,7 +37,7 @@ func Tap(tb testing.TB, end netns.End) *Wire {
 			return err
 		}
 		w.MAC, w.fd = link.Attrs().HardwareAddr, fd
-		tb.Cleanup(func() { go unix.Close(fd) }) //nolint:errcheck // closing takes an RCU grace period, and cannot fail
+		tb.Cleanup(func() { go unix.Close(fd) }) // closing takes an RCU grace period
 		return afpacket.Bind(fd, unix.ETH_P_ALL, link.Attrs().Index)
 	}))
 	return w
