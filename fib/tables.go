@@ -66,6 +66,9 @@ type Spec struct {
 	MaxLink sdk.LinkNumber
 	Links   []Link
 	NIFT    []NIFTEntry
+	// Previous, if any, is the tables that these replace. A routed next hop keeps
+	// its port, and none takes over another's, as packets still name the old ones.
+	Previous *Tables
 }
 
 // A SpecError is why NewTables refused a link or a NIFT entry.
@@ -117,6 +120,7 @@ func NewTables(spec Spec) (*Tables, error) {
 			return nil, &SpecError{InNIFT: true, Key: int(e.Index), Err: err}
 		}
 	}
+	t.spec.Previous = nil
 	return t, nil
 }
 
@@ -162,6 +166,11 @@ func (t *Tables) addEntry(e *NIFTEntry) error {
 	}
 	hop := t.nextHops[e.NextHopIndex]
 	if hop == nil {
+		// Any of the next hop's entries may be the one that names its link.
+		named := func(other NIFTEntry) bool { return other.NextHopIndex == e.NextHopIndex && other.Link != 0 }
+		if i := slices.IndexFunc(t.spec.NIFT, named); i >= 0 {
+			e.Link = t.spec.NIFT[i].Link
+		}
 		port, err := t.portTo(*e)
 		if err != nil {
 			return err
@@ -181,28 +190,50 @@ func (t *Tables) addEntry(e *NIFTEntry) error {
 // portTo finds the link to the entry's next hop, or makes a routed port for it.
 func (t *Tables) portTo(e NIFTEntry) (Port, error) {
 	for _, l := range t.spec.Links {
-		leads := l.NeighborAddress == e.NextHopAddress || !l.NeighborAddress.IsValid() && l.NeighborIndex == e.NextHopIndex
+		byAddress := l.NeighborAddress == e.NextHopAddress && (l.NeighborIndex == 0 || l.NeighborIndex == e.NextHopIndex)
+		leads := byAddress || !l.NeighborAddress.IsValid() && l.NeighborIndex == e.NextHopIndex
 		if leads && (e.Link == 0 || e.Link == l.Number) {
 			return Port(l.Number), nil
 		}
 	}
-	port := firstRoutedPort + len(t.ports) - len(t.spec.Links)
+	routed := Link{NeighborAddress: e.NextHopAddress, NeighborIndex: e.NextHopIndex}
+	port, ok := t.routedPort(routed)
 	switch {
 	case e.Link != 0:
-		return 0, fmt.Errorf("link %d does not lead to %s", e.Link, e.NextHopAddress)
+		return 0, fmt.Errorf("link %d does not lead to node %d at %s", e.Link, e.NextHopIndex, e.NextHopAddress)
 	case e.NextHopAddress.IsLinkLocalUnicast():
 		return 0, fmt.Errorf("no link leads to the link-local address %s", e.NextHopAddress)
-	case port >= MaxPorts:
+	case !ok:
 		return 0, fmt.Errorf("more than %d next hops have no link", MaxPorts-firstRoutedPort)
 	}
-	t.ports[Port(port)] = Link{NeighborAddress: e.NextHopAddress, NeighborIndex: e.NextHopIndex}
-	return Port(port), nil
+	t.ports[port] = routed
+	return port, nil
+}
+
+func (t *Tables) routedPort(l Link) (Port, bool) {
+	var before map[Port]Link
+	if previous := t.spec.Previous; previous != nil {
+		if hop := previous.nextHops[l.NeighborIndex]; hop != nil && previous.ports[hop.port] == l {
+			return hop.port, true
+		}
+		before = previous.ports
+	}
+	for port := Port(firstRoutedPort); int(port) < MaxPorts; port++ {
+		if t.ports[port] == (Link{}) && before[port] == (Link{}) {
+			return port, true
+		}
+	}
+	return 0, false
+}
+
+// SameLinks reports whether both tables are alike to a scheme that needs no NIFT.
+func (t *Tables) SameLinks(u *Tables) bool {
+	return t.spec.Self == u.spec.Self && t.spec.MaxLink == u.spec.MaxLink && slices.Equal(t.spec.Links, u.spec.Links)
 }
 
 // Equal reports whether both tables were built from the same links and entries.
 func (t *Tables) Equal(u *Tables) bool {
-	return t.spec.Self == u.spec.Self && t.spec.MaxLink == u.spec.MaxLink &&
-		slices.Equal(t.spec.Links, u.spec.Links) && slices.Equal(t.spec.NIFT, u.spec.NIFT)
+	return t.SameLinks(u) && slices.Equal(t.spec.NIFT, u.spec.NIFT)
 }
 
 // NIFT returns the entries by ascending index. The caller must not change them.

@@ -72,7 +72,7 @@ func TestBadSpecs(t *testing.T) {
 		"entry 2: listed twice":                    func(s *Spec) { s.NIFT[0].Index = 2 },
 		"entry 1: the node's own entry":            func(s *Spec) { s.NIFT[1].NextHopIndex = 2 },
 		"entry 4: the next hop is this node":       func(s *Spec) { s.NIFT[4].NextHopIndex = 1 },
-		"entry 10: entry 2 reaches next hop 2 by":  func(s *Spec) { s.NIFT[0].Link = 5 },
+		"entry 10: entry 2 reaches next hop 2 by":  func(s *Spec) { s.NIFT[0].Link, s.NIFT[2].Link = 5, 2 },
 		"entry 4: link 2 does not lead to":         func(s *Spec) { s.NIFT[4].Link = 2 },
 		"entry 4: no link leads to the link-local": func(s *Spec) { s.NIFT[4].NextHopAddress = netip.MustParseAddr("fe80::9") },
 	} {
@@ -120,5 +120,36 @@ func TestTheMostSpecificFlowMatches(t *testing.T) {
 		if got, ok := table.Match(flow); got != want || ok != (want != "") {
 			t.Errorf("%s matches %q, want %q", flow, got, want)
 		}
+	}
+}
+
+func TestRoutedNextHopsKeepTheirPorts(t *testing.T) {
+	s := spec()
+	s.NIFT[2] = NIFTEntry{Index: 2, NextHopAddress: address(8), NextHopIndex: 8} // it sorts before next hop 9
+	s.Previous = tables(t)
+	second, err := NewTables(s)
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.NIFT[4].NextHopAddress, s.NIFT[4].NextHopIndex, s.Previous = address(7), 7, second
+	third, err := NewTables(s)
+	if err != nil {
+		t.Fatal(err)
+	}
+	got := []sdk.NodeIndex{second.Link(1024).NeighborIndex, second.Link(1025).NeighborIndex, third.Link(1024).NeighborIndex, third.Link(1025).NeighborIndex, third.Link(1026).NeighborIndex}
+	if diff := cmp.Diff([]sdk.NodeIndex{9, 8, 0, 8, 7}, got); diff != "" {
+		t.Error(diff)
+	}
+}
+
+func TestNeighborsMayShareALinkLocalAddress(t *testing.T) {
+	shared := netip.MustParseAddr("fe80::2")
+	tables, err := NewTables(Spec{
+		Self:  1,
+		Links: []Link{{Number: 1, Interface: "a", NeighborAddress: shared, NeighborIndex: 2}, {Number: 2, Interface: "b", NeighborAddress: shared, NeighborIndex: 3}},
+		NIFT:  []NIFTEntry{{Index: 3, NextHopAddress: shared, NextHopIndex: 3}},
+	})
+	if err != nil || tables.NIFT()[0].Link != 2 {
+		t.Errorf("got %v, %v, want link 2", tables, err)
 	}
 }

@@ -124,6 +124,7 @@ const (
 	bpfMapWidePlans           = "wide_plans"
 	bpfProgFromCore           = "from_core"
 	bpfProgFromCustomer       = "from_customer"
+	bpfVarDropMalformedPacket = "drop_malformed_packet"
 	bpfVarDropMrhFromCustomer = "drop_mrh_from_customer"
 	bpfVarDropNoNiftEntry     = "drop_no_nift_entry"
 	bpfVarDropNoReceiver      = "drop_no_receiver"
@@ -204,6 +205,7 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	DropMalformedPacket *ebpf.VariableSpec `ebpf:"drop_malformed_packet"`
 	DropMrhFromCustomer *ebpf.VariableSpec `ebpf:"drop_mrh_from_customer"`
 	DropNoNiftEntry     *ebpf.VariableSpec `ebpf:"drop_no_nift_entry"`
 	DropNoReceiver      *ebpf.VariableSpec `ebpf:"drop_no_receiver"`
@@ -270,6 +272,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	DropMalformedPacket *ebpf.Variable `ebpf:"drop_malformed_packet"`
 	DropMrhFromCustomer *ebpf.Variable `ebpf:"drop_mrh_from_customer"`
 	DropNoNiftEntry     *ebpf.Variable `ebpf:"drop_no_nift_entry"`
 	DropNoReceiver      *ebpf.Variable `ebpf:"drop_no_receiver"`

@@ -3,6 +3,7 @@ package netdev
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -56,6 +57,19 @@ func untagged(verdict bpf.RetConstant) program {
 	}
 }
 
+// secondEmptyTag returns the verdict for a frame with a further tag of VLAN 0. The
+// stack would strip any number of those, and then route what they hid from us.
+func secondEmptyTag(verdict bpf.RetConstant) program {
+	return program{
+		bpf.LoadAbsolute{Off: etherTypeAt, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_8021Q, SkipTrue: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_8021AD, SkipFalse: 3},
+		bpf.LoadAbsolute{Off: etherTypeAt + 2, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 0xfff, SkipTrue: 1},
+		verdict,
+	}
+}
+
 func puntFilter() program {
 	p := program{bpf.LoadExtension{Num: bpf.ExtMark}}
 	return append(append(p, unless(reject, uint32(bpfLimitPUNT_MARK))...), accept)
@@ -66,9 +80,11 @@ func tapFilter(core, customer []int) program {
 	p := append(untagged(reject), bpf.LoadExtension{Num: bpf.ExtType})
 	p = append(p, when(unix.PACKET_OTHERHOST, reject)...)
 
-	// Each device jumps to its role's test, which follows the list.
+	// Each device jumps to its role's test, which follows the list. Both end at the test for IPv6.
+	fromCustomer := append(secondEmptyTag(accept), bpf.LoadExtension{Num: bpf.ExtType})
+	fromCustomer = append(fromCustomer, when(unix.PACKET_MULTICAST, accept)...)
 	fromCore := append(program{bpf.LoadExtension{Num: bpf.ExtType}}, unless(reject, unix.PACKET_HOST)...)
-	fromCore = append(fromCore, bpf.Jump{Skip: 3})
+	fromCore = append(fromCore, bpf.Jump{Skip: uint32(len(fromCustomer))})
 	p = append(p, bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
 	list := 2*(len(core)+len(customer)) + 1
 	for role, devices := range [][]int{core, customer} {
@@ -77,8 +93,7 @@ func tapFilter(core, customer []int) program {
 			p = append(p, when(uint32(ifindex), bpf.Jump{Skip: uint32(list + role*len(fromCore))})...)
 		}
 	}
-	p = append(append(p, reject), fromCore...)
-	p = append(append(p, bpf.LoadExtension{Num: bpf.ExtType}), when(unix.PACKET_MULTICAST, accept)...)
+	p = slices.Concat(p, program{reject}, fromCore, fromCustomer)
 
 	p = append(append(p, bpf.LoadAbsolute{Off: etherTypeAt, Size: 2}), unless(reject, unix.ETH_P_IPV6)...)
 	p = append(append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}), unlessExtensionHeader(reject)...)
@@ -91,8 +106,11 @@ func unlessExtensionHeader(verdict bpf.RetConstant) program {
 
 // guardFilter is a tc program that keeps claimed packets from the host stack.
 func guardFilter(c Claim, customer bool) program {
-	p := append(untagged(tcLeaveAlone), bpf.LoadAbsolute{Off: etherTypeAt, Size: 2})
-	p = append(p, unless(tcLeaveAlone, unix.ETH_P_IPV6)...)
+	p := untagged(tcLeaveAlone)
+	if customer {
+		p = append(p, secondEmptyTag(tcShot)...)
+	}
+	p = append(append(p, bpf.LoadAbsolute{Off: etherTypeAt, Size: 2}), unless(tcLeaveAlone, unix.ETH_P_IPV6)...)
 	p = append(append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}), unlessExtensionHeader(tcLeaveAlone)...)
 	if !customer {
 		p = append(p, addressedHere(c)...)

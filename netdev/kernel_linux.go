@@ -79,6 +79,7 @@ func (k *Kernel) load() error {
 		return err
 	}
 	for name, drop := range map[string]fib.Drop{
+		bpfVarDropMalformedPacket: fib.DropMalformedPacket,
 		bpfVarDropMrhFromCustomer: fib.DropMRHFromCustomer,
 		bpfVarDropNoTree:          fib.DropNoTree,
 		bpfVarDropNoReceiver:      fib.DropNoReceiver,

@@ -28,7 +28,7 @@ type planSize struct {
 
 func planSizes(m *bpfMaps) [4]planSize {
 	size := func(header, copies bpfPlanSize, plans *ebpf.Map) planSize {
-		return planSize{int(header), int(copies), plans, int(plans.MaxEntries()) / 2}
+		return planSize{int(header), int(copies), plans, int(plans.MaxEntries()) - int(bpfLimitMAX_TREES)}
 	}
 	return [...]planSize{
 		size(bpfPlanSizeSMALL_HEADER, bpfPlanSizeSMALL_COPIES, m.SmallPlans),

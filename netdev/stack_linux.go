@@ -110,6 +110,29 @@ func (s *Stack) Route(to netip.Addr, ifindex int) (Gateway, bool) {
 	return Gateway{routes[0].LinkIndex, to}, true
 }
 
+// BestRoute returns the gateway of the route that the kernel would choose if only
+// these devices existed: that with the longest prefix, then the lowest metric.
+func (s *Stack) BestRoute(to netip.Addr, devices []int) (Gateway, bool) {
+	chosen, longest, lowest := 0, -1, 0
+	for _, ifindex := range devices {
+		routes, err := s.netlink.RouteGetWithOptions(to.AsSlice(), &netlink.RouteGetOptions{OifIndex: ifindex, FIBMatch: true})
+		if err != nil || len(routes) == 0 {
+			continue
+		}
+		bits := 0
+		if routes[0].Dst != nil {
+			bits, _ = routes[0].Dst.Mask.Size()
+		}
+		if bits > longest || bits == longest && routes[0].Priority < lowest {
+			chosen, longest, lowest = ifindex, bits, routes[0].Priority
+		}
+	}
+	if chosen == 0 {
+		return Gateway{}, false
+	}
+	return s.Route(to, chosen)
+}
+
 // Neighbors returns the IPv6 neighbour table.
 func (s *Stack) Neighbors() (map[Gateway]Neighbor, error) {
 	entries, err := dump("neighbours", func() ([]netlink.Neigh, error) { return s.netlink.NeighList(0, unix.AF_INET6) })

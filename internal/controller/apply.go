@@ -7,8 +7,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/config"
 	"github.com/mrh-nos/mrh-nos/internal/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/fleet"
@@ -26,16 +28,34 @@ type Difference struct {
 // Apply makes each node's configuration what the topology says, and returns what
 // differed. A node that needs no change gets no Set, nor does any in a dry run.
 func Apply(ctx context.Context, t *topology.Topology, nodes fleet.Fleet, dryRun bool) ([]fleet.Result[[]Difference], error) {
-	network, err := t.Network()
-	if err == nil {
-		err = checkFleet(t, nodes)
+	if err := checkFleet(t, nodes); err != nil {
+		return nil, err
 	}
+	network, err := t.Network(repairedLinks(ctx, t, nodes)...)
 	if err != nil {
 		return nil, err
 	}
 	return fleet.Ask(ctx, nodes, func(ctx context.Context, node string, client *gnmiclient.Client) ([]Difference, error) {
 		return applyTo(ctx, t, network.Config(node), client, dryRun)
 	}), nil
+}
+
+// repairedLinks returns the links that a controller has routed around and that
+// are still down, so that applying does not break what it healed.
+func repairedLinks(ctx context.Context, t *topology.Topology, nodes fleet.Fleet) (down []int) {
+	reports := map[string]*gen.Mrh_Mrh{}
+	for _, r := range fleet.Read(ctx, nodes, "/mrh/links/link/state/oper-status", "/mrh/domain/nodes/node/links/link/config/enabled") {
+		reports[r.Node] = r.Value // a node that fails here fails again, and is named then
+	}
+	for i, l := range t.Links {
+		avoided := func(report *gen.Mrh_Mrh) bool {
+			return !report.GetDomain().GetNodes().GetNode(l.A.Node).GetLinks().GetLink(uint16(l.A.Number)).GetConfig().GetEnabled()
+		}
+		if isDown(l, reports, false) && slices.ContainsFunc(slices.Collect(maps.Values(reports)), avoided) {
+			down = append(down, i)
+		}
+	}
+	return down
 }
 
 // checkFleet refuses a lab that was built from another topology.
@@ -60,7 +80,11 @@ func applyTo(ctx context.Context, t *topology.Topology, c *config.Config, client
 	if err != nil {
 		return nil, err
 	}
-	want, err := model.Encode(keepJoinedEgresses(t, c, have))
+	running, err := new(model.Decoder).Decode(have)
+	if err != nil {
+		return nil, err
+	}
+	want, err := model.Encode(keepLocalSettings(keepJoinedEgresses(t, c, running), running))
 	if err != nil {
 		return nil, err
 	}
@@ -72,10 +96,10 @@ func applyTo(ctx context.Context, t *topology.Topology, c *config.Config, client
 }
 
 // keepJoinedEgresses leaves a dynamic tree the egresses that a controller gave it.
-func keepJoinedEgresses(t *topology.Topology, c *config.Config, have *datatree.Node) *config.Config {
+func keepJoinedEgresses(t *topology.Topology, c *config.Config, have *config.Config) *config.Config {
 	running := map[string][]string{}
-	for _, entry := range have.Child("mrh", "trees", "tree").Entries() {
-		running[entry.Value()] = entry.Child("config", "egresses").Values()
+	for _, tree := range have.Trees {
+		running[tree.Name] = tree.Egresses
 	}
 	dynamic := map[string]bool{}
 	for _, tree := range t.Trees {
@@ -95,6 +119,21 @@ func keepJoinedEgresses(t *topology.Topology, c *config.Config, have *datatree.N
 			}
 		}
 		kept.Trees[i] = &joined
+	}
+	return &kept
+}
+
+// keepLocalSettings leaves a node the settings that a topology file has no key for.
+func keepLocalSettings(c, have *config.Config) *config.Config {
+	kept := *c
+	kept.Node.CacheSize, kept.Node.CoreMTU = have.Node.CacheSize, have.Node.CoreMTU
+	kept.Interfaces = slices.Clone(c.Interfaces)
+	for i, in := range c.Interfaces {
+		j := slices.IndexFunc(have.Interfaces, func(h config.Interface) bool { return h.Name == in.Name && h.Customer == in.Customer })
+		if j >= 0 {
+			kept.Interfaces[i] = have.Interfaces[j]
+			kept.Interfaces[i].Membership.Enabled = in.Membership.Enabled
+		}
 	}
 	return &kept
 }

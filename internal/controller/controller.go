@@ -1,7 +1,9 @@
 package controller
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -162,7 +164,7 @@ func (c *controller) correct(ctx context.Context, a *agent) error {
 	defer cancel()
 	c.mu.Lock()
 	report, network := c.seen[a.name], c.network
-	ops := c.egressOps(a.name)
+	joins := c.egressOps(a.name)
 	c.mu.Unlock()
 
 	switch {
@@ -173,13 +175,23 @@ func (c *controller) correct(ctx context.Context, a *agent) error {
 		_, err := applyTo(ctx, c.topology, network.Config(a.name), a.client, false)
 		return err
 	}
-	ops = append(ops, domainOps(network.Domain(), report)...)
+	repairs := domainOps(network.Domain(), report)
 	if c.topology.Routing == topology.RoutingStatic {
-		ops = append(ops, niftOps(network.Domain().NIFT(a.name), report)...)
+		repairs = append(repairs, niftOps(network.Domain().NIFT(a.name), report)...)
 	}
-	if len(ops) == 0 {
+	all := slices.Concat(repairs, joins)
+	if len(all) == 0 {
 		return nil
 	}
-	c.log.Debug("correcting", "node", a.name, "changes", len(ops))
-	return a.client.Set(ctx, ops...)
+	c.log.Debug("correcting", "node", a.name, "changes", len(all))
+	err := a.client.Set(ctx, all...)
+	if err == nil || len(joins) == 0 {
+		return err
+	}
+	// A join that cannot be encoded must hold up neither the repairs nor the other joins.
+	err = a.client.Set(ctx, repairs...)
+	for _, join := range joins {
+		err = cmp.Or(err, a.client.Set(ctx, join))
+	}
+	return err
 }

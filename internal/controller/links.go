@@ -18,7 +18,7 @@ func (c *controller) updateLinks() bool {
 	var down []int
 	for i, l := range c.topology.Links {
 		was := slices.Contains(c.down, i)
-		is := c.isDown(l, was)
+		is := isDown(l, c.seen, was)
 		if is {
 			down = append(down, i)
 		}
@@ -39,10 +39,10 @@ func (c *controller) updateLinks() bool {
 }
 
 // isDown believes either end that says so. With no word from both, the link stays as it was.
-func (c *controller) isDown(l topology.Link, was bool) bool {
+func isDown(l topology.Link, reports map[string]*gen.Mrh_Mrh, was bool) bool {
 	heard := false
 	for _, end := range []topology.End{l.A, l.B} {
-		switch c.seen[end.Node].GetLinks().GetLink(uint16(end.Number)).GetState().GetOperStatus() {
+		switch reports[end.Node].GetLinks().GetLink(uint16(end.Number)).GetState().GetOperStatus() {
 		case gen.Mrh_OperStatus_UNSET:
 		case gen.Mrh_OperStatus_up:
 			heard = true

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/config"
 	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
 	"github.com/mrh-nos/mrh-nos/internal/topology"
@@ -108,4 +109,14 @@ func Failures[T any](results []Result[T]) error {
 		causes[i] = fmt.Sprintf("node %s: %s", strings.Join(nodes[cause], ", "), cause)
 	}
 	return errors.New(strings.Join(causes, "; "))
+}
+
+// Read gets the same paths from every node. One that is silent for long counts as failed.
+func Read(ctx context.Context, f Fleet, paths ...string) []Result[*gen.Mrh_Mrh] {
+	return Ask(ctx, f, func(ctx context.Context, _ string, c *gnmiclient.Client) (*gen.Mrh_Mrh, error) {
+		ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+		defer cancel()
+		root, err := c.Get(ctx, paths...)
+		return root.GetMrh(), err
+	})
 }

@@ -25,6 +25,11 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *attached) {
 		w.drop(fib.DropMRHFromCustomer)
 		return
 	}
+	if packet.HasEmptyTag(f.Data) { // a second one, as the kernel has taken the first off
+		w.e.counters.packets.Add(1)
+		w.drop(fib.DropMalformedPacket)
+		return
+	}
 	if protocol == packet.ProtoNone || !packet.IsMulticastFrame(f.Data) {
 		return
 	}
@@ -38,6 +43,7 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *attached) {
 		return
 	}
 	if t := w.admit(d, in); t != nil {
+		w.beyondKernel()
 		w.undoOffloads(f, d, arrival{in, netdev.MAC(f.Data[6:]), t})
 	}
 }
@@ -66,13 +72,13 @@ func (w *worker) admit(d packet.Datagram, in *attached) *tree {
 // undoOffloads does the work that the sender left to its device.
 func (w *worker) undoOffloads(f *netdev.Frame, d packet.Datagram, from arrival) {
 	udpAt := f.ChecksumStart - packet.EthernetLen
+	if f.ChecksumStart == 0 {
+		udpAt = d.UDPOffset() // receive offload joined the datagrams, and checked them
+	}
 	switch {
 	case f.SegmentSize == 0 && finishChecksum(f, packet.EthernetLen+len(d)):
-		if !w.enter(d, from) || !netdev.Fits(nil, from.tree.Copies) {
-			w.beyondKernel()
-		}
+		w.enter(d, from)
 	case f.SegmentSize > 0 && d.CanSegment(udpAt):
-		w.beyondKernel()
 		for segment := range d.Segments(udpAt, f.SegmentSize, scratch(&w.segment)) {
 			w.enter(segment, from)
 		}
@@ -88,12 +94,11 @@ func scratch(b *[]byte) []byte {
 	return *b
 }
 
-// enter sends a datagram down its tree and to this node's other receivers. It
-// reports whether the datagram fitted the tree.
-func (w *worker) enter(d packet.Datagram, from arrival) (fitted bool) {
+// enter sends a datagram down its tree and to this node's other receivers.
+func (w *worker) enter(d packet.Datagram, from arrival) {
 	t := from.tree
 	mtu := w.view.payloadMTU(t.Copies)
-	fitted = len(d) <= mtu
+	fitted := len(d) <= mtu
 	if !fitted && !d.IsIPv4() {
 		w.sendTooBig(d, mtu, from)
 	}
@@ -116,7 +121,6 @@ func (w *worker) enter(d packet.Datagram, from arrival) (fitted bool) {
 			w.e.log.Warn("dropping datagrams above the tree's payload MTU", "tree", t.Name, "size", len(d), "payload-mtu", mtu)
 		}
 	}
-	return fitted
 }
 
 func (w *worker) encapsulate(d packet.Datagram, t *tree) {

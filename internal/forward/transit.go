@@ -84,8 +84,13 @@ func (w *worker) replicate(m *packet.MRH, d fib.Decision) {
 			w.send(c, &load)
 		}
 	}
-	if d.Deliver && !probe && w.mayLeave(m) && !w.deliver(m.Payload, 0) {
+	if !d.Deliver || probe || !w.mayLeave(m) {
+		return
+	}
+	if !w.deliver(m.Payload, 0) {
 		w.drop(fib.DropNoReceiver)
+	} else if w.e.kernel != nil && len(w.receivers(m.Payload)) > netdev.MaxReceivers {
+		w.beyondKernel()
 	}
 }
 

@@ -136,19 +136,19 @@ func (w *worker) send(c fib.Copy, load *cargo) {
 // deliver sends a datagram on the customer interfaces that want it, but for the
 // port that it came from. It reports whether there were any.
 func (w *worker) deliver(d packet.Datagram, from fib.Port) (wanted bool) {
-	ports, joined := w.e.members.Match(d.Flow())
-	if !joined {
-		ports = w.view.flood
-	}
-	if len(ports) > netdev.MaxReceivers {
-		w.beyondKernel()
-	}
 	load := cargo{payload: d}
-	for _, port := range ports {
+	for _, port := range w.receivers(d) {
 		if port != from {
 			w.send(fib.Copy{Port: port}, &load)
 			wanted = true
 		}
 	}
 	return wanted
+}
+
+func (w *worker) receivers(d packet.Datagram) []fib.Port {
+	if ports, joined := w.e.members.Match(d.Flow()); joined {
+		return ports
+	}
+	return w.view.flood
 }

@@ -5,6 +5,7 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/netip"
 	"strconv"
 
@@ -61,6 +62,9 @@ func (r *Running) buildNetwork(t *topology.Topology) error {
 	for _, l := range t.Links {
 		link := Link{linkEnd(t, l.A, l.B, spaces), linkEnd(t, l.B, l.A, spaces)}
 		err := netns.Connect(link[0].End, link[1].End, coreMTU)
+		if errors.Is(err, fs.ErrExist) {
+			err = errors.New("a lab gives each link its own cable, so links cannot share an interface")
+		}
 		if err == nil {
 			err = errors.Join(link[0].up(), link[1].up())
 		}

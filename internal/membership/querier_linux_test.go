@@ -42,8 +42,7 @@ func TestSourceSpecificJoinAndLeave(t *testing.T) {
 			must(t, m.JoinSourceSpecificGroup(eth0, udp(f.ssm), udp(s)))
 		}
 		if older { // such a host cannot name the sources
-			eventually(t, "the join is refused", func() bool { return q.Status().RefusedReports > 0 })
-			equal(t, "groups", q.Groups(), nil)
+			q.await("the host has joined for any source", groups{f.ssm: {Exclude: true}})
 			return
 		}
 		q.await("the host has joined", groups{f.ssm: {Sources: f.sources(1, 2)}})

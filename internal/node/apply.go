@@ -56,7 +56,8 @@ func (n *node) announce(old, next *running) {
 		n.server.Changed(model.Path("nift"))
 	}
 	sameMTU := func(a, b port) bool { return a.MTU == b.MTU }
-	if was.Domain != now.Domain || !slices.Equal(was.Schemes, now.Schemes) || !maps.EqualFunc(old.wiring.ports, next.wiring.ports, sameMTU) {
+	if was.Domain != now.Domain || was.Tables != now.Tables || was.Config == now.Config && was != now ||
+		!slices.Equal(was.Schemes, now.Schemes) || !maps.EqualFunc(old.wiring.ports, next.wiring.ports, sameMTU) {
 		n.server.Changed(model.Path("trees"))
 	}
 	for number, p := range next.wiring.ports {

@@ -94,6 +94,9 @@ func (c change) Commit() error {
 		return err
 	}
 	c.decoder.Accept()
+	if !c.next.Complete() {
+		c.requestReplan()
+	}
 	c.previous = weak.Make(c.replaces)
 	return nil
 }

@@ -16,18 +16,21 @@ const retryInterval = 5 * time.Second
 
 // follow keeps up with the kernel's changes until ctx ends.
 func (n *node) follow(ctx context.Context, changes <-chan struct{}) {
-	routes := make(chan struct{}, 1)
 	var replanning sync.WaitGroup
 	defer replanning.Wait()
-	replanning.Go(func() { repeat(ctx, routes, func(retry bool) bool { return n.replan(ctx, retry) }) })
+	replanning.Go(func() { repeat(ctx, n.replans, func(retry bool) bool { return n.replan(ctx, retry) }) })
 	repeat(ctx, changes, func(bool) bool {
 		done := n.rewire()
-		select {
-		case routes <- struct{}{}:
-		default:
-		}
+		n.requestReplan()
 		return done
 	})
+}
+
+func (n *node) requestReplan() {
+	select {
+	case n.replans <- struct{}{}:
+	default:
+	}
 }
 
 // repeat calls f now, on each event, and as a retry while it is not done.
@@ -69,12 +72,9 @@ func (n *node) replan(ctx context.Context, retry bool) (done bool) {
 	n.planning.Lock()
 	defer n.planning.Unlock()
 	old := n.now.Load().plan
-	healthy := func(p *plan.Plan) bool {
-		return !slices.ContainsFunc(p.Schemes, func(s *plan.Scheme) bool { return s.Err != nil })
-	}
 	learned, err := n.learnNIFT(old.Config)
-	if err == nil && slices.Equal(learned, old.Learned) && (!retry || healthy(old)) {
-		return healthy(old)
+	if err == nil && slices.Equal(learned, old.Learned) && (!retry || old.Complete()) {
+		return old.Complete()
 	}
 	var next *plan.Plan
 	if err == nil {
@@ -86,5 +86,5 @@ func (n *node) replan(ctx context.Context, retry bool) (done bool) {
 	if err != nil && ctx.Err() == nil {
 		n.log.Error("cannot follow a change of the routes", "error", err)
 	}
-	return err == nil && healthy(next)
+	return err == nil && next.Complete()
 }

@@ -51,6 +51,7 @@ type node struct {
 	// planning is held from compiling a plan until it has won or lost.
 	planning  sync.Mutex
 	decoder   model.Decoder
+	replans   chan struct{}
 	restoring bool // the first configuration comes from the store
 	// previous is the configuration before this one. Only a rollback brings that very tree again.
 	previous weak.Pointer[datatree.Node]
@@ -71,7 +72,7 @@ type running struct {
 
 // Run runs a node until ctx ends.
 func Run(ctx context.Context, o Options) error {
-	n := &node{log: o.Logger}
+	n := &node{replans: make(chan struct{}, 1), log: o.Logger}
 	n.now.Store(&running{plan: new(plan.Plan), wiring: new(wiring)})
 	serverOptions := gnmiserver.Options{Schema: model.Schema(), Backend: n, Logger: o.Logger.Named("gnmi")}
 

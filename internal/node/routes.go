@@ -3,7 +3,9 @@
 package node
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/config"
@@ -20,11 +22,12 @@ func (n *node) learnNIFT(c *config.Config) ([]fib.NIFTEntry, error) {
 	if err != nil {
 		return nil, err
 	}
-	static := map[sdk.NodeIndex]bool{}
+	// All entries of one next hop must reach it the same way, and the static ones set that.
+	static, hops := map[sdk.NodeIndex]bool{}, map[sdk.NodeIndex]fib.NIFTEntry{}
 	for _, e := range c.NIFT {
-		static[e.Index] = true
+		static[e.Index], hops[e.NextHopIndex] = true, e
 	}
-	links := s.linksByGateway(c)
+	neighbors := s.neighborsOf(c)
 
 	var learned []fib.NIFTEntry
 	for _, egress := range c.Domain {
@@ -34,54 +37,66 @@ func (n *node) learnNIFT(c *config.Config) ([]fib.NIFTEntry, error) {
 		if egress.Index == c.Node.Index {
 			learned = append(learned, fib.NIFTEntry{Index: egress.Index})
 		} else if gateway, ok := s.route(egress.Address); ok {
-			learned = append(learned, nextHopToward(egress, links, gateway))
+			e := s.nextHopToward(egress, neighbors, gateway)
+			if known, ok := hops[e.NextHopIndex]; ok {
+				e.NextHopAddress, e.Link = known.NextHopAddress, known.Link
+			}
+			hops[e.NextHopIndex], learned = e, append(learned, e)
 		}
 	}
 	return learned, nil
 }
 
-// linksByGateway lists the links to known neighbors under the gateway that leads
-// to each, and under their device with no address.
-func (s *survey) linksByGateway(c *config.Config) map[netdev.Gateway][]fib.Link {
+// A neighbor is a link to a known node, and the gateway that leads to it.
+type neighbor struct {
+	fib.Link
+	gateway netdev.Gateway
+}
+
+func (s *survey) neighborsOf(c *config.Config) []neighbor {
 	indexes := map[netip.Addr]sdk.NodeIndex{}
 	for _, n := range c.Domain {
 		indexes[n.Address] = n.Index
 	}
-	links := map[netdev.Gateway][]fib.Link{}
+	var neighbors []neighbor
 	for _, l := range c.Links {
-		if l.NeighborIndex == 0 {
-			l.NeighborIndex = indexes[l.NeighborAddress]
-		}
+		l.NeighborIndex = cmp.Or(l.NeighborIndex, indexes[l.NeighborAddress])
 		if !l.NeighborAddress.IsValid() || l.NeighborIndex == 0 {
 			continue
 		}
-		gateway, ok := s.route(l.NeighborAddress)
 		if own, exists := s.devices[l.Interface]; exists {
-			gateway, ok = s.direct(l, own), true
-			device := netdev.Gateway{Ifindex: own.Index}
-			links[device] = append(links[device], l)
-		}
-		if ok {
-			links[gateway] = append(links[gateway], l)
+			neighbors = append(neighbors, neighbor{l, s.direct(l, own)})
+		} else if gateway, ok := s.route(l.NeighborAddress); ok {
+			neighbors = append(neighbors, neighbor{l, gateway})
 		}
 	}
-	return links
+	return neighbors
 }
 
 // nextHopToward names the neighbor that a route's gateway stands for. Where that
 // is no single MRH node, the egress is its own next hop, and the routers on the
 // way forward plain IPv6.
-func nextHopToward(egress *config.DomainNode, links map[netdev.Gateway][]fib.Link, gateway netdev.Gateway) fib.NIFTEntry {
-	candidates := links[gateway]
-	if len(candidates) == 0 {
-		// An IGP names the neighbor by its link-local address, and the link may not.
-		candidates = links[netdev.Gateway{Ifindex: gateway.Ifindex}]
-	}
+func (s *survey) nextHopToward(egress *config.DomainNode, neighbors []neighbor, gateway netdev.Gateway) fib.NIFTEntry {
+	behind := slices.DeleteFunc(slices.Clone(neighbors), func(n neighbor) bool { return !s.sameRouter(n.gateway, gateway) })
 	e := fib.NIFTEntry{Index: egress.Index, NextHopAddress: egress.Address, NextHopIndex: egress.Index}
-	for _, l := range candidates {
-		if l.NeighborIndex == egress.Index || len(candidates) == 1 && l.Encapsulation == fib.EncapMRH {
-			e.NextHopAddress, e.NextHopIndex = l.NeighborAddress, l.NeighborIndex
+	for _, n := range behind {
+		if n.NeighborIndex == egress.Index || len(behind) == 1 && n.Encapsulation == fib.EncapMRH {
+			e.NextHopAddress, e.NextHopIndex, e.Link = n.NeighborAddress, n.NeighborIndex, n.Number
 		}
 	}
 	return e
+}
+
+// sameRouter compares MAC addresses too, since an IGP names a neighbor by its
+// link-local address and a link may name it by another.
+func (s *survey) sameRouter(ours, routed netdev.Gateway) bool {
+	if ours == routed || ours.Ifindex != routed.Ifindex {
+		return ours == routed
+	}
+	a, b := s.neighbors[ours], s.neighbors[routed]
+	if !b.Tended {
+		_ = s.stack.Solicit(routed) // the answer brings another survey
+		s.neighbors[routed] = netdev.Neighbor{MAC: b.MAC, Resolved: b.Resolved, Tended: true}
+	}
+	return a.Resolved && b.Resolved && a.MAC == b.MAC
 }

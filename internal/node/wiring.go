@@ -88,8 +88,9 @@ func (s *survey) resolve(l fib.Link, was port) port {
 		p.status, p.Drop = gen.Mrh_OperStatus_up, fib.NoDrop
 		return p
 	case up:
-		p.status = gen.Mrh_OperStatus_up
-		s.through(&p, s.direct(l, own), was)
+		if s.through(&p, s.direct(l, own), was); p.Drop == fib.NoDrop {
+			p.status = gen.Mrh_OperStatus_up
+		}
 	case l.Interface != "" && !exists:
 		p.status = gen.Mrh_OperStatus_absent
 	}
@@ -100,7 +101,7 @@ func (s *survey) resolve(l fib.Link, was port) port {
 	if p.Drop != fib.NoDrop && !l.NeighborAddress.IsLinkLocalUnicast() {
 		if gateway, ok := s.route(l.NeighborAddress); ok && gateway != p.gateway {
 			s.through(&p, gateway, was)
-			if l.Interface == "" {
+			if l.Interface == "" && p.Drop == fib.NoDrop {
 				p.status = gen.Mrh_OperStatus_up
 			}
 		}
@@ -125,12 +126,7 @@ func (s *survey) route(to netip.Addr) (netdev.Gateway, bool) {
 		return best, ok
 	}
 	// The kernel goes on preferring a route whose device has lost its carrier.
-	for _, ifindex := range slices.Sorted(maps.Keys(s.core)) {
-		if gateway, ok := s.stack.Route(to, ifindex); ok {
-			return gateway, true
-		}
-	}
-	return netdev.Gateway{}, false
+	return s.stack.BestRoute(to, slices.Sorted(maps.Keys(s.core)))
 }
 
 // through points a port at a gateway, and keeps that gateway resolved.

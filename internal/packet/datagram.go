@@ -28,6 +28,7 @@ const (
 	protoHopByHop    = 0
 	protoIGMP        = 2
 	ProtoIPv4        = 4
+	protoUDP         = 17
 	ProtoIPv6        = 41
 	ProtoRouting     = 43
 	protoICMPv6      = 58
@@ -151,6 +152,13 @@ func Unframe(frame []byte) (payload []byte, protocol uint8) {
 		return frame[EthernetLen:], ProtoIPv6
 	}
 	return frame[EthernetLen:], ProtoNone
+}
+
+// HasEmptyTag reports whether a frame starts with a tag of VLAN 0.
+func HasEmptyTag(frame []byte) bool {
+	const dot1Q, dot1AD = 0x8100, 0x88a8
+	return len(frame) >= EthernetLen+2 && (be.Uint16(frame[12:]) == dot1Q || be.Uint16(frame[12:]) == dot1AD) &&
+		be.Uint16(frame[EthernetLen:])&0xfff == 0
 }
 
 // IsMulticastFrame reports whether a frame is for a group, but not for everyone.

@@ -44,6 +44,17 @@ func (d Datagram) setLength() {
 	be.PutUint16(d[10:], ^fold(onesSum(0, d[:d.ipv4HeaderLen()])))
 }
 
+// UDPOffset returns where the UDP header is if it directly follows the IP header, else 0.
+func (d Datagram) UDPOffset() int {
+	switch {
+	case d.IsIPv4() && d[9] == protoUDP:
+		return d.ipv4HeaderLen()
+	case !d.IsIPv4() && d[6] == protoUDP:
+		return IPv6Len
+	}
+	return 0
+}
+
 // CanSegment reports whether a UDP header can start at udpAt, with data behind it.
 func (d Datagram) CanSegment(udpAt int) bool {
 	header := IPv6Len
@@ -72,7 +83,6 @@ func (d Datagram) Segments(udpAt, size int, scratch []byte) iter.Seq[Datagram] {
 			}
 			segment.setLength()
 
-			const protoUDP = 17
 			udp := segment[udpAt:]
 			be.PutUint16(udp[4:], uint16(len(udp)))
 			be.PutUint16(udp[6:], fold(onesSum(protoUDP+uint64(len(udp)), addresses)))

@@ -46,7 +46,7 @@ func expectedPaths(ctx context.Context, nodes fleet.Fleet, ingress, name string)
 
 	var pathTo func(*config.DomainNode) []string
 	if state.GetMrh().GetSchemes().GetScheme(tree.Scheme).GetState().GetBestEffort() {
-		pathTo = followNIFTs(read(ctx, nodes, "/mrh/nift"), c.Domain, ingress)
+		pathTo = followNIFTs(fleet.Read(ctx, nodes, "/mrh/nift"), c.Domain, ingress)
 	} else if pathTo, err = followTree(network, c.Node.Name, tree); err != nil {
 		return nil, err
 	}

@@ -8,10 +8,8 @@ import (
 	"strconv"
 	"time"
 
-	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/gen/probev1"
 	"github.com/mrh-nos/mrh-nos/internal/fleet"
-	"github.com/mrh-nos/mrh-nos/internal/gnmiclient"
 	"github.com/mrh-nos/mrh-nos/internal/model"
 )
 
@@ -59,7 +57,7 @@ func findIngress(ctx context.Context, nodes fleet.Fleet, req Request) (string, e
 		}
 		return req.Ingress, nil
 	}
-	results := read(ctx, nodes, model.Path("trees", "tree", req.Tree, "config", "name").String())
+	results := fleet.Read(ctx, nodes, model.Path("trees", "tree", req.Tree, "config", "name").String())
 	var found []string
 	for _, r := range results {
 		if r.Value.GetTrees().GetTree(req.Tree) != nil {
@@ -77,16 +75,6 @@ func findIngress(ctx context.Context, nodes fleet.Fleet, req Request) (string, e
 	return "", fmt.Errorf("no node has a tree %q", req.Tree)
 }
 
-// read gets the same paths from every node. One that is silent for long counts as failed.
-func read(ctx context.Context, nodes fleet.Fleet, paths ...string) []fleet.Result[*gen.Mrh_Mrh] {
-	return fleet.Ask(ctx, nodes, func(ctx context.Context, _ string, c *gnmiclient.Client) (*gen.Mrh_Mrh, error) {
-		ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-		defer cancel()
-		root, err := c.Get(ctx, paths...)
-		return root.GetMrh(), err
-	})
-}
-
 // A sighting is what one node says of a run.
 type sighting struct {
 	received, delivered int
@@ -95,7 +83,7 @@ type sighting struct {
 
 func collect(ctx context.Context, nodes fleet.Fleet, id uint64) map[string]sighting {
 	seen := map[string]sighting{}
-	for _, r := range read(ctx, nodes, model.Path("probes", "probe", strconv.FormatUint(id, 10)).String()) {
+	for _, r := range fleet.Read(ctx, nodes, model.Path("probes", "probe", strconv.FormatUint(id, 10)).String()) {
 		state := r.Value.GetProbes().GetProbe(id).GetState()
 		seen[r.Node] = sighting{int(state.GetReceived()), int(state.GetDelivered()), r.Err}
 	}

@@ -54,13 +54,24 @@ func (p *Plan) Next(ctx context.Context, host *pluginhost.Host, in Input) (*Plan
 		err = next.compileSchemes(ctx, host, p, in.Revive)
 	}
 	if err == nil {
-		err = next.compileTrees(ctx, p)
+		err = next.compileTrees(ctx, p, in.Revive)
 	}
 	if err != nil {
 		next.Release(p)
 		return nil, err
 	}
 	return next, nil
+}
+
+// Complete reports whether nothing waits for a plugin. If something does, a later
+// Next with Revive may mend it.
+func (p *Plan) Complete() bool {
+	for _, t := range p.Trees {
+		if t.Retry {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(p.Schemes, func(s *Scheme) bool { return s.Err != nil })
 }
 
 // Release frees what p holds in plugins, except what it shares with keep.
@@ -83,7 +94,7 @@ func at(err error, path ...string) error {
 
 func (p *Plan) compileTables(old *Plan) (err error) {
 	spec := p.Config.TableSpec()
-	spec.NIFT = slices.Concat(spec.NIFT, p.Learned)
+	spec.NIFT, spec.Previous = slices.Concat(spec.NIFT, p.Learned), old.Tables
 	p.Tables, err = fib.NewTables(spec)
 	var bad *fib.SpecError
 	switch {

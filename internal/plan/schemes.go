@@ -110,13 +110,18 @@ func (s *Scheme) start(ctx context.Context, host *pluginhost.Host, was *Scheme, 
 		}
 	}
 	s.RoutingType = s.Plugin.Settings().RoutingType
-	if same && was.Err == nil && was.Tables == s.Tables && was.cacheSize == s.cacheSize {
+	if same && was.Err == nil && was.cacheSize == s.cacheSize && s.decidesAlike(was.Tables) {
 		s.Forwarder = was.Forwarder
 		return nil
 	}
 	var err error
 	s.Forwarder, err = s.Plugin.Load(ctx, s.Tables.ForScheme(s.Plugin.Info()))
 	return err
+}
+
+// decidesAlike spares a scheme without a NIFT, and its cache, when only routes have changed.
+func (s *Scheme) decidesAlike(before *fib.Tables) bool {
+	return before == s.Tables || !s.Plugin.Info().NeedsNIFT && before.SameLinks(s.Tables)
 }
 
 // shareOutRoutingTypes leaves each type with one scheme. One that does not run

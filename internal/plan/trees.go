@@ -27,6 +27,10 @@ type Tree struct {
 	// Degraded says what a failure has cost the tree, if anything.
 	Degraded string
 
+	// Retry is set while the tree waits for its plugin to come back.
+	Retry   bool
+	excused bool
+
 	// A tree of the same shape needs no new answer from the same plugin.
 	plugin *pluginhost.Scheme
 	shape  [sha256.Size]byte
@@ -36,13 +40,31 @@ type Tree struct {
 // Flow returns what enters the tree.
 func (t *Tree) Flow() fib.Flow { return fib.Flow{Source: t.Config.Source, Group: t.Config.Group} }
 
+// A treeCompiler fills in a Plan's trees.
+type treeCompiler struct {
+	*Plan
+	old *Plan
+	// amidFailure is set if failed links or the kernel's routes shape the trees.
+	amidFailure bool
+	restoring   bool
+}
+
 // A batch is trees of one scheme that wait for its plugin.
 type batch struct {
 	trees []*Tree
 	roots []*sdk.Node
 }
 
-func (p *Plan) compileTrees(ctx context.Context, old *Plan) error {
+func (p *Plan) compileTrees(ctx context.Context, old *Plan, revive bool) error {
+	failed := func(n *config.DomainNode) bool {
+		return slices.ContainsFunc(n.Links, func(l config.DomainLink) bool { return l.Disabled })
+	}
+	amidFailure := p.Config.Node.NIFTFromRoutes || slices.ContainsFunc(p.Config.Domain, failed)
+	return treeCompiler{p, old, amidFailure, revive && old.Config == nil}.compile(ctx)
+}
+
+func (p treeCompiler) compile(ctx context.Context) error {
+	old := p.old
 	p.Trees = make(map[string]*Tree, len(p.Config.Trees))
 	settled := p.Domain == old.Domain && p.Tables == old.Tables && p.Config.Node.Name == old.Config.Node.Name
 	batches := map[*Scheme]*batch{}
@@ -54,12 +76,14 @@ func (p *Plan) compileTrees(ctx context.Context, old *Plan) error {
 		if err := checkTree(c, s); err != nil {
 			return at(err, "trees", "tree", c.Name)
 		}
-		if settled && was != nil && was.Config == c && was.plugin == s.Plugin {
+		if settled && was != nil && was.Config == c && was.plugin == s.Plugin && !was.Retry {
 			p.Trees[c.Name] = was
 			continue
 		}
 		if err := p.planTree(c, s, was, batches[s]); err != nil {
-			return at(err, "trees", "tree", c.Name)
+			if err := p.excuse(p.Trees[c.Name], err); err != nil {
+				return err
+			}
 		}
 		if len(batches[s].trees) == encodeBatch {
 			if err := p.encode(ctx, s, batches[s]); err != nil {
@@ -139,25 +163,46 @@ func appendShape(b []byte, n *sdk.Node) []byte {
 }
 
 // encode empties a batch.
-func (p *Plan) encode(ctx context.Context, s *Scheme, b *batch) error {
+func (p treeCompiler) encode(ctx context.Context, s *Scheme, b *batch) error {
 	if len(b.trees) == 0 {
 		return nil
 	}
-	encodings, err := s.Plugin.Encode(ctx, b.roots)
-	if err != nil {
-		return at(err, "trees", "tree", b.trees[0].Name)
-	}
+	encodings, callErr := s.Plugin.Encode(ctx, b.roots)
 	s.Encoded.Add(uint64(len(encodings)))
 	for i, t := range b.trees {
-		err := encodings[i].Err
+		err := callErr
+		if err == nil {
+			err = encodings[i].Err
+		}
 		if err == nil {
 			err = p.accept(t, encodings[i].Copies)
 		}
-		if err != nil {
-			return at(fmt.Errorf("scheme %s: %w", s.Entry.Name, err), "trees", "tree", t.Name)
+		if err == nil {
+			continue
+		}
+		if err := p.excuse(t, fmt.Errorf("scheme %s: %w", s.Entry.Name, err)); err != nil {
+			return err
 		}
 	}
 	*b = batch{}
+	return nil
+}
+
+// excuse refuses a tree that cannot be encoded, unless it was accepted before and a
+// failure is to blame. Then it is degraded, and keeps its last packets if it can:
+// one such tree must not hold up the repair of all the others.
+func (p treeCompiler) excuse(t *Tree, cause error) error {
+	was := p.old.Trees[t.Name]
+	t.Retry = errors.Is(cause, pluginhost.ErrUnavailable)
+	accepted := p.restoring || was != nil && was.Config == t.Config && was.plugin == t.plugin
+	t.excused = accepted && (p.amidFailure || t.Retry || was != nil && was.excused)
+	if !t.excused {
+		return at(cause, "trees", "tree", t.Name)
+	}
+	t.Degraded, t.shape, t.answer, t.Copies = "cannot be encoded anew: "+cause.Error(), [sha256.Size]byte{}, nil, nil
+	if was != nil && p.accept(t, was.answer) == nil {
+		t.shape = was.shape
+	}
 	return nil
 }
 

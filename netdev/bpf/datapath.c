@@ -223,12 +223,24 @@ static __always_inline int refuse(__u32 reason, int verdict)
 	return verdict;
 }
 
+// The stack would strip any number of VLAN 0 tags, and then route what they hid from us.
+static __always_inline int has_second_empty_tag(struct __sk_buff *skb)
+{
+	__be16 tag;
+	return (skb->protocol == bpf_htons(ETH_P_8021Q) || skb->protocol == bpf_htons(ETH_P_8021AD)) &&
+	       !bpf_skb_load_bytes(skb, ETH_HLEN, &tag, sizeof(tag)) && !(tag & bpf_htons(0xfff));
+}
+
 SEC("tc")
 int from_customer(struct __sk_buff *skb)
 {
 	struct shared *sh = element(&shared, 0);
 	int is_ipv4 = skb->protocol == bpf_htons(ETH_P_IP);
-	if (!sh || !is_for_this_device(skb) || (!is_ipv4 && skb->protocol != bpf_htons(ETH_P_IPV6)))
+	if (!sh || !is_for_this_device(skb))
+		return LEAVE_ALONE;
+	if (has_second_empty_tag(skb))
+		return refuse(drop_malformed_packet, TC_ACT_SHOT);
+	if (!is_ipv4 && skb->protocol != bpf_htons(ETH_P_IPV6))
 		return LEAVE_ALONE;
 	__u8 next;
 	if (!is_ipv4 && !bpf_skb_load_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1) &&

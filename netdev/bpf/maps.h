@@ -126,17 +126,19 @@ ARRAY_MAP(adjacencies, BPF_MAP_TYPE_ARRAY, struct adjacency, MAX_PORTS, 0);
 ARRAY_MAP(sent, BPF_MAP_TYPE_PERCPU_ARRAY, struct traffic, MAX_PORTS, 0);
 ARRAY_MAP(totals, BPF_MAP_TYPE_PERCPU_ARRAY, struct totals, 1, 0);
 
-// Plans, by the hash of their header or by the key in the trees map.
-HASH_MAP(small_plans, 8, PLAN_BYTES(SMALL_HEADER, SMALL_COPIES), MAX_DECISIONS + 2 * MAX_TREES);
-HASH_MAP(medium_plans, 8, PLAN_BYTES(MEDIUM_HEADER, MEDIUM_COPIES), 65536);
-HASH_MAP(long_plans, 8, PLAN_BYTES(LONG_HEADER, LONG_COPIES), 16384);
-HASH_MAP(wide_plans, 8, PLAN_BYTES(WIDE_HEADER, WIDE_COPIES), 2048);
+// Plans, by the hash of their header or by the key in the trees map. Each has
+// room for every tree, and what is left bounds its decisions.
+HASH_MAP(small_plans, 8, PLAN_BYTES(SMALL_HEADER, SMALL_COPIES), MAX_TREES + MAX_DECISIONS);
+HASH_MAP(medium_plans, 8, PLAN_BYTES(MEDIUM_HEADER, MEDIUM_COPIES), MAX_TREES + 32768);
+HASH_MAP(long_plans, 8, PLAN_BYTES(LONG_HEADER, LONG_COPIES), MAX_TREES + 8192);
+HASH_MAP(wide_plans, 8, PLAN_BYTES(WIDE_HEADER, WIDE_COPIES), MAX_TREES + 1024);
 
 HASH_MAP(trees, sizeof(struct flow), 8, MAX_TREES);
 HASH_MAP(members, sizeof(struct flow), sizeof(struct receivers), 65536);
 HASH_MAP(local_addresses, 16, 1, 1024);
 
 // User space sets these to the numbers of package fib.
+volatile const __u8 drop_malformed_packet;
 volatile const __u8 drop_mrh_from_customer;
 volatile const __u8 drop_no_tree;
 volatile const __u8 drop_no_receiver;

@@ -18,6 +18,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
 )
 
+// sampleEvery is SAMPLE_EVERY in the program.
+const sampleEvery = 4093
+
 // sinks count the copies that leave a router, and keep samples of them.
 type sinks struct {
 	objects bpfObjects

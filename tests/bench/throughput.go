@@ -75,7 +75,12 @@ func (e *entry) round(window time.Duration) error {
 	}
 	e.rates, e.copies, e.cpu = append(e.rates, float64(copies)/elapsed.Seconds()), e.copies+copies, e.cpu+cpuAfter-cpuBefore
 
-	e.settle()
+	for deadline := time.Now().Add(time.Minute); e.sinks.copies()-first < sampleEvery && err == nil && time.Now().Before(deadline); {
+		err = g.blast(window) // a starved round must still yield a sample
+	}
+	if e.settle(); err != nil {
+		return err
+	}
 	if got := e.sinks.copies() - first; got > g.sent*e.load.fanOut {
 		return fmt.Errorf("%d copies of %d packets, at a fan-out of %d", got, g.sent, e.load.fanOut)
 	}

@@ -11,8 +11,11 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
+
+	"github.com/vishvananda/netlink"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/forward"
@@ -172,4 +175,53 @@ in: would change
 	contains(t, result.Stdout, "in: changed", "p: failed", "q: failed")
 	contains(t, result.Stderr, `node "p": `, `node "q": `)
 	s.Deliver(t, 10, "near")
+}
+
+func TestOneTreeOrPluginHoldsUpNoRepair(t *testing.T) {
+	// The link-numbers form cannot name the detour's link 40.
+	network := strings.Replace(square, "{a: q, b: far, cost: 2}", "{a: q, a-link: 40, b: far, cost: 2}", 1)
+	l := startControlled(t, forward.Auto, network+"schemes: [{name: adaptive, options: {form: link-numbers}}]\n"+treePerScheme("egresses: [near, far]"))
+	tree := func(name string) *gen.Mrh_Mrh_Trees_Tree_State {
+		return l.Get(t, "in", "/mrh/trees").GetTrees().GetTree(name).GetState()
+	}
+	l.Stream(t, "in", groupOf("rbs")).Deliver(t, 10, "near", "far")
+	decisions := schemeState(t, l.Clients["far"], "rbs").GetCounters().GetDecisions()
+	stopped := schemeState(t, l.Clients["p"], "linkno")
+	rig.Check(t, syscall.Kill(int(stopped.GetPid()), syscall.SIGSTOP))
+
+	rig.Check(t, l.SetLink("p", "far", false))
+	rig.Eventually(t, "the tree is degraded", func() bool { return tree("adaptive").GetStatus().String() == "degraded" })
+	contains(t, tree("adaptive").GetReason(), "link 40")
+	l.Stream(t, "in", groupOf("adaptive")).Deliver(t, 10, "near")
+	l.Stream(t, "in", groupOf("rbs")).Deliver(t, 10, "near", "far")
+	rig.Eventually(t, "p has its new NIFT", func() bool {
+		return l.Get(t, "p", "/mrh/nift").GetNift().GetEntry(3).GetState().GetNextHopAddress() == l.Node("in").Address.String()
+	})
+	equal(t, "restarts of a plugin that nothing needed", schemeState(t, l.Clients["p"], "linkno").GetRestarts(), 0)
+	equal(t, "decisions of a scheme without a NIFT", schemeState(t, l.Clients["far"], "rbs").GetCounters().GetDecisions(), decisions)
+
+	// Applying keeps the repair, and what the file has no key for.
+	l.Set(t, "in", rig.Update("/mrh/node/config/core-mtu", "4000"),
+		rig.Update("/mrh/interfaces/interface[name=cust0]/membership/static-joins/static-join[group=239.7.7.7]/config/group", `"239.7.7.7"`))
+	rig.Eventually(t, "applying would change nothing", func() bool {
+		return !strings.Contains(rig.Run(t, "apply", l.Topology.Name, "--lab", l.Name, "--dry-run").OK(t), "would change")
+	})
+
+	rig.Check(t, l.SetLink("p", "far", true))
+	rig.Eventually(t, "the tree is active", func() bool { return tree("adaptive").GetStatus().String() == "active" })
+	l.Stream(t, "in", groupOf("adaptive")).Deliver(t, 10, "near", "far")
+}
+
+func TestASilentNeighborCountsAsAFailure(t *testing.T) {
+	l := startControlled(t, forward.Auto, square+bothFamilies("far"))
+	blackHole(t, l, "p", "far")
+	// The kernel would take half a minute to doubt its entry.
+	end := l.End(t, "p", "far")
+	rig.Check(t, end.Namespace.Device(end.Device, func(link netlink.Link) error {
+		return netlink.NeighDel(&netlink.Neigh{LinkIndex: link.Attrs().Index, IP: end.Routes[0].Via.AsSlice()})
+	}))
+	s := l.Stream(t, "in", group4)
+	rig.Flow(t, s.Sender)
+	s.AwaitMore(t, 50, "far")
+	equal(t, "the link's status", linkState(t, l, "p", "far").GetOperStatus().String(), "down")
 }

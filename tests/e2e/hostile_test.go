@@ -63,6 +63,7 @@ func TestEachDropHasItsReason(t *testing.T) {
 		expect("mrh-from-customer", "cust0", fromCustomer, 0)
 		expect("mrh-from-customer", "cust0", toInterior, 0)
 		expect("mrh-from-customer", "cust0", withOptions(toInterior), 0)
+		expect("malformed-packet", "cust0", slices.Insert(slices.Clone(toInterior), 12, 0x81, 0, 0, 0, 0x88, 0xa8, 0, 0), 0)
 		expect("malformed-packet", up, both[:len(both)-1], 0)
 		expect("malformed-packet", up, withOptions(both), 0)
 		expect("malformed-packet", up, changed(local, 14+40, 17), 0)

@@ -108,6 +108,22 @@ func TestWhatRealSendersDo(t *testing.T) {
 	})
 }
 
+func TestDatagramsJoinedByReceiveOffload(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, pair+bothFamilies("out"))
+		ethtool := testenv.Tool(t, "ethtool")
+		inLab(t, l, "in-host", ethtool, "-K", lab.HostDevice, "tx", "off") // as on a real wire
+		inLab(t, l, "in", ethtool, "-K", "cust0", "gro", "on", "rx-gro-list", "on")
+		for _, group := range []string{group4, group6} {
+			t.Run(group, func(t *testing.T) {
+				p := openPair(t, l, group)
+				p.setInt(t, unix.SOL_UDP, unix.UDP_SEGMENT, 1000)
+				p.carry(t, 10_000, 1000)
+			})
+		}
+	})
+}
+
 func carryEveryKind(t *testing.T, l *rig.Lab) {
 	for group, fullSize := range map[string]int{group4: 1472, group6: 1452} {
 		t.Run(group, func(t *testing.T) {

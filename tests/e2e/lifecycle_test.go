@@ -176,6 +176,8 @@ func TestNothingIsLeftBehind(t *testing.T) {
 
 		bad := rig.File(t, "bad.yaml", pair+"schemes: [{name: linkno, options: {form: nonesuch}}]")
 		fails(t, s.run(t, "lab", "up", bad), 1, "nonesuch")
+		shared := rig.File(t, "lan.yaml", "nodes: [a, b, c]\nlinks: [{a: a, a-interface: eth1, b: b}, {a: a, a-interface: eth1, b: c}]")
+		fails(t, s.run(t, "lab", "up", shared), 1, "cannot share an interface")
 		s.checkClean(t)
 
 		s.run(t, "lab", "up", rig.File(t, "pair.yaml", pair)).OK(t)

@@ -196,3 +196,39 @@ func TestAnIGPDrivesTheNIFT(t *testing.T) {
 		awaitNextHop("p", "static")
 	})
 }
+
+func TestRoutesMapToTheRightNeighbor(t *testing.T) {
+	const network = `
+routing: igp
+nodes: [in, a, b, far, {name: p, role: transit}]
+links: [{a: in, b: p}, {a: in, b: p}, {a: in, b: a}, {a: in, b: b}, {a: p, b: far}]`
+	l := start(t, forward.Socket, network)
+	router, p := l.Node("in").Namespace, l.Topology.Node("p")
+	far := netip.PrefixFrom(l.Node("far").Address, 128)
+	route := func(device, via string, to netip.Prefix, metric int) {
+		rig.Check(t, router.Route(device, netns.Route{To: to, Via: netip.MustParseAddr(via), Metric: metric}))
+	}
+	awaitEntry := func(index uint16, want string) {
+		t.Helper()
+		rig.Eventually(t, fmt.Sprint("entry ", index, " is ", want), func() bool {
+			e := l.Get(t, "in", "/mrh/nift").GetNift().GetEntry(index).GetState()
+			return fmt.Sprintf("next hop %d on link %d", e.GetNextHopIndex(), e.GetLink()) == want
+		})
+	}
+	route("link2", "fe80::5", far, 100)
+	awaitEntry(4, "next hop 5 on link 2")
+
+	// A static entry pins that next hop to the other link.
+	l.Set(t, "in", rig.Update("/mrh/nift/entry[index=77]/config", fmt.Sprintf(`{"next-hop-address":%q,"next-hop-index":5,"link":1}`, p.Address)))
+	awaitEntry(4, "next hop 5 on link 1")
+
+	// Another router on a's wire is not a.
+	route("link3", "fe80::99", far, 50)
+	awaitEntry(4, "next hop 4 on link 0")
+
+	// With the best route's carrier gone, the longest prefix wins over the first device.
+	route("link4", "fe80::3", far, 70)
+	route("link1", "fe80::5", netip.MustParsePrefix("::/0"), 1)
+	rig.Check(t, l.SetLink("a", "in", false))
+	awaitEntry(4, "next hop 3 on link 4")
+}
