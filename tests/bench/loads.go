@@ -20,8 +20,9 @@ import (
 )
 
 const (
-	ethernetLen = 14
-	outerLen    = ethernetLen + 40
+	ethernetLen   = 14
+	outerLen      = ethernetLen + 40
+	udpHeadersLen = 20 + 8
 	// trailerLen ends each frame: its position in the load, and whether it is part of a flood.
 	trailerLen = 5
 )
@@ -88,7 +89,7 @@ func nthEgresses(fanOut, n int) []string {
 }
 
 func datagram(group netip.Addr, size int) []byte {
-	return rig.Datagram(sender, group, make([]byte, size-28))
+	return rig.Datagram(sender, group, make([]byte, size-udpHeadersLen))
 }
 
 // aged returns an IPv4 datagram as it is one hop on.
@@ -171,12 +172,14 @@ func (b *bench) coreLoad(codec *solo.Codec, fanOut, size, n int, egresses func(i
 		header := headers[0]
 		header[0] = byte(layers.IPProtocolIPv4)
 		if templates[len(header)] == nil {
-			templates[len(header)] = up.Frame(header, datagram(groupFor(0, fanOut), size-outerLen-len(header)))
+			// The longest headers leave no room in the small size, so their frames are larger.
+			room := max(size-outerLen-len(header), udpHeadersLen+trailerLen)
+			templates[len(header)] = up.Frame(header, datagram(groupFor(0, fanOut), room))
 		}
 		all = append(all, templates[len(header)]...)
-		frame := all[i*size:]
+		frame := all[len(all)-len(templates[len(header)]):]
 		copy(frame[outerLen:], header)
-		binary.BigEndian.PutUint32(frame[size-trailerLen:], uint32(i))
+		binary.BigEndian.PutUint32(frame[len(frame)-trailerLen:], uint32(i))
 		l.frames = append(l.frames, frame)
 	}
 
