@@ -46,6 +46,7 @@ type contender struct {
 	*solo.Bed
 	*sinks
 	node *solo.Node // of mrh-nos
+	pids []int      // the node's, then its plugins'
 }
 
 func linkName(i int) string     { return fmt.Sprint("link", i) }
@@ -122,6 +123,9 @@ func (b *bench) setUpNode(c *contender) error {
 	dir, err := os.MkdirTemp(b.dir, "")
 	if err == nil {
 		c.node, err = c.Run(b.ctx, b.binary, dir, "--datapath", c.name)
+	}
+	if err == nil {
+		c.pids, err = b.processesOf(c.node)
 	}
 	return err
 }

@@ -111,16 +111,22 @@ func (b *bench) treesEncoded(n *solo.Node) (sum uint64, err error) {
 	return sum, err
 }
 
-func (b *bench) idle(n *solo.Node) error {
+// processesOf returns the node's process id, and then its plugins'.
+func (b *bench) processesOf(n *solo.Node) ([]int, error) {
 	schemes, err := b.schemesOf(n)
-	if err != nil {
-		return err
-	}
 	pids := []int{n.PID()}
 	for _, s := range schemes {
 		if pid := int(s.GetState().GetPid()); !slices.Contains(pids, pid) {
 			pids = append(pids, pid)
 		}
+	}
+	return pids, err
+}
+
+func (b *bench) idle(n *solo.Node) error {
+	pids, err := b.processesOf(n)
+	if err != nil {
+		return err
 	}
 	const span = 5 * time.Second
 	time.Sleep(time.Second)

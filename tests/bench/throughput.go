@@ -3,9 +3,12 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -60,7 +63,7 @@ func median[T cmp.Ordered](values []T) T { return slices.Sorted(slices.Values(va
 
 // round sends at full speed, counts the copies at the sinks for one window, and checks samples of them.
 func (e *entry) round(window time.Duration) error {
-	e.takeSamples() // stragglers of the round before
+	e.takeSamples() // of warming up
 	g, first := e.generator(e.load), e.sinks.copies()
 	if err := g.blast(window / 4); err != nil { // fills queues, and warms caches
 		return err
@@ -78,13 +81,38 @@ func (e *entry) round(window time.Duration) error {
 	for deadline := time.Now().Add(time.Minute); e.sinks.copies()-first < sampleEvery && err == nil && time.Now().Before(deadline); {
 		err = g.blast(window) // a starved round must still yield a sample
 	}
-	if e.settle(); err != nil {
+	if err = errors.Join(err, e.drain()); err != nil {
 		return err
 	}
 	if got := e.sinks.copies() - first; got > g.sent*e.load.fanOut {
 		return fmt.Errorf("%d copies of %d packets, at a fan-out of %d", got, g.sent, e.load.fanOut)
 	}
 	return e.verify(e.load)
+}
+
+// drain waits until a contender has dealt with all that it was sent. Silent sinks
+// alone do not show that: on a busy machine a node may be waiting for a CPU.
+func (c *contender) drain() error {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
+		idle := !c.working()
+		if c.settle(); idle && !c.working() {
+			return nil
+		}
+	}
+	return errors.New("the node never came to rest")
+}
+
+// working reports whether a thread of the node or of a plugin runs, or wants to.
+func (c *contender) working() bool {
+	for _, pid := range c.pids {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", pid)) // the pattern is sound
+		for _, path := range threads {
+			if stat, _ := os.ReadFile(path); bytes.Contains(stat, []byte(") R ")) || bytes.Contains(stat, []byte(") D ")) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 func (c *contender) verify(l *load) error {

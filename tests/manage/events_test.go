@@ -29,8 +29,10 @@ func TestLinkEvents(t *testing.T) {
 	m.await(t, device, "down")
 
 	rig.Check(t, n.outside.Up("core"))
-	m.await(t, link, "up")
 	m.await(t, device, "up")
+	equal(t, "the link, while its neighbor has no address", m.value(link), "down")
+	rig.Check(t, n.outside.Up("core", netip.MustParsePrefix("2001:db8::2/126")))
+	m.await(t, link, "up")
 
 	n.removeDevice(t, "eth1")
 	m.await(t, link, "absent")
