@@ -71,6 +71,9 @@ func (e *entry) round(window time.Duration) error {
 	cpuBefore, err := busyCPU()
 	start, before := time.Now(), e.sinks.copies()
 	err = errors.Join(err, g.blast(window))
+	for err == nil && e.sinks.copies()-before < sampleEvery && time.Since(start) < time.Minute {
+		err = g.blast(window) // on a starved machine, until there is a sample and a rate
+	}
 	copies, elapsed := e.sinks.copies()-before, time.Since(start)
 	cpuAfter, cpuErr := busyCPU()
 	if err = errors.Join(err, cpuErr); err != nil {
@@ -78,10 +81,7 @@ func (e *entry) round(window time.Duration) error {
 	}
 	e.rates, e.copies, e.cpu = append(e.rates, float64(copies)/elapsed.Seconds()), e.copies+copies, e.cpu+cpuAfter-cpuBefore
 
-	for deadline := time.Now().Add(time.Minute); e.sinks.copies()-first < sampleEvery && err == nil && time.Now().Before(deadline); {
-		err = g.blast(window) // a starved round must still yield a sample
-	}
-	if err = errors.Join(err, e.drain()); err != nil {
+	if err := e.drain(); err != nil {
 		return err
 	}
 	if got := e.sinks.copies() - first; got > g.sent*e.load.fanOut {
