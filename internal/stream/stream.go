@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
@@ -139,10 +140,12 @@ func join(device string, group, source netip.Addr) (*net.UDPConn, error) {
 	}
 	// For a group, package net shares the port and binds every address.
 	to := &net.UDPAddr{IP: group.AsSlice(), Port: Port}
-	conn, err := net.ListenUDP(network(group), to)
+	listener := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error { return tune(raw, group) }}
+	opened, err := listener.ListenPacket(context.Background(), network(group), to.String())
 	if err != nil {
 		return nil, err
 	}
+	conn := opened.(*net.UDPConn)
 	var member interface {
 		JoinGroup(*net.Interface, net.Addr) error
 		JoinSourceSpecificGroup(*net.Interface, net.Addr, net.Addr) error
@@ -155,7 +158,7 @@ func join(device string, group, source netip.Addr) (*net.UDPConn, error) {
 	} else {
 		err = member.JoinGroup(in, to)
 	}
-	if err = errors.Join(err, tune(conn, group)); err != nil {
+	if err != nil {
 		_ = conn.Close()
 		return nil, err
 	}
@@ -163,18 +166,15 @@ func join(device string, group, source netip.Addr) (*net.UDPConn, error) {
 }
 
 // tune keeps out the groups of the host's other sockets, and makes room for bursts.
-func tune(conn *net.UDPConn, group netip.Addr) error {
+// It must come before the bind, or their datagrams would count as this stream's.
+func tune(raw syscall.RawConn, group netip.Addr) error {
 	const buffer = 16 << 20
 	level, allGroups := unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL
 	if group.Is4() {
 		level, allGroups = unix.IPPROTO_IP, unix.IP_MULTICAST_ALL
 	}
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
 	var failed error
-	err = raw.Control(func(fd uintptr) {
+	err := raw.Control(func(fd uintptr) {
 		failed = unix.SetsockoptInt(int(fd), level, allGroups, 0)
 		if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer) != nil {
 			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, buffer)

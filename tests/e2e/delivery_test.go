@@ -3,12 +3,15 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/netip"
 	"os/exec"
 	"slices"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
@@ -98,6 +101,24 @@ func TestAllSchemesAtOnce(t *testing.T) {
 			equal(t, "packets of "+schemes()[i], int(state.GetCounters().GetPackets()), s.Sent())
 		}
 	})
+}
+
+func TestAReceiverCountsOnlyItsOwnGroup(t *testing.T) {
+	l := start(t, forward.Auto, pair+bothFamilies("out"))
+	s := l.Stream(t, "in", group4)
+	ctx, stop := context.WithTimeout(t.Context(), rig.Patience)
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	defer stop()
+	sending.Go(func() { _ = s.Send(ctx, 2_000_000, 0) }) // AwaitMore notices a failure
+	s.AwaitMore(t, 100, "out")
+	for range 200 {
+		r := l.Join(t, "out-host", "239.9.9.9", anySource)
+		time.Sleep(time.Millisecond)
+		if r.Close(); r.Tally().Distinct > 0 {
+			t.Fatal("a new receiver got another group's datagrams")
+		}
+	}
 }
 
 func TestOneSetMovesAStream(t *testing.T) {
