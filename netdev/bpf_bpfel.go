@@ -15,28 +15,49 @@ import (
 
 type bpfAdjacency struct {
 	_              structs.HostLayout
-	Address        [4]uint32
+	Address        [2]uint64
 	DestinationMac [6]uint8
 	SourceMac      [6]uint8
 	Ifindex        uint32
 	Mtu            uint32
-	Encapsulation  uint16
-	Drop           uint16
+	MrhMtu         uint32
+	Encapsulation  uint32
+	Drop           uint32
 }
 
+type bpfCell uint32
+
+const (
+	bpfCellCELL_HASH_SHIFT  bpfCell = 32
+	bpfCellCELL_PLACE_SHIFT bpfCell = 8
+	bpfCellCELL_PASSED      bpfCell = 255
+)
+
 type bpfCopy struct {
-	_            structs.HostLayout
-	Port         uint16
-	Units        uint8
-	OwnSource    uint8
-	LikePrevious uint32
+	_      structs.HostLayout
+	Port   uint32
+	Shape  uint32
+	Header [61]uint64
 }
+
+type bpfLayout uint32
+
+const (
+	bpfLayoutLINE_BYTES  bpfLayout = 64
+	bpfLayoutCHUNK_BYTES bpfLayout = 1048576
+	bpfLayoutMAX_CHUNKS  bpfLayout = 1024
+	bpfLayoutINDEX_BITS  bpfLayout = 18
+	bpfLayoutMAX_PROBES  bpfLayout = 128
+)
 
 type bpfLimit uint32
 
 const (
 	bpfLimitMAX_PORTS        bpfLimit = 3072
+	bpfLimitADJACENCIES      bpfLimit = 4096
 	bpfLimitMAX_RECEIVERS    bpfLimit = 64
+	bpfLimitMAX_HEADER       bpfLimit = 488
+	bpfLimitMAX_COPIES       bpfLimit = 64
 	bpfLimitMAX_DECISIONS    bpfLimit = 131072
 	bpfLimitMAX_TREES        bpfLimit = 65536
 	bpfLimitMAX_DROP_REASONS bpfLimit = 32
@@ -45,10 +66,13 @@ const (
 
 type bpfPlan struct {
 	_           structs.HostLayout
-	Slot        uint32
+	Tree        uint16
 	Unreachable uint16
 	Copies      uint8
 	Flags       uint8
+	Used        uint8
+	_           [1]byte
+	Match       [61]uint64
 }
 
 type bpfPlanFlag uint32
@@ -59,44 +83,36 @@ const (
 	bpfPlanFlagPLAN_DROP_MASK bpfPlanFlag = 31
 )
 
-type bpfPlanSize uint32
-
-const (
-	bpfPlanSizeSMALL_HEADER  bpfPlanSize = 48
-	bpfPlanSizeSMALL_COPIES  bpfPlanSize = 7
-	bpfPlanSizeMEDIUM_HEADER bpfPlanSize = 104
-	bpfPlanSizeMEDIUM_COPIES bpfPlanSize = 16
-	bpfPlanSizeLONG_HEADER   bpfPlanSize = 488
-	bpfPlanSizeLONG_COPIES   bpfPlanSize = 7
-	bpfPlanSizeWIDE_HEADER   bpfPlanSize = 488
-	bpfPlanSizeWIDE_COPIES   bpfPlanSize = 64
-)
-
 type bpfReceivers struct {
 	_     structs.HostLayout
 	Count uint16
 	Ports [64]uint16
 }
 
+type bpfShape uint32
+
+const (
+	bpfShapeSHAPE_UNITS      bpfShape = 255
+	bpfShapeSHAPE_OWN_SOURCE bpfShape = 256
+	bpfShapeSHAPE_NONE       bpfShape = 512
+)
+
 type bpfShared struct {
-	_     structs.HostLayout
-	Seeds [256]uint64
-	Trees [65536]bpfTraffic
-	Marks [131072]struct {
-		_    structs.HostLayout
-		Live uint8
-		Used uint8
-	}
-	Address  [4]uint32
-	Members  uint32
-	Unstored uint32
-	Flood    bpfReceivers
-	_        [6]byte
+	_           structs.HostLayout
+	Address     [2]uint64
+	Seeds       [256]uint64
+	Adjacencies [4096]bpfAdjacency
+	Trees       [65536]bpfTraffic
+	Index       [262144]uint64
+	Members     uint32
+	Unstored    uint32
+	Flood       bpfReceivers
+	_           [6]byte
 }
 
 type bpfTotals struct {
 	_       structs.HostLayout
-	Handled uint64
+	Entered uint64
 	Drops   [32]uint64
 	Hits    [256]uint64
 }
@@ -111,19 +127,16 @@ type bpfTraffic struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapAdjacencies         = "adjacencies"
+	bpfMapChunks              = "chunks"
 	bpfMapLocalAddresses      = "local_addresses"
-	bpfMapLongPlans           = "long_plans"
-	bpfMapMediumPlans         = "medium_plans"
 	bpfMapMembers             = "members"
 	bpfMapSent                = "sent"
 	bpfMapShared              = "shared"
-	bpfMapSmallPlans          = "small_plans"
 	bpfMapTotals              = "totals"
 	bpfMapTrees               = "trees"
-	bpfMapWidePlans           = "wide_plans"
 	bpfProgFromCore           = "from_core"
 	bpfProgFromCustomer       = "from_customer"
+	bpfVarDropLinkDown        = "drop_link_down"
 	bpfVarDropMalformedPacket = "drop_malformed_packet"
 	bpfVarDropMrhFromCustomer = "drop_mrh_from_customer"
 	bpfVarDropNoNiftEntry     = "drop_no_nift_entry"
@@ -131,11 +144,11 @@ const (
 	bpfVarDropNoTree          = "drop_no_tree"
 	bpfVarDropSendFailed      = "drop_send_failed"
 	bpfVarDropTooBig          = "drop_too_big"
-	bpfVarKeepCopy            = "keep_copy"
+	bpfVarKeepCell            = "keep_cell"
+	bpfVarKeepLayout          = "keep_layout"
 	bpfVarKeepLimit           = "keep_limit"
-	bpfVarKeepPlan            = "keep_plan"
 	bpfVarKeepPlanFlag        = "keep_plan_flag"
-	bpfVarKeepPlanSize        = "keep_plan_size"
+	bpfVarKeepShape           = "keep_shape"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -188,23 +201,20 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Adjacencies    *ebpf.MapSpec `ebpf:"adjacencies"`
+	Chunks         *ebpf.MapSpec `ebpf:"chunks"`
 	LocalAddresses *ebpf.MapSpec `ebpf:"local_addresses"`
-	LongPlans      *ebpf.MapSpec `ebpf:"long_plans"`
-	MediumPlans    *ebpf.MapSpec `ebpf:"medium_plans"`
 	Members        *ebpf.MapSpec `ebpf:"members"`
 	Sent           *ebpf.MapSpec `ebpf:"sent"`
 	Shared         *ebpf.MapSpec `ebpf:"shared"`
-	SmallPlans     *ebpf.MapSpec `ebpf:"small_plans"`
 	Totals         *ebpf.MapSpec `ebpf:"totals"`
 	Trees          *ebpf.MapSpec `ebpf:"trees"`
-	WidePlans      *ebpf.MapSpec `ebpf:"wide_plans"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	DropLinkDown        *ebpf.VariableSpec `ebpf:"drop_link_down"`
 	DropMalformedPacket *ebpf.VariableSpec `ebpf:"drop_malformed_packet"`
 	DropMrhFromCustomer *ebpf.VariableSpec `ebpf:"drop_mrh_from_customer"`
 	DropNoNiftEntry     *ebpf.VariableSpec `ebpf:"drop_no_nift_entry"`
@@ -212,11 +222,11 @@ type bpfVariableSpecs struct {
 	DropNoTree          *ebpf.VariableSpec `ebpf:"drop_no_tree"`
 	DropSendFailed      *ebpf.VariableSpec `ebpf:"drop_send_failed"`
 	DropTooBig          *ebpf.VariableSpec `ebpf:"drop_too_big"`
-	KeepCopy            *ebpf.VariableSpec `ebpf:"keep_copy"`
+	KeepCell            *ebpf.VariableSpec `ebpf:"keep_cell"`
+	KeepLayout          *ebpf.VariableSpec `ebpf:"keep_layout"`
 	KeepLimit           *ebpf.VariableSpec `ebpf:"keep_limit"`
-	KeepPlan            *ebpf.VariableSpec `ebpf:"keep_plan"`
 	KeepPlanFlag        *ebpf.VariableSpec `ebpf:"keep_plan_flag"`
-	KeepPlanSize        *ebpf.VariableSpec `ebpf:"keep_plan_size"`
+	KeepShape           *ebpf.VariableSpec `ebpf:"keep_shape"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -239,32 +249,24 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Adjacencies    *ebpf.Map `ebpf:"adjacencies"`
+	Chunks         *ebpf.Map `ebpf:"chunks"`
 	LocalAddresses *ebpf.Map `ebpf:"local_addresses"`
-	LongPlans      *ebpf.Map `ebpf:"long_plans"`
-	MediumPlans    *ebpf.Map `ebpf:"medium_plans"`
 	Members        *ebpf.Map `ebpf:"members"`
 	Sent           *ebpf.Map `ebpf:"sent"`
 	Shared         *ebpf.Map `ebpf:"shared"`
-	SmallPlans     *ebpf.Map `ebpf:"small_plans"`
 	Totals         *ebpf.Map `ebpf:"totals"`
 	Trees          *ebpf.Map `ebpf:"trees"`
-	WidePlans      *ebpf.Map `ebpf:"wide_plans"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
-		m.Adjacencies,
+		m.Chunks,
 		m.LocalAddresses,
-		m.LongPlans,
-		m.MediumPlans,
 		m.Members,
 		m.Sent,
 		m.Shared,
-		m.SmallPlans,
 		m.Totals,
 		m.Trees,
-		m.WidePlans,
 	)
 }
 
@@ -272,6 +274,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	DropLinkDown        *ebpf.Variable `ebpf:"drop_link_down"`
 	DropMalformedPacket *ebpf.Variable `ebpf:"drop_malformed_packet"`
 	DropMrhFromCustomer *ebpf.Variable `ebpf:"drop_mrh_from_customer"`
 	DropNoNiftEntry     *ebpf.Variable `ebpf:"drop_no_nift_entry"`
@@ -279,11 +282,11 @@ type bpfVariables struct {
 	DropNoTree          *ebpf.Variable `ebpf:"drop_no_tree"`
 	DropSendFailed      *ebpf.Variable `ebpf:"drop_send_failed"`
 	DropTooBig          *ebpf.Variable `ebpf:"drop_too_big"`
-	KeepCopy            *ebpf.Variable `ebpf:"keep_copy"`
+	KeepCell            *ebpf.Variable `ebpf:"keep_cell"`
+	KeepLayout          *ebpf.Variable `ebpf:"keep_layout"`
 	KeepLimit           *ebpf.Variable `ebpf:"keep_limit"`
-	KeepPlan            *ebpf.Variable `ebpf:"keep_plan"`
 	KeepPlanFlag        *ebpf.Variable `ebpf:"keep_plan_flag"`
-	KeepPlanSize        *ebpf.Variable `ebpf:"keep_plan_size"`
+	KeepShape           *ebpf.Variable `ebpf:"keep_shape"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

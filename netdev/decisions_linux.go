@@ -14,51 +14,48 @@ const (
 	// evictionPause gives a decision in use the time to be hit again between
 	// two turns of the eviction clock.
 	evictionPause = 250 * time.Millisecond
+	// maxDecisionBytes bounds decisions whose headers are long or whose fan-out is wide.
+	maxDecisionBytes = 128 << 20
 )
 
-// decisionTable mirrors the decisions in the plan maps.
+// decisionTable lists the decisions in the index.
 type decisionTable struct {
 	limit   int
-	live    int
-	perSize [4]int // retired ones too, as they still fill their map
-	slotOf  map[uint64]uint32
-	slots   []decisionSlot
-	pool    slotPool
+	entries []decisionEntry
 	hand    int
 	evicted time.Time
 }
 
-type decisionSlot struct {
-	key         uint64
-	size        uint8
-	routingType uint8
-	live        bool
+type decisionEntry struct {
+	hash uint64
+	block
+	probe, routingType uint8
 }
 
 type offer struct {
-	seed, key uint64
-	header    [MaxHeaderLen]byte
-	headerLen int
-	decision  fib.Decision
+	seed, hash uint64
+	header     [MaxHeaderLen]byte
+	headerLen  int
+	decision   fib.Decision
 }
 
 // SetCacheSize bounds the decisions that are taken from now on.
 func (k *Kernel) SetCacheSize(n int) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.decisions.limit = n
+	k.decisions.limit = min(n, int(bpfLimitMAX_DECISIONS))
 }
 
 // Offer asks the kernel to take over a header whose decision Fits. It returns at
-// once, and the offer may be declined. It keeps the copies' headers. It must not run at the same time as a
-// Forget that outdates the decision.
+// once, and the offer may be declined. It keeps the copies' headers. It must not
+// run at the same time as a Forget that outdates the decision.
 func (k *Kernel) Offer(header []byte, d fib.Decision) {
 	if len(k.offers) == cap(k.offers) {
 		return
 	}
 	d.Copies = slices.Clone(d.Copies)
 	o := offer{seed: k.seed(header[2]), decision: d}
-	o.key, o.headerLen = hashHeader(o.seed, header), copy(o.header[:], header)
+	o.hash, o.headerLen = hashHeader(o.seed, header), copy(o.header[:], header)
 	select {
 	case k.offers <- o:
 	default:
@@ -83,12 +80,14 @@ func (k *Kernel) reseed(routingType uint8, claimed bool) {
 		seed = rand.Uint64() | 1
 	}
 	atomic.StoreUint64(&k.shared.Seeds[routingType], seed)
-	for slot, d := range k.decisions.slots {
-		if d.live && d.routingType == routingType {
-			k.retireDecision(uint32(slot))
+	for i := len(k.decisions.entries) - 1; i >= 0; i-- {
+		if k.decisions.entries[i].routingType == routingType {
+			k.retireDecision(i)
 		}
 	}
 }
+
+func (k *Kernel) index() *planIndex { return (*planIndex)(&k.shared.Index) }
 
 func (k *Kernel) installOffers() {
 	for {
@@ -96,47 +95,36 @@ func (k *Kernel) installOffers() {
 		case <-k.done:
 			return
 		case o := <-k.offers:
-			k.install(o.seed, o.key, o.header[:o.headerLen], o.decision)
+			k.install(o.seed, o.hash, o.header[:o.headerLen], o.decision)
 		}
 	}
 }
 
-func (k *Kernel) install(seed, key uint64, header []byte, d fib.Decision) {
+func (k *Kernel) install(seed, hash uint64, header []byte, d fib.Decision) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	t := &k.decisions
-	if _, known := t.slotOf[key]; known || seed != k.seed(header[2]) {
+	if _, known := k.index().find(hash); known || seed != k.seed(header[2]) {
 		return
 	}
-	size := k.sizeFor(header, d.Copies)
-	switch {
-	case t.live >= t.limit:
-		k.evict(t.limit, func(decisionSlot) bool { return true })
-		return
-	case t.perSize[size] >= k.sizes[size].maxDecisions:
-		k.evict(k.sizes[size].maxDecisions, func(s decisionSlot) bool { return int(s.size) == size })
+	if len(t.entries) >= t.limit || k.memory.forDecisions >= maxDecisionBytes {
+		k.evict()
 		return
 	}
-	slot, ok := t.pool.take(bpfLimitMAX_DECISIONS)
-	if !ok {
-		return
+	// Longest first, so that the frame is resized as seldom as it can be.
+	slices.SortStableFunc(d.Copies, func(a, b fib.Copy) int { return len(b.Header) - len(a.Header) })
+	b, err := k.memory.store(&plan{match: header, copies: d.Copies, nextHeader: header[0], flags: planFlags(d), unreachable: d.Unreachable}, true)
+	if err != nil {
+		return // out of memory: user space keeps the header
 	}
-	head := bpfPlan{Slot: slot, Unreachable: d.Unreachable, Flags: planFlags(d)}
-	k.shared.Marks[slot].Live, k.shared.Marks[slot].Used = 1, 0
-	if k.sizes[size].store(key, head, header, d.Copies, header[0]) != nil {
-		t.pool.put(slot) // out of memory: user space keeps the header
-		return
+	if probe, ok := k.index().add(hash, b.place); ok {
+		t.entries = append(t.entries, decisionEntry{hash, b, uint8(probe), header[2]})
+	} else {
+		k.memory.free(b)
 	}
-	if int(slot) >= len(t.slots) {
-		t.slots = append(t.slots, make([]decisionSlot, int(slot)+1-len(t.slots))...)
-	}
-	t.slots[slot] = decisionSlot{key: key, size: uint8(size), routingType: header[2], live: true}
-	t.slotOf[key] = slot
-	t.perSize[size]++
-	t.live++
 }
 
-func planFlags(d fib.Decision) uint8 {
+func planFlags(d fib.Decision) bpfPlanFlag {
 	flags := bpfPlanFlag(d.Drop)
 	if d.Deliver {
 		flags |= bpfPlanFlagPLAN_DELIVERS
@@ -144,38 +132,37 @@ func planFlags(d fib.Decision) uint8 {
 	if d.Deliver || slices.ContainsFunc(d.Copies, func(c fib.Copy) bool { return len(c.Header) == 0 }) {
 		flags |= bpfPlanFlagPLAN_OPENS
 	}
-	return uint8(flags)
+	return flags
 }
 
 // evict turns the clock at most once, and retires up to an eighth of a full
 // table: decisions that no packet has used since the last turn.
-func (k *Kernel) evict(capacity int, eligible func(decisionSlot) bool) {
+func (k *Kernel) evict() {
 	t := &k.decisions
 	if time.Since(t.evicted) < evictionPause {
 		return
 	}
 	t.evicted = time.Now()
-	for steps, wanted := len(t.slots), capacity/8+1; steps > 0 && wanted > 0; steps-- {
-		t.hand = (t.hand + 1) % len(t.slots)
-		switch mark := &k.shared.Marks[t.hand]; {
-		case !t.slots[t.hand].live || !eligible(t.slots[t.hand]):
-		case mark.Used != 0:
-			mark.Used = 0
-		default:
-			k.retireDecision(uint32(t.hand))
+	// The hand runs backwards, so what fills a gap is a decision that it has just passed.
+	for steps, wanted := len(t.entries), len(t.entries)/8+1; steps > 0 && wanted > 0; steps-- {
+		if t.hand--; t.hand < 0 || t.hand >= len(t.entries) {
+			t.hand = len(t.entries) - 1
+		}
+		if p := planAt(k.memory.bytes(t.entries[t.hand].block)); p.Used != 0 {
+			p.Used = 0
+		} else {
+			k.retireDecision(t.hand)
 			wanted--
 		}
 	}
 }
 
-func (k *Kernel) retireDecision(slot uint32) {
+// retireDecision moves the last entry into the gap.
+func (k *Kernel) retireDecision(i int) {
 	t := &k.decisions
-	d := t.slots[slot]
-	k.shared.Marks[slot].Live, t.slots[slot].live = 0, false
-	t.live--
-	k.retire(retiredPlan{k.sizes[d.size].plans, d.key, func() {
-		delete(t.slotOf, d.key)
-		t.perSize[d.size]--
-		t.pool.put(slot)
-	}})
+	e, last := t.entries[i], len(t.entries)-1
+	k.index().remove(e.hash, int(e.probe))
+	k.retire(e.block)
+	t.entries[i] = t.entries[last]
+	t.entries = t.entries[:last]
 }

@@ -1,6 +1,7 @@
 package netdev
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -25,7 +26,6 @@ type Kernel struct {
 	objects bpfObjects
 	mapped  []byte
 	shared  *bpfShared // lies in mapped
-	sizes   [4]planSize
 
 	offers  chan offer
 	reap    chan struct{}
@@ -38,7 +38,7 @@ type Kernel struct {
 	unstored  map[fib.Flow]bool
 	decisions decisionTable
 	trees     treeTable
-	retired   []retiredPlan
+	memory    planMemory
 }
 
 // LoadKernel loads the datapath, or says why this process cannot.
@@ -48,17 +48,15 @@ func LoadKernel() (*Kernel, error) {
 	}
 	k := &Kernel{
 		offers: make(chan offer, offerQueue), reap: make(chan struct{}, 1), done: make(chan struct{}),
-		members:   map[fib.Flow]bool{},
-		unstored:  map[fib.Flow]bool{},
-		decisions: decisionTable{slotOf: map[uint64]uint32{}},
-		trees:     treeTable{byFlow: map[fib.Flow]*treeEntry{}},
+		members:  map[fib.Flow]bool{},
+		unstored: map[fib.Flow]bool{},
+		trees:    treeTable{byFlow: map[fib.Flow]*treeEntry{}},
 	}
 	if err := k.load(); errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) && !mayComparePointers() {
 		return nil, errors.New("loading eBPF needs root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace")
 	} else if err != nil {
 		return nil, fmt.Errorf("load eBPF: %w", err)
 	}
-	k.sizes = planSizes(&k.objects.bpfMaps)
 	k.workers.Go(k.installOffers)
 	k.workers.Go(k.reapPlans)
 	return k, nil
@@ -84,6 +82,7 @@ func (k *Kernel) load() error {
 		bpfVarDropNoTree:          fib.DropNoTree,
 		bpfVarDropNoReceiver:      fib.DropNoReceiver,
 		bpfVarDropNoNiftEntry:     fib.DropNoNIFTEntry,
+		bpfVarDropLinkDown:        fib.DropLinkDown,
 		bpfVarDropTooBig:          fib.DropTooBig,
 		bpfVarDropSendFailed:      fib.DropSendFailed,
 	} {
@@ -94,11 +93,15 @@ func (k *Kernel) load() error {
 	if err := spec.LoadAndAssign(&k.objects, nil); err != nil {
 		return err
 	}
-	k.mapped, err = unix.Mmap(k.objects.Shared.FD(), 0, int(unsafe.Sizeof(*k.shared)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
+	if k.mapped, err = mapArray(k.objects.Shared); err != nil {
 		return errors.Join(err, k.objects.Close())
 	}
 	k.shared = (*bpfShared)(unsafe.Pointer(&k.mapped[0]))
+	// Adding a chunk waits for an RCU grace period, which the first stream should not.
+	k.memory = planMemory{table: k.objects.Chunks, spec: spec.Maps[bpfMapChunks].InnerMap}
+	if err := k.memory.grow(); err != nil {
+		return errors.Join(err, unix.Munmap(k.mapped), k.objects.Close())
+	}
 	return nil
 }
 
@@ -106,6 +109,7 @@ func (k *Kernel) load() error {
 func (k *Kernel) Close() {
 	close(k.done)
 	k.workers.Wait()
+	k.memory.close()
 	_ = unix.Munmap(k.mapped)
 	_ = k.objects.Close()
 }
@@ -132,7 +136,7 @@ func (k *Kernel) SetClaim(c Claim) error {
 		}
 	}
 
-	k.shared.Address = [4]uint32{}
+	k.shared.Address = [2]uint64{}
 	if len(c.Addresses) > 0 {
 		k.shared.Address = words(c.Addresses[0])
 	}
@@ -154,10 +158,20 @@ func (k *Kernel) SetClaim(c Claim) error {
 // SetAdjacency says how to send on a port. Plans name ports, so they outlive
 // a change of route or MAC address.
 func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
-	return k.objects.Adjacencies.Put(uint32(port), &bpfAdjacency{
+	if int(port) >= MaxPorts {
+		return fmt.Errorf("port %d is beyond the kernel's %d", port, MaxPorts)
+	}
+	entry := bpfAdjacency{
 		Address: words(a.Destination), DestinationMac: a.DestinationMAC, SourceMac: a.SourceMAC,
-		Ifindex: uint32(a.Ifindex), Mtu: uint32(a.MTU), Encapsulation: uint16(a.Encapsulation), Drop: uint16(a.Drop),
-	})
+		Ifindex: uint32(a.Ifindex), Mtu: uint32(a.MTU), Encapsulation: uint32(a.Encapsulation), Drop: uint32(a.Drop),
+	}
+	if a.Drop == fib.NoDrop && a.Encapsulation == fib.EncapMRH {
+		entry.MrhMtu = entry.Mtu
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.shared.Adjacencies[port] = entry
+	return nil
 }
 
 // SetFlood names the customer ports that get the flows without receivers of their own.
@@ -230,17 +244,18 @@ func (k *Kernel) Totals() (Totals, error) {
 	}
 	sum := Totals{Drops: map[fib.Drop]uint64{}}
 	for _, t := range perCPU {
-		sum.Packets += t.Handled
+		sum.Packets += t.Entered
 		for _, d := range fib.Drops() {
 			sum.Drops[d] += t.Drops[d]
 		}
 		for i, n := range t.Hits {
 			sum.Hits[i] += n
+			sum.Packets += n
 		}
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	sum.Decisions = k.decisions.live
+	sum.Decisions = len(k.decisions.entries)
 	return sum, nil
 }
 
@@ -258,10 +273,9 @@ func (k *Kernel) Sent(port fib.Port) (Traffic, error) {
 }
 
 // words returns an address as the program stores it: in network byte order.
-func words(a netip.Addr) [4]uint32 {
-	var w [4]uint32
-	*(*[16]byte)(unsafe.Pointer(&w)) = a.As16()
-	return w
+func words(a netip.Addr) [2]uint64 {
+	b := a.As16()
+	return [2]uint64{binary.NativeEndian.Uint64(b[:]), binary.NativeEndian.Uint64(b[8:])}
 }
 
 // flowKey returns a struct flow.

@@ -2,6 +2,7 @@ package netdev
 
 import (
 	"fmt"
+	"math"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -9,20 +10,18 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 )
 
-// noPlan is a key that no plan has, so its tree's packets go to user space.
-const noPlan = 0
+// nowhere is a place in no chunk, so its tree's packets go to user space.
+const nowhere = math.MaxUint32
 
 // treeTable mirrors the trees map.
 type treeTable struct {
-	byFlow  map[fib.Flow]*treeEntry
-	pool    slotPool
-	lastKey uint64 // even, unlike the keys of decisions
+	byFlow map[fib.Flow]*treeEntry
+	pool   slotPool
 }
 
 type treeEntry struct {
 	slot uint32 // of its counters
-	key  uint64
-	size int
+	block
 }
 
 // SetTree makes the kernel send these copies for each datagram of a flow, or
@@ -32,7 +31,7 @@ func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	old := k.trees.byFlow[f]
-	next := &treeEntry{}
+	next := &treeEntry{block: block{place: nowhere}}
 	if old != nil {
 		next.slot = old.slot
 	} else if slot, ok := k.trees.pool.take(bpfLimitMAX_TREES); ok {
@@ -42,7 +41,7 @@ func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error {
 	}
 
 	k.storeTreePlan(next, f, copies)
-	if err := k.objects.Trees.Put(flowKey(f), next.key); err != nil {
+	if err := k.objects.Trees.Put(flowKey(f), next.place); err != nil {
 		k.retireTreePlan(next)
 		if old == nil {
 			k.trees.pool.put(next.slot)
@@ -62,17 +61,14 @@ func (k *Kernel) storeTreePlan(e *treeEntry, f fib.Flow, copies []fib.Copy) {
 	if f.Group.Is4() {
 		nextHeader = unix.IPPROTO_IPIP
 	}
-	match := flowKey(f)
-	k.trees.lastKey += 2
-	e.size = k.sizeFor(match, copies)
-	if k.sizes[e.size].store(k.trees.lastKey, bpfPlan{Slot: e.slot}, match, copies, nextHeader) == nil {
-		e.key = k.trees.lastKey
+	if b, err := k.memory.store(&plan{match: flowKey(f), copies: copies, nextHeader: nextHeader, tree: uint16(e.slot)}, false); err == nil {
+		e.block = b
 	}
 }
 
 func (k *Kernel) retireTreePlan(e *treeEntry) {
-	if e != nil && e.key != noPlan {
-		k.retire(retiredPlan{plans: k.sizes[e.size].plans, key: e.key})
+	if e != nil && e.place != nowhere {
+		k.retire(e.block)
 	}
 }
 
@@ -99,3 +95,24 @@ func (k *Kernel) Entered(f fib.Flow) Traffic {
 	t := &k.shared.Trees[e.slot]
 	return Traffic{atomic.LoadUint64(&t.Packets), atomic.LoadUint64(&t.Octets)}
 }
+
+// A slotPool hands out the lowest numbers it can.
+type slotPool struct {
+	next uint32
+	free []uint32
+}
+
+func (p *slotPool) take(limit bpfLimit) (uint32, bool) {
+	if n := len(p.free); n > 0 {
+		slot := p.free[n-1]
+		p.free = p.free[:n-1]
+		return slot, true
+	}
+	if p.next == uint32(limit) {
+		return 0, false
+	}
+	p.next++
+	return p.next - 1, true
+}
+
+func (p *slotPool) put(slot uint32) { p.free = append(p.free, slot) }

@@ -7,7 +7,6 @@
 
 #define OUTER_HOP_LIMIT 255
 #define LEAVE_ALONE TC_ACT_UNSPEC
-#define NO_PLAN (-2)
 
 // The IP stack discards a frame for another host without a word, but the
 // packet sockets still get it.
@@ -30,51 +29,6 @@ static __always_inline int is_summed(struct __sk_buff *skb)
 	return bpf_csum_update(skb, 0) >= 0;
 }
 
-// Tries each plan map in turn, with that map's sizes as constants.
-#define WITH_PLAN(key, run, ...)                                                  \
-	({                                                                        \
-		struct plan *p;                                                   \
-		int verdict = NO_PLAN;                                            \
-		if ((p = bpf_map_lookup_elem(&small_plans, key)))                 \
-			verdict = run(__VA_ARGS__, p, SMALL_HEADER, SMALL_COPIES);   \
-		else if ((p = bpf_map_lookup_elem(&medium_plans, key)))           \
-			verdict = run(__VA_ARGS__, p, MEDIUM_HEADER, MEDIUM_COPIES); \
-		else if ((p = bpf_map_lookup_elem(&long_plans, key)))             \
-			verdict = run(__VA_ARGS__, p, LONG_HEADER, LONG_COPIES);     \
-		else if ((p = bpf_map_lookup_elem(&wide_plans, key)))             \
-			verdict = run(__VA_ARGS__, p, WIDE_HEADER, WIDE_COPIES);     \
-		verdict;                                                          \
-	})
-
-// hashHeader in Go must agree with this.
-__noinline int hash_header(struct __sk_buff *skb, __u32 units, __u64 *hash)
-{
-	if (!hash)
-		return 0;
-	__u64 *word = (__u64 *)(frame_start(skb) + MRH_OFFSET), h = *hash;
-#pragma nounroll
-	for (__u32 i = 0; i < WIDE_HEADER / 8 && i < units; i++, word++) {
-		if (!in_frame(word, frame_end(skb)))
-			return 0;
-		h = (h ^ *word) * 0x9e3779b97f4a7c15;
-		h = (h ^ h >> 32) * 0x9e3779b97f4a7c15;
-	}
-	*hash = h | 1; // the keys of trees are even
-	return 1;
-}
-
-// The first word holds Hdr Ext Len, so equal words mean equal lengths.
-static __always_inline int matches_header(struct __sk_buff *skb, __u32 units, struct plan *p, const __u32 max_header)
-{
-	__u64 *word = (__u64 *)(frame_start(skb) + MRH_OFFSET), *want = (__u64 *)(p + 1);
-#pragma nounroll
-	for (__u32 i = 0; i < max_header / 8 && i < units; i++, word++) {
-		if (!in_frame(word, frame_end(skb)) || *word != want[i])
-			return 0;
-	}
-	return 1;
-}
-
 // Reads the datagram behind the MRH, and returns whether it may be let out.
 __noinline int open_packet(struct __sk_buff *skb, struct replication *r)
 {
@@ -82,94 +36,104 @@ __noinline int open_packet(struct __sk_buff *skb, struct replication *r)
 	if (!r || bpf_skb_load_bytes(skb, MRH_OFFSET, &next, 1) || (next != IPPROTO_IPIP && next != IPPROTO_IPV6))
 		return 0;
 	struct datagram *d = &r->datagram;
-	return read_datagram(skb, ETH_HLEN + r->outer_len, next == IPPROTO_IPIP, d) && d->len == r->payload_len &&
+	return read_datagram(skb, ETH_HLEN + r->len - r->payload_len, next == IPPROTO_IPIP, d) && d->len == r->payload_len &&
 	       group_is_routable(d) && source_is_routable(d);
 }
 
-static __always_inline int run_decision(struct __sk_buff *skb, struct shared *sh, struct replication *r,
-					struct receivers *to, struct plan *p, const __u32 max_header, const __u32 max_copies)
+// Does all that a decision asks besides copies with an MRH, short of delivering.
+// Returns 0, with nothing done, if the packet is one for user space.
+static __always_inline int prepare(struct __sk_buff *skb, struct replication *r, const struct plan *p, struct receivers *to)
 {
-	struct mark *mark = &sh->marks[p->slot % MAX_DECISIONS];
-	if (!mark->live || !matches_header(skb, (r->outer_len - IPV6_LEN) / 8, p, max_header))
-		return NO_PLAN;
-	if (!mark->used)
-		mark->used = 1;
 	if (p->flags & PLAN_OPENS && !open_packet(skb, r))
-		return NO_PLAN;
-	if (p->flags & PLAN_DELIVERS && !find_receivers(&r->datagram.flow, to))
-		return NO_PLAN;
-
+		return 0;
+	if (p->flags & PLAN_DELIVERS) {
+		if (!find_receivers(&r->datagram.flow, to))
+			return 0;
+		if (!to->count)
+			count_drops(drop_no_receiver, 1);
+	}
 	if (p->flags & PLAN_DROP_MASK)
 		count_drops(p->flags & PLAN_DROP_MASK, 1);
 	if (p->unreachable)
 		count_drops(drop_no_nift_entry, p->unreachable);
-	send_copies(skb, r, p, max_header, max_copies);
-	if (p->flags & PLAN_DELIVERS) {
-		if (!to->count)
-			count_drops(drop_no_receiver, 1);
-		deliver(skb, r, to);
-	}
-	return finish(r);
+	return 1;
 }
 
-static __always_inline int is_local(struct shared *sh, __u32 *address)
+static __always_inline int is_local(struct shared *sh, const struct ipv6hdr *ip)
 {
-	__u32 *own = sh->address;
-	if (!((address[0] ^ own[0]) | (address[1] ^ own[1]) | (address[2] ^ own[2]) | (address[3] ^ own[3])))
+	const __u64 *to = (const __u64 *)&ip->daddr;
+	if (likely(to[0] == sh->address[0] && to[1] == sh->address[1]))
 		return 1;
-	return is_link_local(address) || bpf_map_lookup_elem(&local_addresses, address);
+	return is_link_local(ip->daddr.in6_u.u6_addr32) || bpf_map_lookup_elem(&local_addresses, to);
 }
 
 SEC("tc")
 int from_core(struct __sk_buff *skb)
 {
-	if (skb->protocol != bpf_htons(ETH_P_IPV6) || skb->pkt_type != PACKET_HOST || !is_for_this_device(skb))
+	if (unlikely(skb->protocol != bpf_htons(ETH_P_IPV6) || skb->pkt_type != PACKET_HOST || !is_for_this_device(skb)))
 		return LEAVE_ALONE;
-	struct shared *sh = element(&shared, 0);
-	struct totals *t = element(&totals, 0);
 	make_readable(skb, MRH_OFFSET + 8);
-	__u8 *mrh = frame_start(skb) + MRH_OFFSET;
-	if (!sh || !t || mrh > frame_end(skb))
+	struct shared *sh = element(&shared, 0);
+	struct ipv6hdr *ip = (void *)(frame_start(skb) + ETH_HLEN);
+	__u8 *mrh = (__u8 *)(ip + 1);
+	if (unlikely(!sh || mrh > frame_end(skb)))
 		return LEAVE_ALONE;
-	struct replication r = {};
-	__builtin_memcpy(&r.outer, __builtin_assume_aligned(mrh - IPV6_LEN, 8), IPV6_LEN);
-	int comes_first = mrh + 8 <= frame_end(skb) && r.outer.ip.nexthdr == IPPROTO_ROUTING && sh->seeds[mrh[2]];
-	if (!(comes_first || has_mrh(skb, sh, r.outer.ip.nexthdr)) || !is_local(sh, r.outer.ip.daddr.in6_u.u6_addr32))
+	if (unlikely(!in_frame((__u64 *)mrh, frame_end(skb)) || ip->nexthdr != IPPROTO_ROUTING || !sh->seeds[mrh[2]]))
+		return has_mrh(skb, sh, ip->nexthdr) && is_local(sh, ip) ? punt(skb) : LEAVE_ALONE;
+	if (!is_local(sh, ip))
 		return LEAVE_ALONE;
-	if (!comes_first)
-		return punt(skb);
 
-	__u32 len = 8 * (mrh[1] + 1), total = bpf_ntohs(r.outer.ip.payload_len);
+	__u32 units = mrh[1] + 1, total = bpf_ntohs(ip->payload_len);
 	__u8 type = mrh[2];
 	// No Next Header marks a probe.
-	if (mrh[0] == IPPROTO_NONE || len > WIDE_HEADER || len > total || MRH_OFFSET + total != skb->len ||
-	    r.outer.ip.version != 6 || r.outer.ip.hop_limit <= 1 || skb->gso_size || skb->vlan_present)
+	if (unlikely(mrh[0] == IPPROTO_NONE || units > MAX_HEADER / 8 || 8 * units > total || MRH_OFFSET + total != skb->len ||
+		     ip->version != 6 || ip->hop_limit <= 1 || skb->gso_size || skb->vlan_present))
 		return punt(skb);
 
-	__u64 key = sh->seeds[type];
-	make_readable(skb, MRH_OFFSET + len);
-	if (!hash_header(skb, len / 8, &key))
+	// These two are filled in only as far as they are needed.
+	struct receivers to;
+	struct replication r;
+	r.first_word = *(__u64 *)ip - (1ULL << 56); // lowers the hop limit
+	copy_words(r.source, &ip->saddr, sizeof(r.source));
+	r.len = IPV6_LEN + total;
+	r.payload_len = total - 8 * units;
+	r.shape = SHAPE_NONE;
+	r.skip_ifindex = r.ready_ifindex = 0;
+
+	struct cursor at;
+	if (!find_decision(skb, sh, sh->seeds[type], units, &at))
 		return punt(skb);
-	r.outer.words[0] -= 1ULL << 56; // the hop limit
-	r.outer_len = IPV6_LEN + len;
-	r.payload_len = total - len;
+	struct plan *p = under(&at);
+	if (unlikely(!p->used))
+		p->used = 1;
+	if (unlikely(p->flags | p->unreachable) && !prepare(skb, &r, p, &to))
+		return punt(skb);
+	struct totals *t = element(&totals, 0);
+	if (likely(t))
+		t->hits[type]++;
+
 	r.keeps_checksum = is_summed(skb);
-	struct receivers to; // filled in only where it is needed
-	int verdict = WITH_PLAN(&key, run_decision, skb, sh, &r, &to);
-	if (verdict == NO_PLAN)
-		return punt(skb);
-	t->hits[type]++;
-	return verdict;
+	__u64 *first_word = (__u64 *)(frame_start(skb) + ETH_HLEN);
+	if (likely(!r.keeps_checksum && in_frame(first_word, frame_end(skb)))) {
+		*first_word = r.first_word;
+		r.shape = units;
+	}
+	step(&at, units);
+	send_copies(skb, sh, &r, &at, p->copies);
+	if (unlikely(p->flags & PLAN_DELIVERS))
+		deliver(skb, &r, &to);
+	return finish(&r);
 }
 
-static __always_inline int fits_every_port(struct replication *r, struct plan *p, const __u32 max_header, const __u32 max_copies)
+static __always_inline int fits_every_port(struct shared *sh, struct replication *r, struct cursor at, __u32 count)
 {
 #pragma nounroll
-	for (__u32 i = 0; i < max_copies && i < p->copies; i++) {
-		struct copy *c = plan_copy(p, i, max_header);
-		struct adjacency *a = element(&adjacencies, c->port);
-		if (!a || (a->mtu && outer_len(a, 8 * c->units) + r->payload_len > a->mtu))
+	for (__u32 i = 0; i < MAX_COPIES && i < count; i++) {
+		struct copy *c = under(&at);
+		struct adjacency *a = adjacency(sh, c->port);
+		if (a->mtu && outer_len(a, c->shape) + r->payload_len > a->mtu)
 			return 0;
+		step(&at, c->shape & SHAPE_UNITS);
 	}
 	return 1;
 }
@@ -194,32 +158,41 @@ __noinline int take_datagram(struct __sk_buff *skb, struct datagram *d)
 	return !bpf_skb_store_bytes(skb, offset, &word, sizeof(word), 0);
 }
 
-static __always_inline int run_tree(struct __sk_buff *skb, struct shared *sh, struct replication *r, struct receivers *to,
-				    struct flow *matched, struct plan *p, const __u32 max_header, const __u32 max_copies)
+static __always_inline void count_entered(void)
 {
-	// The key was read from an element that a Set may have reused since.
-	__u64 *have = (__u64 *)(p + 1), *want = (__u64 *)matched;
-	if ((have[0] ^ want[0]) | (have[1] ^ want[1]) | (have[2] ^ want[2]) | (have[3] ^ want[3]))
-		return NO_PLAN;
-	if (!fits_every_port(r, p, max_header, max_copies) || !take_datagram(skb, &r->datagram))
-		return NO_PLAN;
+	struct totals *t = element(&totals, 0);
+	if (t)
+		t->entered++;
+}
 
-	struct traffic *entered = &sh->trees[p->slot % MAX_TREES];
+static __always_inline int run_tree(struct __sk_buff *skb, struct shared *sh, struct replication *r, struct receivers *to,
+				    struct flow *matched, struct cursor *at)
+{
+	// The place was read from an element that a Set may have reused since.
+	struct plan *p = under(at);
+	__u64 *have = p->match, *want = (__u64 *)matched;
+	if ((have[0] ^ want[0]) | (have[1] ^ want[1]) | (have[2] ^ want[2]) | (have[3] ^ want[3]))
+		return punt(skb);
+	step(at, sizeof(*matched) / 8);
+	if (!fits_every_port(sh, r, *at, p->copies) || !take_datagram(skb, &r->datagram))
+		return punt(skb);
+
+	count_entered();
+	struct traffic *entered = &sh->trees[p->tree];
 	__sync_fetch_and_add(&entered->packets, 1);
 	__sync_fetch_and_add(&entered->octets, r->payload_len);
 	deliver(skb, r, to);
 	if (!p->copies && !r->ready_ifindex)
 		count_drops(drop_no_receiver, 1);
-	send_copies(skb, r, p, max_header, max_copies);
+	send_copies(skb, sh, r, at, p->copies);
 	return finish(r);
 }
 
 // Counts a frame that goes no further through the datapath.
 static __always_inline int refuse(__u32 reason, int verdict)
 {
-	struct replication nothing = {};
+	count_entered();
 	count_drops(reason, 1);
-	finish(&nothing);
 	return verdict;
 }
 
@@ -249,7 +222,7 @@ int from_customer(struct __sk_buff *skb)
 	if (skb->pkt_type != PACKET_MULTICAST)
 		return LEAVE_ALONE;
 
-	struct replication r = {.skip_ifindex = skb->ifindex};
+	struct replication r = {.shape = SHAPE_NONE, .skip_ifindex = skb->ifindex};
 	struct datagram *d = &r.datagram;
 	if (!read_datagram(skb, ETH_HLEN, is_ipv4, d))
 		return punt(skb);
@@ -257,30 +230,29 @@ int from_customer(struct __sk_buff *skb)
 		return LEAVE_ALONE;
 
 	struct flow matched __attribute__((aligned(8))) = d->flow;
-	__u64 *found = bpf_map_lookup_elem(&trees, &matched);
+	__u32 *found = bpf_map_lookup_elem(&trees, &matched);
 	if (!found) {
 		__builtin_memset(matched.source, 0, sizeof(matched.source));
 		found = bpf_map_lookup_elem(&trees, &matched);
 	}
 	if (!found)
 		return refuse(drop_no_tree, LEAVE_ALONE); // a program on this machine may want it
-	__u64 key = *found;
 
+	struct cursor at;
 	struct receivers to;
-	if (d->ttl <= 1 || !source_is_routable(d) || skb->gso_size || skb->vlan_present || !find_receivers(&d->flow, &to))
+	if (!seek(&at, *found) || d->ttl <= 1 || !source_is_routable(d) || skb->gso_size || skb->vlan_present ||
+	    !find_receivers(&d->flow, &to))
 		return punt(skb);
-	r.payload_len = d->len;
-	*(__be32 *)&r.outer = bpf_htonl(6 << 28 | d->traffic_class << 20 | flow_label(&d->flow));
-	r.outer.ip.hop_limit = OUTER_HOP_LIMIT;
-	__builtin_memcpy(&r.outer.words[1], (__u64 *)sh->address, 16);
+	r.len = r.payload_len = d->len;
+	r.first_word = bpf_htonl(6 << 28 | d->traffic_class << 20 | flow_label(&d->flow)) | (__u64)OUTER_HOP_LIMIT << 56;
+	copy_words(r.source, sh->address, sizeof(r.source));
 	r.keeps_checksum = is_summed(skb);
-	int verdict = WITH_PLAN(&key, run_tree, skb, sh, &r, &to, &matched);
-	return verdict == NO_PLAN ? punt(skb) : verdict;
+	return run_tree(skb, sh, &r, &to, &matched, &at);
 }
 
 // bpf2go exports only types that the object's BTF holds.
 const enum limit *keep_limit __attribute__((unused));
-const enum plan_size *keep_plan_size __attribute__((unused));
+const enum layout *keep_layout __attribute__((unused));
 const enum plan_flag *keep_plan_flag __attribute__((unused));
-const struct plan *keep_plan __attribute__((unused));
-const struct copy *keep_copy __attribute__((unused));
+const enum shape *keep_shape __attribute__((unused));
+const enum cell *keep_cell __attribute__((unused));

@@ -9,7 +9,10 @@
 
 enum limit {
 	MAX_PORTS = 3072, // links, routed next hops, then customer interfaces
+	ADJACENCIES = 4096, // a power of two, so that a mask satisfies the verifier
 	MAX_RECEIVERS = 64,
+	MAX_HEADER = 488,
+	MAX_COPIES = 64,
 	MAX_DECISIONS = 131072,
 	MAX_TREES = 65536, // twice the model's, as a Set adds before it deletes
 	MAX_DROP_REASONS = 32,
@@ -17,14 +20,14 @@ enum limit {
 	PUNT_MARK = 0x6d726870,
 };
 
-// A plan is a decision or a tree, laid out for replay. Map values have one
-// size, so there are four maps; a plan goes into the smallest that holds it.
-// Each size fills one of the kernel's allocation classes.
-enum plan_size {
-	SMALL_HEADER = 48, SMALL_COPIES = 7,
-	MEDIUM_HEADER = 104, MEDIUM_COPIES = 16,
-	LONG_HEADER = 488, LONG_COPIES = 7,
-	WIDE_HEADER = LONG_HEADER, WIDE_COPIES = 64,
+// Plans lie in chunks, which user space adds as it needs them. A place counts
+// lines from the start of the first chunk.
+enum layout {
+	LINE_BYTES = 64,
+	CHUNK_BYTES = 1 << 20,
+	MAX_CHUNKS = 1024,
+	INDEX_BITS = 18, // so that the index is at most half full
+	MAX_PROBES = 128,
 };
 
 enum plan_flag {
@@ -33,23 +36,40 @@ enum plan_flag {
 	PLAN_DROP_MASK = MAX_DROP_REASONS - 1,
 };
 
-// A plan is this, then the bytes it must match, then its copies.
+// A plan is a decision or a tree, laid out for replay. Only as much of match is
+// stored as its header or flow takes, and the copies follow at once.
 struct plan {
-	__u32 slot; // in shared.marks for a decision, in shared.trees for a tree
+	__u16 tree; // in shared.trees
 	__u16 unreachable;
 	__u8 copies;
 	__u8 flags;
+	__u8 used; // set on each hit, cleared by the eviction clock
+	__u64 match[MAX_HEADER / 8];
 };
 
-// A copy is this, then its header.
+// A shape is a header's length in units of 8 bytes, plus these. Frames of one
+// shape differ only in their addresses and the bytes of their header.
+enum shape {
+	SHAPE_UNITS = 0xff,
+	SHAPE_OWN_SOURCE = 0x100,
+	SHAPE_NONE = 0x200, // no copy has this
+};
+
+// Only as much of header is stored as the shape says.
 struct copy {
-	__u16 port;
-	__u8 units; // the header's length in 8 bytes
-	__u8 own_source;
-	__u32 like_previous; // in units and own_source, and has a header
+	__u32 port;
+	__u32 shape;
+	__u64 header[MAX_HEADER / 8];
 };
 
-#define PLAN_BYTES(header, copies) (sizeof(struct plan) + (header) + (copies) * (sizeof(struct copy) + (header)))
+// The slack lets the verifier see that a plan or a copy at any offset is in bounds.
+struct chunk {
+	__u8 bytes[CHUNK_BYTES + sizeof(struct copy)];
+};
+
+// A cell of the index is a word: from the top, the low half of a header's hash,
+// its plan's place, and how many others probed past this cell.
+enum cell { CELL_HASH_SHIFT = 32, CELL_PLACE_SHIFT = 8, CELL_PASSED = 0xff };
 
 // IPv4 addresses are IPv4-mapped. A zero source stands for any.
 struct flow {
@@ -60,13 +80,14 @@ struct flow {
 enum encapsulation { ENCAP_MRH, ENCAP_BARE, ENCAP_UNICAST };
 
 struct adjacency {
-	__u32 address[4];
+	__u64 address[2];
 	__u8 destination_mac[ETH_ALEN];
 	__u8 source_mac[ETH_ALEN];
 	__u32 ifindex;
 	__u32 mtu;
-	__u16 encapsulation;
-	__u16 drop; // why the port cannot be used, or 0
+	__u32 mrh_mtu; // 0 unless the port is usable and carries an MRH
+	__u32 encapsulation;
+	__u32 drop; // why the port cannot be used, or 0
 };
 
 struct receivers {
@@ -80,24 +101,20 @@ struct traffic {
 };
 
 struct totals {
-	__u64 handled;
+	__u64 entered; // frames from customers, forwarded or refused
 	__u64 drops[MAX_DROP_REASONS];
 	__u64 hits[256]; // by routing type
 };
 
-struct mark {
-	__u8 live; // cleared by user space, ahead of deleting the plan
-	__u8 used; // set on each hit, cleared by the eviction clock
-};
-
 // User space maps this into its memory, so changing it needs no system call.
 struct shared {
+	__u64 address[2];
 	// Seeds the hash of each routing type; 0 where the type is no MRH. A new
 	// seed forgets all of a scheme's decisions at once.
 	__u64 seeds[256];
+	struct adjacency adjacencies[ADJACENCIES];
 	struct traffic trees[MAX_TREES];
-	struct mark marks[MAX_DECISIONS];
-	__u32 address[4];
+	__u64 index[1 << INDEX_BITS];
 	__u32 members;  // flows that somebody joined
 	__u32 unstored; // those of them that the members map had no room for
 	struct receivers flood; // for flows that nobody joined
@@ -122,18 +139,24 @@ struct shared {
 	} name SEC(".maps")
 
 ARRAY_MAP(shared, BPF_MAP_TYPE_ARRAY, struct shared, 1, BPF_F_MMAPABLE);
-ARRAY_MAP(adjacencies, BPF_MAP_TYPE_ARRAY, struct adjacency, MAX_PORTS, 0);
 ARRAY_MAP(sent, BPF_MAP_TYPE_PERCPU_ARRAY, struct traffic, MAX_PORTS, 0);
 ARRAY_MAP(totals, BPF_MAP_TYPE_PERCPU_ARRAY, struct totals, 1, 0);
 
-// Plans, by the hash of their header or by the key in the trees map. Each has
-// room for every tree, and what is left bounds its decisions.
-HASH_MAP(small_plans, 8, PLAN_BYTES(SMALL_HEADER, SMALL_COPIES), MAX_TREES + MAX_DECISIONS);
-HASH_MAP(medium_plans, 8, PLAN_BYTES(MEDIUM_HEADER, MEDIUM_COPIES), MAX_TREES + 32768);
-HASH_MAP(long_plans, 8, PLAN_BYTES(LONG_HEADER, LONG_COPIES), MAX_TREES + 8192);
-HASH_MAP(wide_plans, 8, PLAN_BYTES(WIDE_HEADER, WIDE_COPIES), MAX_TREES + 1024);
+// Each element is an array of one struct chunk, which user space maps too.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, MAX_CHUNKS);
+	__type(key, __u32);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_ARRAY);
+		__uint(max_entries, 1);
+		__uint(map_flags, BPF_F_MMAPABLE);
+		__uint(key_size, 4);
+		__uint(value_size, sizeof(struct chunk));
+	});
+} chunks SEC(".maps");
 
-HASH_MAP(trees, sizeof(struct flow), 8, MAX_TREES);
+HASH_MAP(trees, sizeof(struct flow), 4, MAX_TREES); // to places
 HASH_MAP(members, sizeof(struct flow), sizeof(struct receivers), 65536);
 HASH_MAP(local_addresses, 16, 1, 1024);
 
@@ -143,12 +166,21 @@ volatile const __u8 drop_mrh_from_customer;
 volatile const __u8 drop_no_tree;
 volatile const __u8 drop_no_receiver;
 volatile const __u8 drop_no_nift_entry;
+volatile const __u8 drop_link_down;
 volatile const __u8 drop_too_big;
 volatile const __u8 drop_send_failed;
+
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
 
 static __always_inline void *element(void *array, __u32 index)
 {
 	return bpf_map_lookup_elem(array, &index);
+}
+
+static __always_inline struct adjacency *adjacency(struct shared *sh, __u32 port)
+{
+	return &sh->adjacencies[port % ADJACENCIES];
 }
 
 static __always_inline void count_drops(__u32 reason, __u32 n)

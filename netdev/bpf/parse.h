@@ -13,6 +13,8 @@
 #define IPV6_LEN 40
 #define MRH_OFFSET (ETH_HLEN + IPV6_LEN)
 #define MAX_EXTENSION_HEADERS 4
+// Headers of up to this many words are read and written without a loop.
+#define SHORT_UNITS 6
 
 #define frame_start(skb) ((__u8 *)(long)(skb)->data)
 #define frame_end(skb) ((__u8 *)(long)(skb)->data_end)
@@ -24,13 +26,22 @@ static __always_inline int in_frame(__u64 *word, __u8 *frame_end)
 	return end <= frame_end;
 }
 
+// Returns the MRH's words if the header is short, and the frame is long enough
+// for a single check to cover any short header.
+static __always_inline __u64 *short_header(struct __sk_buff *skb, __u32 units)
+{
+	__u64 *words = (__u64 *)(frame_start(skb) + MRH_OFFSET);
+	return likely(units <= SHORT_UNITS && in_frame(words + SHORT_UNITS - 1, frame_end(skb))) ? words : 0;
+}
+
+// Runs its statement for each word of a short header, which has at least one.
+#define FOR_SHORT_HEADER(i, units) _Pragma("unroll") for (__u32 i = 0; i < SHORT_UNITS && (i == 0 || i < (units)); i++)
+
 // Some drivers leave all but the Ethernet header in page fragments.
 static __always_inline void make_readable(struct __sk_buff *skb, __u32 len)
 {
-	if (len > skb->len)
-		len = skb->len;
-	if (frame_end(skb) - frame_start(skb) < len)
-		bpf_skb_pull_data(skb, len);
+	if (unlikely(frame_end(skb) - frame_start(skb) < len))
+		bpf_skb_pull_data(skb, len < skb->len ? len : skb->len);
 }
 
 // Looks for an MRH among an IPv6 frame's leading extension headers.

@@ -1,0 +1,142 @@
+package netdev
+
+import (
+	"errors"
+	"math/bits"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	lineLen    = int(bpfLayoutLINE_BYTES)
+	chunkLines = int(bpfLayoutCHUNK_BYTES) / lineLen
+)
+
+// planMemory is the chunks that plans lie in. It grows as needed, and never shrinks.
+type planMemory struct {
+	table  *ebpf.Map
+	spec   *ebpf.MapSpec // of a chunk
+	chunks []chunk
+	// retired are the blocks that no new packet can reach, and an earlier one still may.
+	retired []block
+	// forDecisions counts the bytes of their blocks, the retired ones too.
+	forDecisions int
+}
+
+type chunk struct {
+	mapped []byte
+	lines  buddy
+}
+
+// A block is one plan's memory: 1<<order lines.
+type block struct {
+	place    uint32
+	order    uint8
+	decision bool
+}
+
+func (b block) size() int { return lineLen << b.order }
+
+func (m *planMemory) bytes(b block) []byte {
+	return m.chunks[int(b.place)/chunkLines].mapped[int(b.place)%chunkLines*lineLen:][:b.size()]
+}
+
+// store copies a plan into a new block.
+func (m *planMemory) store(p *plan, decision bool) (block, error) {
+	order := bits.Len(uint((p.size() - 1) / lineLen))
+	for i := 0; ; i++ {
+		if i == len(m.chunks) {
+			if err := m.grow(); err != nil {
+				return block{}, err
+			}
+		}
+		if line, ok := m.chunks[i].lines.take(order); ok {
+			b := block{uint32(i*chunkLines + line), uint8(order), decision}
+			if decision {
+				m.forDecisions += b.size()
+			}
+			p.put(m.bytes(b))
+			return b, nil
+		}
+	}
+}
+
+func (m *planMemory) grow() error {
+	if len(m.chunks) == int(bpfLayoutMAX_CHUNKS) {
+		return errors.New("the kernel's memory for plans is full")
+	}
+	array, err := ebpf.NewMap(m.spec)
+	if err != nil {
+		return err
+	}
+	defer array.Close() // the table and the mapping keep it
+	mapped, err := mapArray(array)
+	if err != nil {
+		return err
+	}
+	if err := m.table.Put(uint32(len(m.chunks)), array); err != nil {
+		return errors.Join(err, unix.Munmap(mapped))
+	}
+	m.chunks = append(m.chunks, chunk{mapped, newBuddy(chunkLines)})
+	return nil
+}
+
+// mapArray maps an array of one element into this process.
+func mapArray(array *ebpf.Map) ([]byte, error) {
+	return unix.Mmap(array.FD(), 0, int(array.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+}
+
+func (m *planMemory) free(b block) {
+	m.chunks[int(b.place)/chunkLines].lines.put(int(b.place)%chunkLines, int(b.order))
+	if b.decision {
+		m.forDecisions -= b.size()
+	}
+}
+
+func (m *planMemory) close() {
+	for _, c := range m.chunks {
+		_ = unix.Munmap(c.mapped)
+	}
+}
+
+// retire frees a block once no program can still be reading it. Reused in
+// mid-replay, it could send the rest of a packet's copies down another tree.
+// The caller holds mu.
+func (k *Kernel) retire(b block) {
+	k.memory.retired = append(k.memory.retired, b)
+	select {
+	case k.reap <- struct{}{}:
+	default:
+	}
+}
+
+func (k *Kernel) reapPlans() {
+	for {
+		select {
+		case <-k.done:
+			return
+		case <-k.reap:
+		}
+		k.mu.Lock()
+		batch := k.memory.retired
+		k.memory.retired = nil
+		k.mu.Unlock()
+
+		awaitRunningPrograms()
+		k.mu.Lock()
+		for _, b := range batch {
+			k.memory.free(b)
+		}
+		k.mu.Unlock()
+	}
+}
+
+// awaitRunningPrograms waits out an RCU grace period.
+func awaitRunningPrograms() {
+	const membarrierCmdGlobal = 1
+	if _, _, errno := unix.Syscall(unix.SYS_MEMBARRIER, membarrierCmdGlobal, 0, 0); errno != 0 {
+		time.Sleep(100 * time.Millisecond) // refused with nohz_full; a replay takes microseconds
+	}
+}
