@@ -40,6 +40,14 @@ type bpfCopy struct {
 	Header [61]uint64
 }
 
+type bpfCounters struct {
+	_       structs.HostLayout
+	Sent    [4096]bpfTraffic
+	Hits    [256]uint64
+	Drops   [32]uint64
+	Entered uint64
+}
+
 type bpfLayout uint32
 
 const (
@@ -53,8 +61,7 @@ const (
 type bpfLimit uint32
 
 const (
-	bpfLimitMAX_PORTS        bpfLimit = 3072
-	bpfLimitADJACENCIES      bpfLimit = 4096
+	bpfLimitPORT_SLOTS       bpfLimit = 4096
 	bpfLimitMAX_RECEIVERS    bpfLimit = 64
 	bpfLimitMAX_HEADER       bpfLimit = 488
 	bpfLimitMAX_COPIES       bpfLimit = 64
@@ -110,13 +117,6 @@ type bpfShared struct {
 	_           [6]byte
 }
 
-type bpfTotals struct {
-	_       structs.HostLayout
-	Entered uint64
-	Drops   [32]uint64
-	Hits    [256]uint64
-}
-
 type bpfTraffic struct {
 	_       structs.HostLayout
 	Packets uint64
@@ -128,11 +128,10 @@ type bpfTraffic struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	bpfMapChunks              = "chunks"
+	bpfMapCounters            = "counters"
 	bpfMapLocalAddresses      = "local_addresses"
 	bpfMapMembers             = "members"
-	bpfMapSent                = "sent"
 	bpfMapShared              = "shared"
-	bpfMapTotals              = "totals"
 	bpfMapTrees               = "trees"
 	bpfProgFromCore           = "from_core"
 	bpfProgFromCustomer       = "from_customer"
@@ -202,11 +201,10 @@ type bpfProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
 	Chunks         *ebpf.MapSpec `ebpf:"chunks"`
+	Counters       *ebpf.MapSpec `ebpf:"counters"`
 	LocalAddresses *ebpf.MapSpec `ebpf:"local_addresses"`
 	Members        *ebpf.MapSpec `ebpf:"members"`
-	Sent           *ebpf.MapSpec `ebpf:"sent"`
 	Shared         *ebpf.MapSpec `ebpf:"shared"`
-	Totals         *ebpf.MapSpec `ebpf:"totals"`
 	Trees          *ebpf.MapSpec `ebpf:"trees"`
 }
 
@@ -250,22 +248,20 @@ func (o *bpfObjects) Close() error {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
 	Chunks         *ebpf.Map `ebpf:"chunks"`
+	Counters       *ebpf.Map `ebpf:"counters"`
 	LocalAddresses *ebpf.Map `ebpf:"local_addresses"`
 	Members        *ebpf.Map `ebpf:"members"`
-	Sent           *ebpf.Map `ebpf:"sent"`
 	Shared         *ebpf.Map `ebpf:"shared"`
-	Totals         *ebpf.Map `ebpf:"totals"`
 	Trees          *ebpf.Map `ebpf:"trees"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Chunks,
+		m.Counters,
 		m.LocalAddresses,
 		m.Members,
-		m.Sent,
 		m.Shared,
-		m.Totals,
 		m.Trees,
 	)
 }

@@ -7,8 +7,8 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"unsafe"
 
+	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
@@ -23,9 +23,11 @@ const oldestKernel = 6<<16 | 6<<8
 // by the plans that it is given, and leaves the rest to the punt Receivers.
 // It is safe for concurrent use.
 type Kernel struct {
-	objects bpfObjects
-	mapped  []byte
-	shared  *bpfShared // lies in mapped
+	objects  bpfObjects
+	mappings mappings
+	// These two lie in mappings.
+	shared   *bpfShared
+	counters []bpfCounters // by CPU
 
 	offers  chan offer
 	reap    chan struct{}
@@ -90,28 +92,60 @@ func (k *Kernel) load() error {
 			return err
 		}
 	}
+	cpus, err := ebpf.PossibleCPU()
+	if err != nil {
+		return err
+	}
+	spec.Maps[bpfMapCounters].MaxEntries = uint32(cpus)
 	if err := spec.LoadAndAssign(&k.objects, nil); err != nil {
 		return err
 	}
-	if k.mapped, err = mapArray(k.objects.Shared); err != nil {
-		return errors.Join(err, k.objects.Close())
-	}
-	k.shared = (*bpfShared)(unsafe.Pointer(&k.mapped[0]))
-	// Adding a chunk waits for an RCU grace period, which the first stream should not.
-	k.memory = planMemory{table: k.objects.Chunks, spec: spec.Maps[bpfMapChunks].InnerMap}
-	if err := k.memory.grow(); err != nil {
-		return errors.Join(err, unix.Munmap(k.mapped), k.objects.Close())
+	k.memory = planMemory{table: k.objects.Chunks, spec: spec.Maps[bpfMapChunks].InnerMap, mappings: &k.mappings}
+	if err := k.mapMemory(); err != nil {
+		k.unload()
+		return err
 	}
 	return nil
+}
+
+func (k *Kernel) mapMemory() error {
+	shared, err := mapArray[bpfShared](&k.mappings, k.objects.Shared)
+	if err != nil {
+		return err
+	}
+	k.shared = &shared[0]
+	if k.counters, err = mapArray[bpfCounters](&k.mappings, k.objects.Counters); err != nil {
+		return err
+	}
+	return k.memory.grow() // it waits for an RCU grace period, which the first stream should not
+}
+
+func (k *Kernel) unload() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.shared, k.counters = nil, nil
+	k.mappings.close()
+	_ = k.objects.Close()
 }
 
 // Close releases the datapath. Its Hooks must be closed too, or it runs on.
 func (k *Kernel) Close() {
 	close(k.done)
 	k.workers.Wait()
-	k.memory.close()
-	_ = unix.Munmap(k.mapped)
-	_ = k.objects.Close()
+	k.unload()
+}
+
+var errClosed = errors.New("the datapath is closed")
+
+// checkPort says why a port's memory cannot be used. The caller holds mu.
+func (k *Kernel) checkPort(port fib.Port) error {
+	switch {
+	case k.shared == nil:
+		return errClosed
+	case int(port) >= MaxPorts:
+		return fmt.Errorf("there are only %d ports", MaxPorts)
+	}
+	return nil
 }
 
 // Attach makes a hook run the datapath.
@@ -158,8 +192,10 @@ func (k *Kernel) SetClaim(c Claim) error {
 // SetAdjacency says how to send on a port. Plans name ports, so they outlive
 // a change of route or MAC address.
 func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
-	if int(port) >= MaxPorts {
-		return fmt.Errorf("port %d is beyond the kernel's %d", port, MaxPorts)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if err := k.checkPort(port); err != nil {
+		return fmt.Errorf("set port %d: %w", port, err)
 	}
 	entry := bpfAdjacency{
 		Address: words(a.Destination), DestinationMac: a.DestinationMAC, SourceMac: a.SourceMAC,
@@ -168,8 +204,6 @@ func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
 	if a.Drop == fib.NoDrop && a.Encapsulation == fib.EncapMRH {
 		entry.MrhMtu = entry.Mtu
 	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
 	k.shared.Adjacencies[port] = entry
 	return nil
 }
@@ -224,52 +258,6 @@ func receiverList(ports []fib.Port) bpfReceivers {
 		list.Ports[i] = uint16(p)
 	}
 	return list
-}
-
-// Totals counts what the kernel handled without user space.
-type Totals struct {
-	Packets uint64
-	Drops   map[fib.Drop]uint64
-	// Hits counts MRH packets by routing type.
-	Hits [256]uint64
-	// Decisions is how many the kernel holds now.
-	Decisions int
-}
-
-// Totals reads the datapath's counters.
-func (k *Kernel) Totals() (Totals, error) {
-	var perCPU []bpfTotals
-	if err := k.objects.Totals.Lookup(uint32(0), &perCPU); err != nil {
-		return Totals{}, fmt.Errorf("read the kernel's counters: %w", err)
-	}
-	sum := Totals{Drops: map[fib.Drop]uint64{}}
-	for _, t := range perCPU {
-		sum.Packets += t.Entered
-		for _, d := range fib.Drops() {
-			sum.Drops[d] += t.Drops[d]
-		}
-		for i, n := range t.Hits {
-			sum.Hits[i] += n
-			sum.Packets += n
-		}
-	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	sum.Decisions = len(k.decisions.entries)
-	return sum, nil
-}
-
-// Sent reads a port's counters.
-func (k *Kernel) Sent(port fib.Port) (Traffic, error) {
-	var perCPU []Traffic
-	if err := k.objects.Sent.Lookup(uint32(port), &perCPU); err != nil {
-		return Traffic{}, fmt.Errorf("read the counters of port %d: %w", port, err)
-	}
-	var sum Traffic
-	for _, t := range perCPU {
-		sum = sum.Plus(t)
-	}
-	return sum, nil
 }
 
 // words returns an address as the program stores it: in network byte order.

@@ -16,9 +16,10 @@ const (
 
 // planMemory is the chunks that plans lie in. It grows as needed, and never shrinks.
 type planMemory struct {
-	table  *ebpf.Map
-	spec   *ebpf.MapSpec // of a chunk
-	chunks []chunk
+	table    *ebpf.Map
+	spec     *ebpf.MapSpec // of a chunk
+	mappings *mappings
+	chunks   []chunk
 	// retired are the blocks that no new packet can reach, and an earlier one still may.
 	retired []block
 	// forDecisions counts the bytes of their blocks, the retired ones too.
@@ -72,32 +73,22 @@ func (m *planMemory) grow() error {
 		return err
 	}
 	defer array.Close() // the table and the mapping keep it
-	mapped, err := mapArray(array)
+	mapped, err := mapArray[byte](m.mappings, array)
 	if err != nil {
 		return err
 	}
 	if err := m.table.Put(uint32(len(m.chunks)), array); err != nil {
-		return errors.Join(err, unix.Munmap(mapped))
+		m.mappings.undo()
+		return err
 	}
 	m.chunks = append(m.chunks, chunk{mapped, newBuddy(chunkLines)})
 	return nil
-}
-
-// mapArray maps an array of one element into this process.
-func mapArray(array *ebpf.Map) ([]byte, error) {
-	return unix.Mmap(array.FD(), 0, int(array.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 }
 
 func (m *planMemory) free(b block) {
 	m.chunks[int(b.place)/chunkLines].lines.put(int(b.place)%chunkLines, int(b.order))
 	if b.decision {
 		m.forDecisions -= b.size()
-	}
-}
-
-func (m *planMemory) close() {
-	for _, c := range m.chunks {
-		_ = unix.Munmap(c.mapped)
 	}
 }
 

@@ -3,7 +3,6 @@ package netdev
 import (
 	"fmt"
 	"math"
-	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -92,8 +91,7 @@ func (k *Kernel) Entered(f fib.Flow) Traffic {
 	if e == nil {
 		return Traffic{}
 	}
-	t := &k.shared.Trees[e.slot]
-	return Traffic{atomic.LoadUint64(&t.Packets), atomic.LoadUint64(&t.Octets)}
+	return k.shared.Trees[e.slot].read()
 }
 
 // A slotPool hands out the lowest numbers it can.

@@ -74,9 +74,10 @@ int from_core(struct __sk_buff *skb)
 		return LEAVE_ALONE;
 	make_readable(skb, MRH_OFFSET + 8);
 	struct shared *sh = element(&shared, 0);
+	struct counters *tally = own_counters();
 	struct ipv6hdr *ip = (void *)(frame_start(skb) + ETH_HLEN);
 	__u8 *mrh = (__u8 *)(ip + 1);
-	if (unlikely(!sh || mrh > frame_end(skb)))
+	if (unlikely(!sh || !tally || mrh > frame_end(skb)))
 		return LEAVE_ALONE;
 	if (unlikely(!in_frame((__u64 *)mrh, frame_end(skb)) || ip->nexthdr != IPPROTO_ROUTING || !sh->seeds[mrh[2]]))
 		return has_mrh(skb, sh, ip->nexthdr) && is_local(sh, ip) ? punt(skb) : LEAVE_ALONE;
@@ -108,21 +109,17 @@ int from_core(struct __sk_buff *skb)
 		p->used = 1;
 	if (unlikely(p->flags | p->unreachable) && !prepare(skb, &r, p, &to))
 		return punt(skb);
-	struct totals *t = element(&totals, 0);
-	if (likely(t))
-		t->hits[type]++;
+	tally->hits[type]++;
 
 	r.keeps_checksum = is_summed(skb);
-	__u64 *first_word = (__u64 *)(frame_start(skb) + ETH_HLEN);
-	if (likely(!r.keeps_checksum && in_frame(first_word, frame_end(skb)))) {
-		*first_word = r.first_word;
-		r.shape = units;
-	}
 	step(&at, units);
-	send_copies(skb, sh, &r, &at, p->copies);
+	if (likely(p->copies)) {
+		preshape(skb, sh, &r, ((struct copy *)under(&at))->shape);
+		send_copies(skb, sh, tally, &r, &at, p->copies);
+	}
 	if (unlikely(p->flags & PLAN_DELIVERS))
 		deliver(skb, &r, &to);
-	return finish(&r);
+	return finish(tally, &r);
 }
 
 static __always_inline int fits_every_port(struct shared *sh, struct replication *r, struct cursor at, __u32 count)
@@ -158,15 +155,8 @@ __noinline int take_datagram(struct __sk_buff *skb, struct datagram *d)
 	return !bpf_skb_store_bytes(skb, offset, &word, sizeof(word), 0);
 }
 
-static __always_inline void count_entered(void)
-{
-	struct totals *t = element(&totals, 0);
-	if (t)
-		t->entered++;
-}
-
-static __always_inline int run_tree(struct __sk_buff *skb, struct shared *sh, struct replication *r, struct receivers *to,
-				    struct flow *matched, struct cursor *at)
+static __always_inline int run_tree(struct __sk_buff *skb, struct shared *sh, struct counters *tally, struct replication *r,
+				    struct receivers *to, struct flow *matched, struct cursor *at)
 {
 	// The place was read from an element that a Set may have reused since.
 	struct plan *p = under(at);
@@ -177,21 +167,21 @@ static __always_inline int run_tree(struct __sk_buff *skb, struct shared *sh, st
 	if (!fits_every_port(sh, r, *at, p->copies) || !take_datagram(skb, &r->datagram))
 		return punt(skb);
 
-	count_entered();
+	tally->entered++;
 	struct traffic *entered = &sh->trees[p->tree];
 	__sync_fetch_and_add(&entered->packets, 1);
 	__sync_fetch_and_add(&entered->octets, r->payload_len);
 	deliver(skb, r, to);
 	if (!p->copies && !r->ready_ifindex)
 		count_drops(drop_no_receiver, 1);
-	send_copies(skb, sh, r, at, p->copies);
-	return finish(r);
+	send_copies(skb, sh, tally, r, at, p->copies);
+	return finish(tally, r);
 }
 
 // Counts a frame that goes no further through the datapath.
-static __always_inline int refuse(__u32 reason, int verdict)
+static __always_inline int refuse(struct counters *tally, __u32 reason, int verdict)
 {
-	count_entered();
+	tally->entered++;
 	count_drops(reason, 1);
 	return verdict;
 }
@@ -208,17 +198,18 @@ SEC("tc")
 int from_customer(struct __sk_buff *skb)
 {
 	struct shared *sh = element(&shared, 0);
+	struct counters *tally = own_counters();
 	int is_ipv4 = skb->protocol == bpf_htons(ETH_P_IP);
-	if (!sh || !is_for_this_device(skb))
+	if (!sh || !tally || !is_for_this_device(skb))
 		return LEAVE_ALONE;
 	if (has_second_empty_tag(skb))
-		return refuse(drop_malformed_packet, TC_ACT_SHOT);
+		return refuse(tally, drop_malformed_packet, TC_ACT_SHOT);
 	if (!is_ipv4 && skb->protocol != bpf_htons(ETH_P_IPV6))
 		return LEAVE_ALONE;
 	__u8 next;
 	if (!is_ipv4 && !bpf_skb_load_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1) &&
 	    has_mrh(skb, sh, next))
-		return refuse(drop_mrh_from_customer, TC_ACT_SHOT);
+		return refuse(tally, drop_mrh_from_customer, TC_ACT_SHOT);
 	if (skb->pkt_type != PACKET_MULTICAST)
 		return LEAVE_ALONE;
 
@@ -236,7 +227,7 @@ int from_customer(struct __sk_buff *skb)
 		found = bpf_map_lookup_elem(&trees, &matched);
 	}
 	if (!found)
-		return refuse(drop_no_tree, LEAVE_ALONE); // a program on this machine may want it
+		return refuse(tally, drop_no_tree, LEAVE_ALONE); // a program on this machine may want it
 
 	struct cursor at;
 	struct receivers to;
@@ -247,7 +238,7 @@ int from_customer(struct __sk_buff *skb)
 	r.first_word = bpf_htonl(6 << 28 | d->traffic_class << 20 | flow_label(&d->flow)) | (__u64)OUTER_HOP_LIMIT << 56;
 	copy_words(r.source, sh->address, sizeof(r.source));
 	r.keeps_checksum = is_summed(skb);
-	return run_tree(skb, sh, &r, &to, &matched, &at);
+	return run_tree(skb, sh, tally, &r, &to, &matched, &at);
 }
 
 // bpf2go exports only types that the object's BTF holds.

@@ -8,8 +8,7 @@
 #include <bpf/bpf_helpers.h>
 
 enum limit {
-	MAX_PORTS = 3072, // links, routed next hops, then customer interfaces
-	ADJACENCIES = 4096, // a power of two, so that a mask satisfies the verifier
+	PORT_SLOTS = 4096, // above MaxPorts, and a power of two, so that a mask satisfies the verifier
 	MAX_RECEIVERS = 64,
 	MAX_HEADER = 488,
 	MAX_COPIES = 64,
@@ -100,10 +99,12 @@ struct traffic {
 	__u64 octets;
 };
 
-struct totals {
-	__u64 entered; // frames from customers, forwarded or refused
-	__u64 drops[MAX_DROP_REASONS];
+// Each CPU has its own. A per-CPU map could not be this large, and would take a look-up for each copy.
+struct counters {
+	struct traffic sent[PORT_SLOTS];
 	__u64 hits[256]; // by routing type
+	__u64 drops[MAX_DROP_REASONS];
+	__u64 entered; // frames from customers, forwarded or refused
 };
 
 // User space maps this into its memory, so changing it needs no system call.
@@ -112,7 +113,7 @@ struct shared {
 	// Seeds the hash of each routing type; 0 where the type is no MRH. A new
 	// seed forgets all of a scheme's decisions at once.
 	__u64 seeds[256];
-	struct adjacency adjacencies[ADJACENCIES];
+	struct adjacency adjacencies[PORT_SLOTS];
 	struct traffic trees[MAX_TREES];
 	__u64 index[1 << INDEX_BITS];
 	__u32 members;  // flows that somebody joined
@@ -120,13 +121,13 @@ struct shared {
 	struct receivers flood; // for flows that nobody joined
 };
 
-#define ARRAY_MAP(name, kind, value_type, entries, flags) \
-	struct {                                          \
-		__uint(type, kind);                       \
-		__uint(max_entries, entries);             \
-		__uint(map_flags, flags);                 \
-		__type(key, __u32);                       \
-		__type(value, value_type);                \
+#define MAPPED_ARRAY(name)                         \
+	struct {                                   \
+		__uint(type, BPF_MAP_TYPE_ARRAY);  \
+		__uint(max_entries, 1);            \
+		__uint(map_flags, BPF_F_MMAPABLE); \
+		__type(key, __u32);                \
+		__type(value, struct name);        \
 	} name SEC(".maps")
 
 #define HASH_MAP(name, key_bytes, value_bytes, entries) \
@@ -138,9 +139,8 @@ struct shared {
 		__uint(value_size, value_bytes);        \
 	} name SEC(".maps")
 
-ARRAY_MAP(shared, BPF_MAP_TYPE_ARRAY, struct shared, 1, BPF_F_MMAPABLE);
-ARRAY_MAP(sent, BPF_MAP_TYPE_PERCPU_ARRAY, struct traffic, MAX_PORTS, 0);
-ARRAY_MAP(totals, BPF_MAP_TYPE_PERCPU_ARRAY, struct totals, 1, 0);
+MAPPED_ARRAY(shared);
+MAPPED_ARRAY(counters); // user space makes it as long as there can be CPUs
 
 // Each element is an array of one struct chunk, which user space maps too.
 struct {
@@ -180,12 +180,17 @@ static __always_inline void *element(void *array, __u32 index)
 
 static __always_inline struct adjacency *adjacency(struct shared *sh, __u32 port)
 {
-	return &sh->adjacencies[port % ADJACENCIES];
+	return &sh->adjacencies[port % PORT_SLOTS];
+}
+
+static __always_inline struct counters *own_counters(void)
+{
+	return element(&counters, bpf_get_smp_processor_id());
 }
 
 static __always_inline void count_drops(__u32 reason, __u32 n)
 {
-	struct totals *t = element(&totals, 0);
-	if (t)
-		t->drops[reason % MAX_DROP_REASONS] += n;
+	struct counters *tally = own_counters();
+	if (tally)
+		tally->drops[reason % MAX_DROP_REASONS] += n;
 }

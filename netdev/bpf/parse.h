@@ -34,8 +34,21 @@ static __always_inline __u64 *short_header(struct __sk_buff *skb, __u32 units)
 	return likely(units <= SHORT_UNITS && in_frame(words + SHORT_UNITS - 1, frame_end(skb))) ? words : 0;
 }
 
-// Runs its statement for each word of a short header, which has at least one.
-#define FOR_SHORT_HEADER(i, units) _Pragma("unroll") for (__u32 i = 0; i < SHORT_UNITS && (i == 0 || i < (units)); i++)
+// Runs a statement for each word i of a short header. From a loop, clang makes twice the branches.
+#define EACH_WORD(units, statement)                          \
+	do {                                                 \
+		{ const int i = 0; statement; }              \
+		if ((units) < 2) break;                      \
+		{ const int i = 1; statement; }              \
+		if ((units) < 3) break;                      \
+		{ const int i = 2; statement; }              \
+		if ((units) < 4) break;                      \
+		{ const int i = 3; statement; }              \
+		if ((units) < 5) break;                      \
+		{ const int i = 4; statement; }              \
+		if ((units) < SHORT_UNITS) break;            \
+		{ const int i = SHORT_UNITS - 1; statement; } \
+	} while (0)
 
 // Some drivers leave all but the Ethernet header in page fragments.
 static __always_inline void make_readable(struct __sk_buff *skb, __u32 len)

@@ -107,13 +107,11 @@ static __always_inline int find_decision(struct __sk_buff *skb, struct shared *s
 		__u64 hash = seed;
 		return hash_long_header(skb, units, &hash) && seek_hash(c, sh, hash) && matches_long_header(skb, units, under(c));
 	}
-	FOR_SHORT_HEADER(i, units)
-		seed = mix(seed, words[i]);
+	EACH_WORD(units, seed = mix(seed, words[i]));
 	if (!seek_hash(c, sh, seed))
 		return 0;
 	struct plan *p = under(c);
 	__u64 difference = 0;
-	FOR_SHORT_HEADER(i, units)
-		difference |= words[i] ^ p->match[i];
+	EACH_WORD(units, difference |= words[i] ^ p->match[i]);
 	return likely(!difference);
 }

@@ -27,24 +27,22 @@ static __always_inline __u32 outer_len(const struct adjacency *a, __u32 shape)
 	return a->encapsulation == ENCAP_BARE ? 0 : IPV6_LEN + 8 * (shape & SHAPE_UNITS);
 }
 
-static __always_inline void count_sent(const struct replication *r)
+static __always_inline void count_sent(struct counters *tally, const struct replication *r)
 {
-	struct traffic *t = bpf_map_lookup_elem(&sent, &r->ready_port);
-	if (likely(t)) {
-		t->packets++;
-		t->octets += r->len;
-	}
+	struct traffic *t = &tally->sent[r->ready_port % PORT_SLOTS];
+	t->packets++;
+	t->octets += r->len;
 }
 
 // The caller goes on to set ready_ifindex.
-static __always_inline void send_ready(struct __sk_buff *skb, struct replication *r)
+static __always_inline void send_ready(struct __sk_buff *skb, struct counters *tally, struct replication *r)
 {
 	if (!r->ready_ifindex)
 		return;
 	if (unlikely(bpf_clone_redirect(skb, r->ready_ifindex, 0)))
 		count_drops(drop_send_failed, 1);
 	else
-		count_sent(r);
+		count_sent(tally, r);
 }
 
 static __always_inline void make_ready(struct replication *r, const struct adjacency *a, __u32 port)
@@ -62,17 +60,28 @@ static __always_inline int spoil(struct replication *r)
 	return 0;
 }
 
+// Changes the length of the frame's MRH. In this mode the kernel moves the headers
+// before it with a plain loop, which takes half the time of the other's string instruction.
+static __always_inline int resize_mrh(struct __sk_buff *skb, struct replication *r, __u32 len)
+{
+	if (bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_NET, 0))
+		return 0;
+	r->len = len;
+	return 1;
+}
+
 static __always_inline int resize(struct __sk_buff *skb, struct replication *r, __u32 len)
 {
-	__s32 growth = len - r->len;
 	__u64 flags = 0;
 	if (r->len == r->payload_len)
 		flags = BPF_F_ADJ_ROOM_ENCAP_L3_IPV6; // lets the device finish an offloaded checksum
-	else if (len == r->payload_len && r->datagram.is_ipv4)
+	else if (len != r->payload_len)
+		return resize_mrh(skb, r, len);
+	else if (r->datagram.is_ipv4)
 		flags = ADJ_ROOM_DECAP_L3_IPV4;
 	// A frame that was in a tunnel before is already marked, and refuses the flag.
-	if (bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_MAC, flags) &&
-	    bpf_skb_adjust_room(skb, growth, BPF_ADJ_ROOM_MAC, 0))
+	if (bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_MAC, flags) &&
+	    bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_MAC, 0))
 		return 0;
 	r->len = len;
 	return 1;
@@ -104,13 +113,17 @@ static __always_inline int write_ethernet(struct __sk_buff *skb, const struct re
 	return 1;
 }
 
+// The first word is put together in a register: a wide load waits for narrow stores.
+static __always_inline __u64 first_word(const struct replication *r, __u64 next_header)
+{
+	return (r->first_word & 0xff000000ffffffff) | next_header << 48 | (__u64)bpf_htons(r->len - IPV6_LEN) << 32;
+}
+
 static __always_inline int write_outer(struct __sk_buff *skb, const struct replication *r, const struct adjacency *a,
 				       const __u64 *source)
 {
-	// The first word is put together in a register: a wide load waits for narrow stores.
-	__u64 next = a->encapsulation == ENCAP_MRH ? IPPROTO_ROUTING : r->datagram.is_ipv4 ? IPPROTO_IPIP : IPPROTO_IPV6;
-	__u64 first = (r->first_word & 0xff000000ffffffff) | next << 48 | (__u64)bpf_htons(r->len - IPV6_LEN) << 32;
-	__u64 words[] = {first, source[0], source[1], a->address[0], a->address[1]};
+	__u8 next = a->encapsulation == ENCAP_MRH ? IPPROTO_ROUTING : r->datagram.is_ipv4 ? IPPROTO_IPIP : IPPROTO_IPV6;
+	__u64 words[] = {first_word(r, next), source[0], source[1], a->address[0], a->address[1]};
 	if (r->keeps_checksum)
 		return !bpf_skb_store_bytes(skb, ETH_HLEN, words, IPV6_LEN, BPF_F_RECOMPUTE_CSUM);
 	if (frame_start(skb) + MRH_OFFSET > frame_end(skb))
@@ -124,7 +137,8 @@ static __always_inline int write_outer(struct __sk_buff *skb, const struct repli
 __noinline int reshape(struct __sk_buff *skb, struct replication *r, __u32 port, __u32 shape)
 {
 	struct shared *sh = element(&shared, 0);
-	if (!r || !sh)
+	struct counters *tally = own_counters();
+	if (!r || !sh || !tally)
 		return 0;
 	struct adjacency *a = adjacency(sh, port);
 	__u32 outer = outer_len(a, shape), len = outer + r->payload_len;
@@ -140,7 +154,7 @@ __noinline int reshape(struct __sk_buff *skb, struct replication *r, __u32 port,
 	if (a->ifindex == r->skip_ifindex)
 		return 0;
 
-	send_ready(skb, r);
+	send_ready(skb, tally, r);
 	if ((len != r->len && !resize(skb, r, len)) || !write_ethernet(skb, r, a) ||
 	    (outer && !write_outer(skb, r, a, shape & SHAPE_OWN_SOURCE ? sh->address : r->source)))
 		return spoil(r);
@@ -149,10 +163,27 @@ __noinline int reshape(struct __sk_buff *skb, struct replication *r, __u32 port,
 	return 1;
 }
 
-// Does what reshape does, for a frame that has the right shape and a port that can take it.
-static __always_inline int readdress(struct __sk_buff *skb, struct replication *r, const struct adjacency *a, __u32 port)
+// Gives a frame that has just arrived with an MRH the shape of its first copy, if
+// that has one too. It is less work than reshape, as most of the outer header stays.
+static __always_inline void preshape(struct __sk_buff *skb, struct shared *sh, struct replication *r, __u32 shape)
 {
-	send_ready(skb, r);
+	__u32 units = shape & SHAPE_UNITS, len = IPV6_LEN + 8 * units + r->payload_len;
+	if (unlikely(!units || r->keeps_checksum) || (len != r->len && !resize_mrh(skb, r, len)))
+		return;
+	__u64 *outer = (__u64 *)(frame_start(skb) + ETH_HLEN);
+	if (unlikely(!in_frame(outer + 2, frame_end(skb))))
+		return;
+	outer[0] = first_word(r, IPPROTO_ROUTING);
+	if (shape & SHAPE_OWN_SOURCE)
+		copy_words(outer + 1, sh->address, sizeof(sh->address));
+	r->shape = shape;
+}
+
+// Does what reshape does, for a frame that has the right shape and a port that can take it.
+static __always_inline int readdress(struct __sk_buff *skb, struct counters *tally, struct replication *r,
+				     const struct adjacency *a, __u32 port)
+{
+	send_ready(skb, tally, r);
 	__u8 *frame = frame_start(skb);
 	if (unlikely(frame + MRH_OFFSET > frame_end(skb)))
 		return spoil(r);
@@ -184,32 +215,32 @@ __noinline int write_long_header(struct __sk_buff *skb, struct replication *r, c
 }
 
 // Makes the frame each of the copies under the cursor in turn. This is the loop that sets the speed.
-static __always_inline void send_copies(struct __sk_buff *skb, struct shared *sh, struct replication *r, struct cursor *at, __u32 count)
+static __always_inline void send_copies(struct __sk_buff *skb, struct shared *sh, struct counters *tally,
+					struct replication *r, struct cursor *at, __u32 count)
 {
 #pragma nounroll
-	for (__u32 i = 0; i < MAX_COPIES && i < count; i++) {
+	for (__u32 n = 0; n < MAX_COPIES && n < count; n++) {
 		struct copy *c = under(at);
 		struct adjacency *a = adjacency(sh, c->port);
 		step(at, c->shape & SHAPE_UNITS);
-		if (likely(c->shape == r->shape && r->len <= a->mrh_mtu) ? !readdress(skb, r, a, c->port) : !reshape(skb, r, c->port, c->shape))
+		int alike = c->shape == r->shape && r->len <= a->mrh_mtu;
+		if (likely(alike) ? !readdress(skb, tally, r, a, c->port) : !reshape(skb, r, c->port, c->shape))
 			continue;
 		__u32 units = r->shape & ~SHAPE_OWN_SOURCE; // too many for a short header, unless the frame can be patched
 		__u64 *words = short_header(skb, units);
-		if (words) {
-			FOR_SHORT_HEADER(i, units)
-				words[i] = c->header[i];
-		} else {
+		if (words)
+			EACH_WORD(units, words[i] = c->header[i]);
+		else
 			write_long_header(skb, r, c);
-		}
 	}
 }
 
 // Sends the last copy, and returns the program's verdict.
-static __always_inline int finish(struct replication *r)
+static __always_inline int finish(struct counters *tally, struct replication *r)
 {
 	if (unlikely(!r->ready_ifindex))
 		return TC_ACT_SHOT;
-	count_sent(r);
+	count_sent(tally, r);
 	return bpf_redirect(r->ready_ifindex, 0);
 }
 
