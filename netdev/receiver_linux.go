@@ -21,8 +21,7 @@ const (
 	// slotLen takes an ordinary frame with a long MRH.
 	slotLen = 2048
 	// socketBuffer takes the frames that are longer.
-	socketBuffer  = 16 << 20
-	vnetHeaderLen = 10 // struct virtio_net_hdr
+	socketBuffer = 16 << 20
 )
 
 // A Frame is a received Ethernet frame, with the work its sender left to a device.
@@ -84,7 +83,7 @@ func openReceiver(protocol uint16, filter program, slots int) (*Receiver, error)
 	r.closed, err = unix.Eventfd(0, unix.EFD_CLOEXEC)
 	err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1), afpacket.Filter(fd, filter))
 	if err == nil {
-		r.ring, err = afpacket.MapRing(fd, slots, slotLen, vnetHeaderLen)
+		r.ring, err = afpacket.MapRing(fd, slots, slotLen, afpacket.VnetHeaderLen)
 	}
 	if err == nil {
 		err = afpacket.Bind(fd, protocol, 0)
@@ -158,7 +157,7 @@ func (r *Receiver) take(frames []Frame) []Frame {
 }
 
 func readFrame(b []byte, ifindex int) Frame {
-	f := Frame{Data: b[vnetHeaderLen:], Ifindex: ifindex}
+	f := Frame{Data: b[afpacket.VnetHeaderLen:], Ifindex: ifindex}
 	if b[0]&unix.VIRTIO_NET_HDR_F_NEEDS_CSUM != 0 {
 		f.ChecksumStart, f.ChecksumOffset = int(binary.NativeEndian.Uint16(b[6:])), int(binary.NativeEndian.Uint16(b[8:]))
 	}

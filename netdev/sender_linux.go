@@ -2,6 +2,9 @@ package netdev
 
 import (
 	"encoding/binary"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -12,16 +15,40 @@ import (
 
 const (
 	sendBatch = 256
-	sendRoom  = 128 << 10 // above the largest frame
+	sendRoom  = 256 << 10 // above the largest frame
+	// shortestRun is how many frames for one device are worth a system call of their own.
+	shortestRun = 16
 )
 
-// A Sender writes frames in batches, to any device. It is for one goroutine.
+// A Sender writes frames in batches, to any device. Each device gets its frames
+// in order. It is for one goroutine.
 type Sender struct {
 	fd     int
 	batch  batch
 	room   []byte
-	ports  []fib.Port
+	queued []queuedFrame
+	runs   []run
 	report func(port fib.Port, frameLen int, sent bool)
+
+	// The ring takes milliseconds to map, and most Senders never need it. So it
+	// is mapped in the background, when the first long run comes.
+	ringFD     int
+	ring       atomic.Pointer[afpacket.SendRing]
+	ringWanted bool
+	mapping    sync.WaitGroup
+}
+
+type queuedFrame struct {
+	data    []byte
+	ifindex int
+	port    fib.Port
+	done    bool
+}
+
+// A run is the queued frames of one device, by position.
+type run struct {
+	ifindex int
+	frames  []uint8
 }
 
 // OpenSender returns a Sender that calls report with the fate of each frame.
@@ -30,47 +57,122 @@ func OpenSender(report func(port fib.Port, frameLen int, sent bool)) (*Sender, e
 	if err != nil {
 		return nil, err
 	}
+	ringFD, err := afpacket.Open(socketBuffer)
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, err
+	}
 	return &Sender{
-		fd: fd, batch: newBatch(sendBatch), report: report,
-		room: make([]byte, 0, sendRoom), ports: make([]fib.Port, 0, sendBatch),
+		fd: fd, ringFD: ringFD, batch: newBatch(sendBatch), report: report,
+		room: make([]byte, 0, sendRoom), queued: make([]queuedFrame, 0, sendBatch),
 	}, nil
 }
 
 // Next queues a frame of n bytes for a device and returns it. The caller fills
 // it in, from the Ethernet header on, before it calls the Sender again.
 func (s *Sender) Next(port fib.Port, ifindex, n int) []byte {
-	if len(s.ports) == sendBatch || len(s.room)+n > cap(s.room) {
+	if len(s.queued) == sendBatch || len(s.room)+n > cap(s.room) {
 		s.Flush()
 	}
-	i, start := len(s.ports), len(s.room)
-	s.ports, s.room = append(s.ports, port), s.room[:start+n]
-	s.batch.addresses[i].Ifindex = int32(ifindex)
-	s.batch.buffers[i].Base = &s.room[start]
-	s.batch.buffers[i].SetLen(n)
+	start := len(s.room)
+	s.room = s.room[:start+n]
+	s.queued = append(s.queued, queuedFrame{data: s.room[start:], ifindex: ifindex, port: port})
 	return s.room[start:]
 }
 
 // Flush sends the queued frames. It never waits for a device.
 func (s *Sender) Flush() {
-	rest := s.room
-	for i := range s.ports {
-		s.batch.addresses[i].Protocol = binary.NativeEndian.Uint16(rest[12:]) // the EtherType
-		rest = rest[s.batch.buffers[i].Len:]
+	if len(s.queued) >= shortestRun {
+		for _, r := range s.findRuns() {
+			if len(r.frames) >= shortestRun {
+				s.sendRun(r)
+			}
+		}
+		s.queued = slices.DeleteFunc(s.queued, func(f queuedFrame) bool { return f.done })
 	}
-	for i := 0; i < len(s.ports); {
-		n, errno := sendmmsg(s.fd, s.batch.messages[i:len(s.ports)])
+	s.sendMessages()
+	s.queued, s.room = s.queued[:0], s.room[:0]
+}
+
+func (s *Sender) findRuns() []run {
+	s.runs = s.runs[:0]
+	for i := range s.queued {
+		ifindex := s.queued[i].ifindex
+		at := slices.IndexFunc(s.runs, func(r run) bool { return r.ifindex == ifindex })
+		if at < 0 {
+			at = len(s.runs)
+			s.runs = slices.Grow(s.runs, 1)[:at+1]
+			s.runs[at] = run{ifindex, s.runs[at].frames[:0]}
+		}
+		s.runs[at].frames = append(s.runs[at].frames, uint8(i))
+	}
+	return s.runs
+}
+
+// sendRun sends as much of a run as the ring will. What is left, a frame that the
+// device has just refused included, goes the other way.
+func (s *Sender) sendRun(r run) {
+	ring := s.ring.Load()
+	if ring == nil {
+		s.mapRing()
+		return
+	}
+	to := s.queued[r.frames[0]].address()
+	for _, i := range r.frames {
+		if f := &s.queued[i]; f.address().Protocol != to.Protocol || !ring.Add(f.data) {
+			break
+		}
+	}
+	for _, i := range r.frames[:ring.Send(&to)] {
+		f := &s.queued[i]
+		f.done = true
+		s.report(f.port, len(f.data), true)
+	}
+}
+
+func (s *Sender) mapRing() {
+	if s.ringWanted {
+		return
+	}
+	s.ringWanted = true
+	s.mapping.Go(func() {
+		ring, _ := afpacket.MapSendRing(s.ringFD) // without it, sending is only slower
+		s.ring.Store(ring)
+	})
+}
+
+func (f *queuedFrame) address() unix.RawSockaddrLinklayer {
+	return unix.RawSockaddrLinklayer{Ifindex: int32(f.ifindex), Protocol: binary.NativeEndian.Uint16(f.data[etherTypeAt:])}
+}
+
+func (s *Sender) sendMessages() {
+	for i := range s.queued {
+		f := &s.queued[i]
+		s.batch.addresses[i], s.batch.buffers[i].Base = f.address(), &f.data[0]
+		s.batch.buffers[i].SetLen(len(f.data))
+	}
+	for i := 0; i < len(s.queued); {
+		n, errno := sendmmsg(s.fd, s.batch.messages[i:len(s.queued)])
 		if errno != 0 {
 			n = 1 // the call fails only on its first frame
 		}
 		for end := i + n; i < end; i++ {
-			s.report(s.ports[i], int(s.batch.buffers[i].Len), errno == 0)
+			s.report(s.queued[i].port, len(s.queued[i].data), errno == 0)
 		}
 	}
-	s.ports, s.room = s.ports[:0], s.room[:0]
 }
 
 // Close discards the queued frames.
-func (s *Sender) Close() { _ = unix.Close(s.fd) }
+func (s *Sender) Close() {
+	s.mapping.Wait()
+	if ring := s.ring.Load(); ring != nil {
+		ring.Close()
+	}
+	// Each socket waits for an RCU grace period.
+	s.mapping.Go(func() { _ = unix.Close(s.ringFD) })
+	_ = unix.Close(s.fd)
+	s.mapping.Wait()
+}
 
 // An mmsghdr is one message of sendmmsg(2).
 type mmsghdr struct {

@@ -13,6 +13,8 @@ const (
 	blockLen = 64 << 10
 	// largestFrame is one with segmentation offload.
 	largestFrame = 68 << 10
+	// VnetHeaderLen is that of struct virtio_net_hdr.
+	VnetHeaderLen = 10
 )
 
 // A Ring is a socket's receive ring, for one goroutine. Unlike a socket buffer,
@@ -37,21 +39,28 @@ type slot struct {
 // slot, whose length is a power of two, waits in the socket's buffer instead.
 // Prefix is the length of the virtio header, if the socket asked for one.
 func MapRing(fd, slots, slotLen, prefix int) (*Ring, error) {
-	size := slots * slotLen
-	err := errors.Join(
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_COPY_THRESH, 1),
-		unix.SetsockoptTpacketReq(fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq{
-			Block_size: blockLen, Block_nr: uint32(size / blockLen), Frame_size: uint32(slotLen), Frame_nr: uint32(slots),
-		}))
-	r := &Ring{fd: fd, slotLen: slotLen, prefix: prefix}
-	if err == nil {
-		r.mapped, err = unix.Mmap(fd, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err := unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_COPY_THRESH, 1); err != nil {
+		return nil, fmt.Errorf("map a receive ring: %w", err)
 	}
+	mapped, err := mapSlots(fd, unix.PACKET_RX_RING, slots, slotLen)
 	if err != nil {
 		return nil, fmt.Errorf("map a receive ring: %w", err)
 	}
-	return r, nil
+	return &Ring{fd: fd, mapped: mapped, slotLen: slotLen, prefix: prefix}, nil
+}
+
+// mapSlots gives a socket a ring of either kind. The kernel waits for an RCU grace period in doing so.
+func mapSlots(fd, kind, slots, slotLen int) ([]byte, error) {
+	size := slots * slotLen
+	err := errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
+		unix.SetsockoptTpacketReq(fd, unix.SOL_PACKET, kind, &unix.TpacketReq{
+			Block_size: blockLen, Block_nr: uint32(size / blockLen), Frame_size: uint32(slotLen), Frame_nr: uint32(slots),
+		}))
+	if err != nil {
+		return nil, err
+	}
+	return unix.Mmap(fd, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 }
 
 func (r *Ring) slot(offset int) *slot { return (*slot)(unsafe.Pointer(&r.mapped[offset])) }

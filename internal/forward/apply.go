@@ -68,6 +68,9 @@ func claimOf(s State) netdev.Claim {
 func (e *Engine) swap(next *view) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	if e.backlog != nil {
+		e.backlog.drain()
+	}
 	for t, was := range e.view.schemes {
 		if e.kernel != nil && was != nil && was != next.schemes[t] {
 			e.kernel.Forget(uint8(t))

@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/internal/packet"
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
@@ -26,21 +25,13 @@ type counters struct {
 
 type traffic struct{ packets, octets atomic.Uint64 }
 
-func (t *traffic) add(octets int) {
-	t.packets.Add(1)
-	t.octets.Add(uint64(octets))
+func (t *traffic) add(more netdev.Traffic) {
+	t.packets.Add(more.Packets)
+	t.octets.Add(more.Octets)
 }
 
 func (t *traffic) read() netdev.Traffic {
 	return netdev.Traffic{Packets: t.packets.Load(), Octets: t.octets.Load()}
-}
-
-func (c *counters) countSent(port fib.Port, frameLen int, sent bool) {
-	if sent {
-		c.sent[port].add(frameLen - packet.EthernetLen)
-	} else {
-		c.drops[fib.DropSendFailed].Add(1)
-	}
 }
 
 // Stats is the node-wide counters. The YANG model describes each.

@@ -4,6 +4,7 @@ package forward
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,6 +22,7 @@ type Engine struct {
 	kernel    *netdev.Kernel // nil on the socket datapath
 	reason    string
 	receivers []*netdev.Receiver
+	backlog   *backlog        // nil if there is no CPU for a helper
 	ctx       context.Context // ends when the Engine closes
 	stop      context.CancelFunc
 	workers   sync.WaitGroup
@@ -82,6 +84,9 @@ func (e *Engine) open(datapath Datapath) (err error) {
 			e.reason = "eBPF is available"
 		}
 	}
+	if err := e.startHelpers(); err != nil {
+		return err
+	}
 	if e.receivers, err = openReceivers(e.kernel != nil); err != nil {
 		return err
 	}
@@ -91,8 +96,26 @@ func (e *Engine) open(datapath Datapath) (err error) {
 			return err
 		}
 		e.workers.Go(func() {
-			defer w.out.Close()
+			defer w.close()
 			r.Run(w.receive)
+		})
+	}
+	return nil
+}
+
+func (e *Engine) startHelpers() error {
+	for range min(runtime.GOMAXPROCS(0)-1, maxHelpers) {
+		out, err := openSender(&e.counters)
+		if err != nil {
+			return err
+		}
+		if e.backlog == nil {
+			e.backlog = newBacklog()
+		}
+		b := e.backlog
+		e.workers.Go(func() {
+			defer out.Close()
+			b.help(out)
 		})
 	}
 	return nil
@@ -128,9 +151,12 @@ func (e *Engine) Close() {
 	for _, r := range e.receivers {
 		r.Close()
 	}
+	if e.backlog != nil {
+		e.backlog.close()
+	}
 	e.workers.Wait()
 	if e.prober != nil {
-		e.prober.out.Close()
+		e.prober.close()
 	}
 	if e.kernel != nil {
 		e.kernel.Close()

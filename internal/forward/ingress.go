@@ -103,7 +103,7 @@ func (w *worker) enter(d packet.Datagram, from arrival) {
 		w.sendTooBig(d, mtu, from)
 	}
 	d.DecrementTTL()
-	t.entered.add(len(d))
+	t.entered.add(netdev.Traffic{Packets: 1, Octets: uint64(len(d))})
 	wanted := w.deliver(d, from.in.port)
 	switch {
 	case len(t.Copies) == 0 && !wanted:
@@ -135,7 +135,7 @@ func (w *worker) sendTooBig(d packet.Datagram, mtu int, to arrival) {
 	if to.sender[0]&1 != 0 || !w.e.icmpLimit.Allow() {
 		return
 	}
-	frame := w.out.Next(icmpPort, to.in.Index, packet.EthernetLen+d.TooBigLen())
+	frame := w.out.next(icmpPort, to.in.Index, packet.EthernetLen+d.TooBigLen())
 	packet.PutEthernet(frame, to.sender, to.in.MAC, packet.EtherTypeIPv6)
 	d.PutTooBig(frame[packet.EthernetLen:], w.view.address, mtu)
 }

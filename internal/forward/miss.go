@@ -18,12 +18,6 @@ type missQueue struct {
 	waiting packetList
 }
 
-// A packetList is packets that lie end to end in one buffer.
-type packetList struct {
-	bytes []byte
-	ends  []int
-}
-
 // push copies a packet that ParseMRH accepts, unless the queue is full.
 func (q *missQueue) push(ip []byte) bool {
 	q.mu.Lock()
@@ -32,8 +26,7 @@ func (q *missQueue) push(ip []byte) bool {
 	if len(l.ends) == maxWaitingPackets || len(l.bytes)+len(ip) > maxWaitingBytes {
 		return false
 	}
-	l.bytes = append(l.bytes, ip...)
-	l.ends = append(l.ends, len(l.bytes))
+	copy(l.extend(len(ip)), ip)
 	if len(l.ends) == 1 {
 		select {
 		case q.wake <- struct{}{}:
@@ -48,7 +41,8 @@ func (q *missQueue) exchange(done packetList) packetList {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	taken := q.waiting
-	q.waiting = packetList{done.bytes[:0], done.ends[:0]}
+	done.clear()
+	q.waiting = done
 	return taken
 }
 

@@ -41,7 +41,7 @@ type miss struct {
 
 // serve lets the plugin decide on one batch while it sends the one before.
 func (r *resolver) serve(q *missQueue) {
-	defer r.out.Close()
+	defer r.close()
 	var list packetList
 	next, previous := new(batch), new(batch)
 	for {

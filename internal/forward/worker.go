@@ -8,28 +8,30 @@ import (
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
-// behindAfter is how many full batches in a row mean that a worker is not keeping up.
-const behindAfter = 4
+// After so many full batches in a row, a worker shares out its sending, and then has new headers wait.
+const helpAfter, behindAfter = 2, 4
 
 // A worker is one goroutine's means of handling packets.
 type worker struct {
 	e    *Engine
-	out  *netdev.Sender
+	out  outlet
 	view *view // valid from begin to end
 	// Scratch space, allocated when first needed.
 	segment, fragment []byte
 	copies            []fib.Copy
-	// hits counts the batch's cached packets, and streak the full batches in a row that had some.
-	hits, streak int
+	// full counts the full batches in a row, and hits this batch's cached packets.
+	full, hits int
 }
 
 func (e *Engine) newWorker() (*worker, error) {
-	out, err := netdev.OpenSender(e.counters.countSent)
+	out, err := openSender(&e.counters)
 	if err != nil {
 		return nil, err
 	}
-	return &worker{e: e, out: out}, nil
+	return &worker{e: e, out: outlet{sender: out}}, nil
 }
+
+func (w *worker) close() { w.out.sender.Close() }
 
 // begin starts a batch, under the current view.
 func (w *worker) begin() {
@@ -39,7 +41,7 @@ func (w *worker) begin() {
 
 // end sends the batch's copies and lets the view be replaced.
 func (w *worker) end() {
-	w.out.Flush()
+	w.out.flush(w.full == 0)
 	w.view = nil
 	w.e.mu.RUnlock()
 }
@@ -47,6 +49,7 @@ func (w *worker) end() {
 func (w *worker) receive(frames []netdev.Frame) {
 	w.begin()
 	defer w.end()
+	w.notePace(len(frames))
 	for i := range frames {
 		switch in := w.view.interfaces[frames[i].Ifindex]; {
 		case in == nil:
@@ -56,18 +59,21 @@ func (w *worker) receive(frames []netdev.Frame) {
 			w.fromCore(&frames[i])
 		}
 	}
-	w.notePace(len(frames))
-}
-
-// notePace tells the resolvers to stand back while cached packets pile up.
-func (w *worker) notePace(frames int) {
-	if w.streak++; frames < netdev.ReceiveBatch || w.hits == 0 {
-		w.streak = 0
-	}
-	if w.streak >= behindAfter {
+	if w.full >= behindAfter && w.hits > 0 {
 		w.e.behind.Store(true)
 	}
-	w.hits = 0
+}
+
+// notePace calls for help while frames pile up, and takes it until no copy could be overtaken.
+func (w *worker) notePace(frames int) {
+	if w.full, w.hits = w.full+1, 0; frames < netdev.ReceiveBatch {
+		w.full = 0
+	}
+	if w.full >= helpAfter {
+		w.out.backlog = w.e.backlog
+	} else if w.out.backlog != nil && w.out.backlog.isEmpty() {
+		w.out.backlog = nil
+	}
 }
 
 // cached looks a header up. The decision is valid until the next call.
@@ -113,7 +119,7 @@ func (w *worker) send(c fib.Copy, load *cargo) {
 		w.drop(fib.DropTooBig)
 		return
 	}
-	frame := w.out.Next(c.Port, a.Ifindex, packet.EthernetLen+outer+len(load.payload))
+	frame := w.out.next(c.Port, a.Ifindex, packet.EthernetLen+outer+len(load.payload))
 	ip := frame[packet.EthernetLen:]
 	copy(ip[outer:], load.payload)
 	if outer == 0 {

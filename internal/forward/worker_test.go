@@ -29,7 +29,7 @@ func testWorker(t *testing.T) (w *worker, core, customer int) {
 	if err := ns.Do(func() (err error) { w, err = e.newWorker(); return err }); err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(w.out.Close)
+	t.Cleanup(w.close)
 
 	const loopback = 1
 	core, customer = 100, 101

@@ -1,0 +1,81 @@
+package afpacket
+
+import (
+	"encoding/binary"
+	"fmt"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	sendSlots, sendSlotLen = 256, 2048
+	sendVnetAt             = (unix.SizeofTpacket2Hdr + unix.TPACKET_ALIGNMENT - 1) &^ (unix.TPACKET_ALIGNMENT - 1)
+	sendFrameAt            = sendVnetAt + VnetHeaderLen
+	vnetHdrLenAt           = 2
+)
+
+// A SendRing is a socket's transmit ring, for one goroutine. All frames of one
+// call go to one device, so the kernel reads no message header for each.
+type SendRing struct {
+	fd     int
+	mapped []byte
+	// next is the slot that the kernel looks at first, and added how many are filled from there on.
+	next, added int
+}
+
+// MapSendRing gives a socket a transmit ring. The socket can then send in no other way.
+func MapSendRing(fd int) (*SendRing, error) {
+	if err := unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1); err != nil {
+		return nil, fmt.Errorf("map a transmit ring: %w", err)
+	}
+	mapped, err := mapSlots(fd, unix.PACKET_TX_RING, sendSlots, sendSlotLen)
+	if err != nil {
+		return nil, fmt.Errorf("map a transmit ring: %w", err)
+	}
+	return &SendRing{fd: fd, mapped: mapped}, nil
+}
+
+// slot returns the ith slot from the kernel's next on.
+func (r *SendRing) slot(i int) (*unix.Tpacket2Hdr, []byte) {
+	b := r.mapped[(r.next+i)%sendSlots*sendSlotLen:][:sendSlotLen]
+	return (*unix.Tpacket2Hdr)(unsafe.Pointer(&b[0])), b
+}
+
+// Add copies a frame into the ring, unless it is too long, or a device still holds the slot.
+func (r *SendRing) Add(frame []byte) bool {
+	head, b := r.slot(r.added)
+	if len(frame) > sendSlotLen-sendFrameAt || atomic.LoadUint32(&head.Status) != unix.TP_STATUS_AVAILABLE {
+		return false
+	}
+	// The kernel copies what counts as header. It would lend the rest to the device, and veth would copy that into a new page.
+	binary.NativeEndian.PutUint16(b[sendVnetAt+vnetHdrLenAt:], uint16(len(frame)))
+	copy(b[sendFrameAt:], frame)
+	// Only Send makes the kernel look, so this store need not be atomic.
+	head.Len, head.Status = uint32(VnetHeaderLen+len(frame)), unix.TP_STATUS_SEND_REQUEST
+	r.added++
+	return true
+}
+
+// Send empties the ring, and returns how many of its frames were sent. It stops
+// at the first that the device refuses, and never waits.
+func (r *SendRing) Send(to *unix.RawSockaddrLinklayer) (sent int) {
+	if r.added == 0 {
+		return 0
+	}
+	// The result does not say how far the kernel got, but the slots do.
+	_, _, _ = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(r.fd), 0, 0, unix.MSG_DONTWAIT, uintptr(unsafe.Pointer(to)), unix.SizeofSockaddrLinklayer)
+	for sent = r.added; sent > 0; sent-- {
+		head, _ := r.slot(sent - 1)
+		if atomic.LoadUint32(&head.Status)&(unix.TP_STATUS_SEND_REQUEST|unix.TP_STATUS_WRONG_FORMAT) == 0 {
+			break
+		}
+		atomic.StoreUint32(&head.Status, unix.TP_STATUS_AVAILABLE)
+	}
+	r.next, r.added = (r.next+sent)%sendSlots, 0
+	return sent
+}
+
+// Close unmaps the ring.
+func (r *SendRing) Close() { _ = unix.Munmap(r.mapped) }
