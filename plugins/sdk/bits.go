@@ -1,6 +1,7 @@
 package sdk
 
 import (
+	"encoding/binary"
 	"iter"
 	"math/bits"
 )
@@ -37,6 +38,9 @@ func (w *BitWriter) Set(offset, width, value int) {
 
 // PutBits overwrites the width bits at offset in data with the low bits of value.
 func PutBits(data []byte, offset, width, value int) {
+	for ; offset%8 == 0 && width >= 8; offset, width = offset+8, width-8 {
+		data[offset/8] = byte(value >> (width - 8))
+	}
 	for width > 0 {
 		n := min(width, 8-offset%8)
 		shift := 8 - offset%8 - n
@@ -48,6 +52,10 @@ func PutBits(data []byte, offset, width, value int) {
 }
 
 func getBits(data []byte, offset, width int) (value int) {
+	// Nearly every field lies within one word of the header.
+	if start := min(offset/8, len(data)-8); start >= 0 && width > 0 && offset+width <= 8*start+64 {
+		return int(binary.BigEndian.Uint64(data[start:]) << uint(offset-8*start) >> uint(64-width))
+	}
 	for width > 0 {
 		n := min(width, 8-offset%8)
 		value = value<<n | int(data[offset/8]>>(8-offset%8-n))&(1<<n-1)
@@ -83,8 +91,11 @@ func (s BitString) Ones() iter.Seq[int] {
 
 // CopyTo writes the bits to the start of dst, padded with zeros to a whole byte.
 func (s BitString) CopyTo(dst []byte) {
-	for at := 0; at < s.width; at += 8 {
-		dst[at/8] = s.byteAt(at)
+	for at := 0; at < s.width; at += 24 {
+		n := min(24, s.width-at)
+		for i, group := 0, getBits(s.data, s.offset+at, n)<<(24-n); i < n; i += 8 {
+			dst[(at+i)/8] = byte(group >> (16 - i))
+		}
 	}
 }
 

@@ -61,37 +61,46 @@ func (r *HeaderReader) Window(offset, end int) {
 
 // Read reads a number of at most 31 bits.
 func (r *HeaderReader) Read(name string, width int) int {
-	s := r.take(name, width)
-	value := getBits(s.data, s.offset, s.width)
-	if r.record && r.err == nil {
-		r.keep(name, s, strconv.Itoa(value))
+	if !r.take(name, width) {
+		return 0
+	}
+	value := getBits(r.header, r.offset-width, width)
+	if r.record {
+		r.keep(name, width, strconv.Itoa(value))
 	}
 	return value
 }
 
 // ReadBits reads a field of any width.
 func (r *HeaderReader) ReadBits(name string, width int) BitString {
-	s := r.take(name, width)
-	if r.record && s.width > 0 {
-		r.keep(name, s, formatBits(s))
-	}
-	return s
-}
-
-func (r *HeaderReader) take(name string, width int) BitString {
-	if r.err != nil {
+	if !r.take(name, width) {
 		return BitString{}
 	}
-	if width < 0 || width > r.Left() {
-		r.Failf("%s runs past the end: it needs %d bits, and %d are left", name, width, r.Left())
-		return BitString{}
+	if r.record && width > 0 {
+		r.keep(name, width, formatBits(BitString{r.header, r.offset - width, width}))
 	}
-	r.offset += width
 	return BitString{r.header, r.offset - width, width}
 }
 
-func (r *HeaderReader) keep(name string, s BitString, value string) {
-	r.fields = append(r.fields, Field{Name: name, Offset: s.offset, Width: s.width, Value: value, Depth: r.Depth})
+// take moves past a field, and reports whether it could.
+func (r *HeaderReader) take(name string, width int) bool {
+	if r.err != nil || uint(width) > uint(r.end-r.offset) {
+		r.overrun(name, width)
+		return false
+	}
+	r.offset += width
+	return true
+}
+
+func (r *HeaderReader) overrun(name string, width int) {
+	if r.err == nil {
+		r.Failf("%s runs past the end: it needs %d bits, and %d are left", name, width, r.Left())
+	}
+}
+
+// keep records the field that was just taken.
+func (r *HeaderReader) keep(name string, width int, value string) {
+	r.fields = append(r.fields, Field{Name: name, Offset: r.offset - width, Width: width, Value: value, Depth: r.Depth})
 }
 
 // Failf declares the header malformed, unless it already is.
