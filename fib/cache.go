@@ -3,11 +3,16 @@ package fib
 import (
 	"bytes"
 	"hash/maphash"
+	"slices"
 	"sync"
 )
 
-// maxCacheBytes bounds a cache whose headers are long or whose fan-out is wide.
-const maxCacheBytes = 64 << 20
+const (
+	// maxCacheBytes bounds a cache whose headers are long or whose fan-out is wide.
+	maxCacheBytes = 64 << 20
+	// groupLen is how many headers share one turn at the lock, and one wait for memory.
+	groupLen = 64
+)
 
 // A Cache remembers decisions by whole header. When full it evicts the oldest
 // that has not been used since its last turn, so a flood of headers that are seen
@@ -28,20 +33,49 @@ func NewCache(capacity int) *Cache {
 
 func (c *Cache) hash(header []byte) uint32 { return uint32(maphash.Bytes(c.seed, header)) }
 
+// An Entry is what a Cache holds for a header, or nothing. It outlasts eviction.
+type Entry struct{ record record }
+
+// Decision returns the entry's decision, as Get does.
+func (e Entry) Decision(scratch []Copy) (Decision, bool) {
+	if e.record == nil {
+		return Decision{}, false
+	}
+	return e.record.decision(scratch[:0]), true
+}
+
 // Get returns the decision for a header. Its Copies are appended to scratch[:0].
 // Their headers stay valid for good, and the caller must not change them.
 func (c *Cache) Get(header []byte, scratch []Copy) (Decision, bool) {
-	hash := c.hash(header)
-	c.mu.Lock()
-	r := c.find(hash, header)
-	if r != nil {
-		r.setUsed(true)
+	var entry [1]Entry
+	return c.GetAll([][]byte{header}, entry[:0])[0].Decision(scratch)
+}
+
+// GetAll appends an Entry for each header to scratch[:0]. With a large cache it
+// is several times as fast as a Get for each.
+func (c *Cache) GetAll(headers [][]byte, scratch []Entry) []Entry {
+	entries := scratch[:0]
+	for group := range slices.Chunk(headers, groupLen) {
+		hashes := c.hashAll(group)
+		c.mu.Lock()
+		c.index.warm(hashes[:len(group)])
+		for i, header := range group {
+			r := c.find(hashes[i], header)
+			if r != nil && !r.used() {
+				r.setUsed(true)
+			}
+			entries = append(entries, Entry{r})
+		}
+		c.mu.Unlock()
 	}
-	c.mu.Unlock()
-	if r == nil {
-		return Decision{}, false
+	return entries
+}
+
+func (c *Cache) hashAll(group [][]byte) (hashes [groupLen]uint32) {
+	for i, header := range group {
+		hashes[i] = c.hash(header)
 	}
-	return r.decision(scratch[:0]), true
+	return hashes
 }
 
 func (c *Cache) find(hash uint32, header []byte) record {
@@ -54,13 +88,40 @@ func (c *Cache) find(hash uint32, header []byte) record {
 }
 
 // Put remembers a copy of a decision.
-func (c *Cache) Put(header []byte, d Decision) {
+func (c *Cache) Put(header []byte, d Decision) { c.PutAll([][]byte{header}, []Decision{d}) }
+
+// PutAll does a Put for each header and the decision in its position.
+func (c *Cache) PutAll(headers [][]byte, decisions []Decision) {
 	if c.capacity == 0 {
 		return
 	}
-	hash, size := c.hash(header), recordSize(header, d)
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	for group := range slices.Chunk(headers, groupLen) {
+		hashes := c.hashAll(group)
+		c.mu.Lock()
+		c.index.warm(hashes[:len(group)])
+		c.warmOldest(c.index.len + len(group) - c.capacity)
+		for i, header := range group {
+			c.put(hashes[i], header, decisions[i])
+		}
+		c.mu.Unlock()
+		decisions = decisions[len(group):]
+	}
+}
+
+// warmOldest warms the index for the next n evictions.
+func (c *Cache) warmOldest(n int) {
+	hashes := make([]uint32, 0, groupLen)
+	for r := range c.log.oldestFirst() {
+		if len(hashes) >= n {
+			break
+		}
+		hashes = append(hashes, r.hash())
+	}
+	c.index.warm(hashes)
+}
+
+func (c *Cache) put(hash uint32, header []byte, d Decision) {
+	size := recordSize(header, d)
 	if c.find(hash, header) != nil {
 		return
 	}
@@ -68,14 +129,14 @@ func (c *Cache) Put(header []byte, d Decision) {
 		c.turn()
 	}
 	at, r := c.log.push(size)
-	r.fill(header, d)
+	r.fill(hash, header, d)
 	c.index.add(hash, at)
 }
 
 // turn evicts the oldest record or, if it has been used, makes it the newest.
 func (c *Cache) turn() {
 	at, r := c.log.pop()
-	hash := c.hash(r.header())
+	hash := r.hash()
 	c.index.remove(hash, at)
 	if r.used() {
 		at, moved := c.log.push(len(r))

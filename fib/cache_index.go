@@ -8,6 +8,7 @@ import "iter"
 type cacheIndex struct {
 	cells []indexCell // a power of two of them, at most half in use
 	len   int
+	sum   uint32 // keeps the compiler from dropping the reads in warm
 }
 
 type indexCell struct {
@@ -16,6 +17,19 @@ type indexCell struct {
 }
 
 func (x *cacheIndex) mask() uint32 { return uint32(len(x.cells) - 1) }
+
+// warm reads the home cells of hashes. These reads do not depend on each other,
+// so their waits for memory overlap, as those of whole look-ups would not.
+func (x *cacheIndex) warm(hashes []uint32) {
+	if x.len == 0 {
+		return
+	}
+	var sum uint32
+	for _, hash := range hashes {
+		sum += x.cells[hash&x.mask()].hash
+	}
+	x.sum = sum
+}
 
 // candidates yields the records whose header has this hash.
 func (x *cacheIndex) candidates(hash uint32) iter.Seq[place] {

@@ -1,18 +1,21 @@
 package fib
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"iter"
+)
 
 var le = binary.LittleEndian
 
 // A record is a header and its decision, in bytes that the garbage collector
 // need not look into. Only its used flag ever changes.
 //
-//	size:32 header-length:16 unreachable:16 drop:8 deliver:8 used:8 header
+//	size:32 header-length:16 unreachable:16 drop:8 deliver:8 used:8 hash:32 header
 //	and for each copy: port:16 header-length:16 own-source:8 header
 type record []byte
 
 const (
-	recordHeadLen = 11
+	recordHeadLen = 15
 	copyHeadLen   = 5
 )
 
@@ -31,9 +34,9 @@ func flag(b bool) byte {
 	return 0
 }
 
-func (r record) fill(header []byte, d Decision) {
+func (r record) fill(hash uint32, header []byte, d Decision) {
 	b := le.AppendUint16(le.AppendUint16(le.AppendUint32(r[:0], uint32(len(r))), uint16(len(header))), d.Unreachable)
-	b = append(append(b, byte(d.Drop), flag(d.Deliver), flag(false)), header...)
+	b = append(le.AppendUint32(append(b, byte(d.Drop), flag(d.Deliver), flag(false)), hash), header...)
 	for _, c := range d.Copies {
 		b = le.AppendUint16(le.AppendUint16(b, uint16(c.Port)), uint16(len(c.Header)))
 		b = append(append(b, flag(c.OwnSource)), c.Header...)
@@ -41,6 +44,7 @@ func (r record) fill(header []byte, d Decision) {
 }
 
 func (r record) header() []byte    { return r[recordHeadLen:][:le.Uint16(r[4:])] }
+func (r record) hash() uint32      { return le.Uint32(r[11:]) }
 func (r record) used() bool        { return r[10] != 0 }
 func (r record) setUsed(used bool) { r[10] = flag(used) }
 
@@ -90,6 +94,20 @@ func (l *recordLog) push(size int) (place, record) {
 	offset := len(l.chunks[last])
 	l.chunks[last], l.bytes = l.chunks[last][:offset+size], l.bytes+size
 	return l.place(last, offset), l.chunks[last][offset:]
+}
+
+func (l *recordLog) oldestFirst() iter.Seq[record] {
+	return func(yield func(record) bool) {
+		offset := l.oldest
+		for _, chunk := range l.chunks {
+			for rest := chunk[offset:]; len(rest) > 0; rest = rest[le.Uint32(rest):] {
+				if !yield(rest[:le.Uint32(rest)]) {
+					return
+				}
+			}
+			offset = 0
+		}
+	}
 }
 
 // pop takes the oldest record from a log that is not empty.

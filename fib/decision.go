@@ -67,13 +67,14 @@ func (t *Tables) CheckEncoding(copies []sdk.Copy, s sdk.Settings) ([]Copy, error
 
 func (t *Tables) checkCopies(copies []sdk.Copy, routingType uint8, budget int) ([]Copy, error) {
 	out := make([]Copy, len(copies))
-	for i, c := range copies {
-		port, link, err := t.portOf(c)
+	for i := range copies {
+		c := &copies[i]
+		port, err := t.portOf(c.Link, c.NextHop)
 		if err != nil {
 			return nil, err
 		}
-		if link.Encapsulation != EncapMRH {
-			out[i] = Copy{Port: port, OwnSource: true}
+		if t.uses[port] != withMRH {
+			out[i].Port, out[i].OwnSource = port, true
 			continue
 		}
 		if err := sdk.CheckHeader(c.Header); err != nil {
@@ -85,25 +86,50 @@ func (t *Tables) checkCopies(copies []sdk.Copy, routingType uint8, budget int) (
 		if len(c.Header) > budget {
 			return nil, fmt.Errorf("a header of %d bytes exceeds the budget of %d", len(c.Header), budget)
 		}
-		out[i] = Copy{Port: port, OwnSource: c.OwnSource, Header: c.Header}
+		out[i].Port, out[i].OwnSource, out[i].Header = port, c.OwnSource, c.Header
 	}
 	return out, nil
 }
 
-func (t *Tables) portOf(c sdk.Copy) (Port, Link, error) {
-	if (c.Link == 0) == (c.NextHop == 0) {
-		return 0, Link{}, errors.New("a copy must name either a link or a next hop")
-	}
-	if c.NextHop != 0 {
-		hop := t.nextHops[c.NextHop]
-		if hop == nil {
-			return 0, Link{}, fmt.Errorf("node %d is no next hop in the NIFT", c.NextHop)
+// A portUse is all that checking a copy needs to know of its port.
+type portUse uint8
+
+const (
+	unusable portUse = iota
+	withMRH
+	withoutMRH
+)
+
+// indexPorts fills in the look-up tables of portOf, which runs for every copy of every new header.
+func (t *Tables) indexPorts() {
+	for port, link := range t.ports {
+		switch {
+		case !link.Carries():
+		case link.Encapsulation == EncapMRH:
+			t.uses[port] = withMRH
+		default:
+			t.uses[port] = withoutMRH
 		}
-		return hop.port, t.ports[hop.port], nil
 	}
-	link, ok := t.ports[Port(c.Link)]
-	if !ok || link.Number != c.Link || !link.Carries() {
-		return 0, Link{}, fmt.Errorf("link %d is not in the link table, or leads nowhere", c.Link)
+	t.hopPorts = make(map[int]Port, len(t.nextHops))
+	for index, hop := range t.nextHops {
+		t.hopPorts[int(index)] = hop.port
 	}
-	return Port(c.Link), link, nil
+}
+
+func (t *Tables) portOf(link sdk.LinkNumber, nextHop sdk.NodeIndex) (Port, error) {
+	if (link == 0) == (nextHop == 0) {
+		return 0, errors.New("a copy must name either a link or a next hop")
+	}
+	if nextHop != 0 {
+		port, ok := t.hopPorts[int(nextHop)]
+		if !ok {
+			return 0, fmt.Errorf("node %d is no next hop in the NIFT", nextHop)
+		}
+		return port, nil
+	}
+	if link > sdk.MaxLinkNumber || t.uses[link] == unusable {
+		return 0, fmt.Errorf("link %d is not in the link table, or leads nowhere", link)
+	}
+	return Port(link), nil
 }

@@ -93,6 +93,8 @@ type Tables struct {
 	spec     Spec // sorted, with MaxLink and each entry's Link filled in
 	ports    map[Port]Link
 	nextHops map[sdk.NodeIndex]*nextHop
+	uses     [MaxPorts]portUse
+	hopPorts map[int]Port // maps have a fast path for int, and none for 16 bits
 }
 
 type nextHop struct {
@@ -121,6 +123,7 @@ func NewTables(spec Spec) (*Tables, error) {
 		}
 	}
 	t.spec.Previous = nil
+	t.indexPorts()
 	return t, nil
 }
 

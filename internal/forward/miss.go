@@ -18,22 +18,26 @@ type missQueue struct {
 	waiting packetList
 }
 
-// push copies a packet that ParseMRH accepts, unless the queue is full.
-func (q *missQueue) push(ip []byte) bool {
+// push copies packets that ParseMRH accepts. It returns how many it had no room
+// for, and how many are waiting now.
+func (q *missQueue) push(packets [][]byte) (refused, waiting int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	l := &q.waiting
-	if len(l.ends) == maxWaitingPackets || len(l.bytes)+len(ip) > maxWaitingBytes {
-		return false
-	}
-	copy(l.extend(len(ip)), ip)
-	if len(l.ends) == 1 {
+	if len(l.ends) == 0 {
 		select {
 		case q.wake <- struct{}{}:
 		default:
 		}
 	}
-	return true
+	for _, ip := range packets {
+		if len(l.ends) == maxWaitingPackets || len(l.bytes)+len(ip) > maxWaitingBytes {
+			refused++
+		} else {
+			copy(l.extend(len(ip)), ip)
+		}
+	}
+	return refused, len(l.ends)
 }
 
 // exchange returns the waiting packets, and reuses the memory of a finished list.

@@ -76,13 +76,16 @@ func (r *resolver) ask(b *batch) {
 		r.discard(b, fib.DropSchemeDisabled)
 		return
 	}
+	b.headers = b.headers[:0]
+	for i := range b.packets {
+		b.headers = append(b.headers, b.packets[i].Header)
+	}
+	r.entries = b.scheme.cache.GetAll(b.headers, r.entries)
 	clear(r.asked)
 	b.headers = b.headers[:0]
 	unknown := b.packets[:0]
-	for _, m := range b.packets {
-		if d, ok := r.cached(b.scheme, m.Header); ok {
-			r.offer(&m.MRH, d)
-			r.replicate(&m.MRH, d)
+	for i, m := range b.packets {
+		if r.replay(&m.MRH, r.entries[i]) {
 			continue
 		}
 		key := unsafe.String(&m.Header[0], len(m.Header)) // the bytes outlast their use as a key
@@ -128,9 +131,7 @@ func (r *resolver) carryOut(b *batch) bool {
 		return true
 	}
 	r.e.counters.schemes[r.routingType].decisions.Add(uint64(len(b.decisions)))
-	for i, d := range b.decisions {
-		b.scheme.cache.Put(b.headers[i], d)
-	}
+	b.scheme.cache.PutAll(b.headers, b.decisions)
 	for i := range b.packets {
 		m := &b.packets[i]
 		if m.repeat {

@@ -47,6 +47,7 @@ type Scheme struct {
 // A view is a State, arranged for the packet path. It is immutable.
 type view struct {
 	address    [16]byte
+	own        netip.Addr
 	local      map[netip.Addr]bool
 	isMRH      [256]bool
 	schemes    [256]*scheme
@@ -78,7 +79,7 @@ var unusedPort = netdev.Adjacency{Drop: fib.DropLinkDown}
 // newView arranges s, and takes over from old what has not changed.
 func (e *Engine) newView(s State, claim netdev.Claim, old *view) *view {
 	v := &view{
-		address: s.Address.As16(), local: map[netip.Addr]bool{},
+		address: s.Address.As16(), own: s.Address, local: map[netip.Addr]bool{},
 		interfaces: map[int]*attached{}, customers: map[string]fib.Port{},
 		trees: make(fib.FlowTable[*tree], len(s.Trees)),
 	}
@@ -151,6 +152,8 @@ func (v *view) addInterface(in Interface, port fib.Port) {
 		v.flood = append(v.flood, port)
 	}
 }
+
+func (v *view) isLocal(a netip.Addr) bool { return a == v.own || v.local[a] || a.IsLinkLocalUnicast() }
 
 func (v *view) setPort(port fib.Port, a netdev.Adjacency) {
 	if missing := int(port) + 1 - len(v.ports); missing > 0 {

@@ -8,18 +8,31 @@ import (
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
+// A train is packets of one scheme that came in a row. They are looked up, queued
+// and counted together, as each of those steps touches memory that other CPUs do.
+type train struct {
+	routingType    uint8
+	arrived        int // the refused ones too
+	packets        []packet.MRH
+	headers, whole [][]byte
+}
+
 // fromCore handles a frame from a core interface: the transit and egress roles.
+// The frame must stay as it is until endTrain.
 func (w *worker) fromCore(f *netdev.Frame) {
 	ip, protocol := packet.Unframe(f.Data)
 	routingType, isMRH := packet.FindMRH(ip, &w.view.isMRH)
 	if protocol != packet.ProtoIPv6 || !isMRH {
 		return
 	}
-	if to := packet.Destination(ip); !w.view.local[to] && !to.IsLinkLocalUnicast() {
+	if !w.view.isLocal(packet.Destination(ip)) {
 		return // to this machine it is plain unicast
 	}
-	w.e.counters.packets.Add(1)
-	w.e.counters.schemes[routingType].packets.Add(1)
+	if routingType != w.train.routingType {
+		w.endTrain()
+	}
+	t := &w.train
+	t.routingType, t.arrived = routingType, t.arrived+1
 
 	m, ok := packet.ParseMRH(ip)
 	size := packet.IPv6Len + len(m.Header) + len(m.Payload)
@@ -27,23 +40,49 @@ func (w *worker) fromCore(f *netdev.Frame) {
 		w.drop(fib.DropMalformedPacket)
 		return
 	}
-	s := w.view.schemes[routingType]
-	if s.Decide == nil {
+	if w.view.schemes[routingType].Decide == nil {
 		w.drop(fib.DropSchemeDisabled)
 		return
 	}
-	d, cached := w.cached(s, m.Header)
-	if !cached {
-		w.e.counters.misses.Add(1)
-		if !s.queue.push(ip[:size]) {
-			w.drop(fib.DropMissQueueFull)
-		}
+	t.packets, t.headers, t.whole = append(t.packets, m), append(t.headers, m.Header), append(t.whole, ip[:size])
+}
+
+// endTrain forwards the train's cached packets, and queues the others.
+func (w *worker) endTrain() {
+	t, c := &w.train, &w.e.counters
+	if t.arrived == 0 {
 		return
 	}
-	w.e.counters.hits.Add(1)
-	w.hits++
-	w.offer(&m, d)
-	w.replicate(&m, d)
+	c.packets.Add(uint64(t.arrived))
+	c.schemes[t.routingType].packets.Add(uint64(t.arrived))
+	s, misses := w.view.schemes[t.routingType], t.whole[:0]
+	w.entries = s.cache.GetAll(t.headers, w.entries)
+	for i, entry := range w.entries {
+		if !w.replay(&t.packets[i], entry) {
+			misses = append(misses, t.whole[i])
+		}
+	}
+	hits := len(t.packets) - len(misses)
+	c.hits.Add(uint64(hits))
+	w.hits += hits
+	if len(misses) > 0 {
+		c.misses.Add(uint64(len(misses)))
+		refused, waiting := s.queue.push(misses)
+		c.drops[fib.DropMissQueueFull].Add(uint64(refused))
+		w.flooded = w.flooded || waiting > 2*missBatch
+	}
+	t.arrived, t.packets, t.headers, t.whole = 0, t.packets[:0], t.headers[:0], t.whole[:0]
+}
+
+// replay forwards a packet by what the cache holds, and reports whether that was anything.
+func (w *worker) replay(m *packet.MRH, entry fib.Entry) bool {
+	d, ok := entry.Decision(w.copies)
+	if ok {
+		w.copies = d.Copies
+		w.offer(m, d)
+		w.replicate(m, d)
+	}
+	return ok
 }
 
 // offer hands the kernel a header that has been seen before. Headers that come

@@ -3,6 +3,8 @@
 package forward
 
 import (
+	"time"
+
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/packet"
 	"github.com/mrh-nos/mrh-nos/netdev"
@@ -19,6 +21,10 @@ type worker struct {
 	// Scratch space, allocated when first needed.
 	segment, fragment []byte
 	copies            []fib.Copy
+	entries           []fib.Entry
+	train             train
+	// flooded is set if this batch found a resolver far behind.
+	flooded bool
 	// full counts the full batches in a row, and hits this batch's cached packets.
 	full, hits int
 }
@@ -47,9 +53,8 @@ func (w *worker) end() {
 }
 
 func (w *worker) receive(frames []netdev.Frame) {
-	w.begin()
-	defer w.end()
 	w.notePace(len(frames))
+	w.begin()
 	for i := range frames {
 		switch in := w.view.interfaces[frames[i].Ifindex]; {
 		case in == nil:
@@ -59,9 +64,15 @@ func (w *worker) receive(frames []netdev.Frame) {
 			w.fromCore(&frames[i])
 		}
 	}
+	w.endTrain()
+	w.end()
 	if w.full >= behindAfter && w.hits > 0 {
 		w.e.behind.Store(true)
 	}
+	if w.flooded && w.full == 0 {
+		time.Sleep(time.Millisecond)
+	}
+	w.flooded = false
 }
 
 // notePace calls for help while frames pile up, and takes it until no copy could be overtaken.
@@ -74,15 +85,6 @@ func (w *worker) notePace(frames int) {
 	} else if w.out.backlog != nil && w.out.backlog.isEmpty() {
 		w.out.backlog = nil
 	}
-}
-
-// cached looks a header up. The decision is valid until the next call.
-func (w *worker) cached(s *scheme, header []byte) (fib.Decision, bool) {
-	d, ok := s.cache.Get(header, w.copies)
-	if ok {
-		w.copies = d.Copies
-	}
-	return d, ok
 }
 
 func (w *worker) drop(reason fib.Drop) { w.e.counters.drops[reason].Add(1) }
