@@ -21,9 +21,10 @@ type Cache struct {
 	capacity int
 	seed     maphash.Seed
 
-	mu    sync.Mutex
-	index cacheIndex
-	log   recordLog
+	// A writer holds writing, and mu too while it changes what readers see.
+	writing, mu sync.Mutex
+	index       cacheIndex
+	log         recordLog
 }
 
 // NewCache returns a cache of at most capacity decisions, which may be zero.
@@ -95,11 +96,17 @@ func (c *Cache) PutAll(headers [][]byte, decisions []Decision) {
 	if c.capacity == 0 {
 		return
 	}
+	c.writing.Lock()
+	defer c.writing.Unlock()
 	for group := range slices.Chunk(headers, groupLen) {
+		// All that may take long comes before the lock, so that new headers delay no cached one.
 		hashes := c.hashAll(group)
-		c.mu.Lock()
+		cells := c.index.cellsFor(min(c.index.len+len(group), c.capacity))
+		c.log.prepare()
 		c.index.warm(hashes[:len(group)])
 		c.warmOldest(c.index.len + len(group) - c.capacity)
+		c.mu.Lock()
+		c.index.cells = cells
 		for i, header := range group {
 			c.put(hashes[i], header, decisions[i])
 		}
@@ -130,7 +137,7 @@ func (c *Cache) put(hash uint32, header []byte, d Decision) {
 	}
 	at, r := c.log.push(size)
 	r.fill(hash, header, d)
-	c.index.add(hash, at)
+	c.index.add(indexCell{hash, at})
 }
 
 // turn evicts the oldest record or, if it has been used, makes it the newest.
@@ -142,7 +149,7 @@ func (c *Cache) turn() {
 		at, moved := c.log.push(len(r))
 		copy(moved, r)
 		moved.setUsed(false)
-		c.index.add(hash, at)
+		c.index.add(indexCell{hash, at})
 	}
 }
 

@@ -1,6 +1,10 @@
 package fib
 
-import "iter"
+import (
+	"iter"
+	"math/bits"
+	"runtime"
+)
 
 // A cacheIndex finds records by hash, with linear probing. It stands in for a map
 // because a flood makes most look-ups misses, and here a miss reads one cache
@@ -8,7 +12,6 @@ import "iter"
 type cacheIndex struct {
 	cells []indexCell // a power of two of them, at most half in use
 	len   int
-	sum   uint32 // keeps the compiler from dropping the reads in warm
 }
 
 type indexCell struct {
@@ -28,7 +31,7 @@ func (x *cacheIndex) warm(hashes []uint32) {
 	for _, hash := range hashes {
 		sum += x.cells[hash&x.mask()].hash
 	}
-	x.sum = sum
+	runtime.KeepAlive(sum) // or the compiler drops the reads
 }
 
 // candidates yields the records whose header has this hash.
@@ -42,20 +45,22 @@ func (x *cacheIndex) candidates(hash uint32) iter.Seq[place] {
 	}
 }
 
-func (x *cacheIndex) add(hash uint32, at place) {
-	if x.len++; 2*x.len > len(x.cells) {
-		old := x.cells
-		x.cells = make([]indexCell, max(8, 2*len(old)))
-		for _, cell := range old {
-			if cell.at != 0 {
-				x.insert(cell)
-			}
+// cellsFor returns the index's cells, or a larger copy if they have no room for n records.
+func (x *cacheIndex) cellsFor(n int) []indexCell {
+	if 2*n <= len(x.cells) {
+		return x.cells
+	}
+	larger := cacheIndex{cells: make([]indexCell, 1<<bits.Len(uint(2*n-1)))}
+	for _, cell := range x.cells {
+		if cell.at != 0 {
+			larger.add(cell)
 		}
 	}
-	x.insert(indexCell{hash, at})
+	return larger.cells
 }
 
-func (x *cacheIndex) insert(cell indexCell) {
+func (x *cacheIndex) add(cell indexCell) {
+	x.len++
 	i := cell.hash & x.mask()
 	for x.cells[i].at != 0 {
 		i = (i + 1) & x.mask()

@@ -3,6 +3,7 @@ package fib
 import (
 	"encoding/binary"
 	"iter"
+	"slices"
 )
 
 var le = binary.LittleEndian
@@ -73,6 +74,7 @@ type recordLog struct {
 	first  int // the number of chunks[0], less 1
 	oldest int // the offset of the oldest record in it
 	bytes  int
+	spare  []byte // the next chunk
 }
 
 func (l *recordLog) place(chunk, offset int) place {
@@ -85,11 +87,21 @@ func (l *recordLog) record(at place) record {
 	return r[:le.Uint32(r)]
 }
 
+// prepare gets the next chunk ready. It touches each page, as a page fault is slow.
+func (l *recordLog) prepare() {
+	if l.spare == nil && len(l.chunks) > 0 {
+		l.spare = make([]byte, chunkLen)
+		for page := range slices.Chunk(l.spare, 4096) {
+			page[0] = 1
+		}
+	}
+}
+
 // push returns room for a new record. One above the length of a chunk has its own.
 func (l *recordLog) push(size int) (place, record) {
 	last := len(l.chunks) - 1
 	if last < 0 || len(l.chunks[last])+size > chunkLen {
-		l.chunks, last = append(l.chunks, make([]byte, 0, max(size, chunkLen))), last+1
+		l.chunks, l.spare, last = append(l.chunks, slices.Grow(l.spare[:0], max(size, chunkLen))), nil, last+1
 	}
 	offset := len(l.chunks[last])
 	l.chunks[last], l.bytes = l.chunks[last][:offset+size], l.bytes+size

@@ -13,7 +13,7 @@ const (
 	// A parcel takes a batch of small frames. A larger frame than this has one to itself.
 	parcelLen = 16 << 10
 	// maxParcels keeps the other senders at work while one waits its turn for a CPU.
-	maxParcels = 256
+	maxParcels = 512
 	// maxHelpers is about as many as one reader can supply.
 	maxHelpers = 4
 	// parcelsAtOnce spreads the cost of a system call, and of the lock.

@@ -2,52 +2,85 @@
 
 package forward
 
-import "sync"
+import (
+	"slices"
+	"sync"
+)
 
 const (
-	maxWaitingPackets = 16384
-	maxWaitingBytes   = 8 << 20
+	// missBatch spreads the cost of a plugin call over many headers.
+	missBatch         = 1024
+	maxWaitingBatches = 16
+	maxBatchBytes     = 512 << 10
 )
 
 // A missQueue holds one scheme's packets until its plugin has decided on them.
 // Each scheme has its own, so a slow plugin delays neither another scheme nor
-// any cached header.
+// any cached header. It is a list of batches, so that growing copies little.
 type missQueue struct {
 	wake    chan struct{}
 	mu      sync.Mutex
-	waiting packetList
+	waiting []*packetList // oldest first, and none empty
+	spare   []*packetList
 }
 
 // push copies packets that ParseMRH accepts. It returns how many it had no room
-// for, and how many are waiting now.
+// for, and how many batches are waiting now.
 func (q *missQueue) push(packets [][]byte) (refused, waiting int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	l := &q.waiting
-	if len(l.ends) == 0 {
+	if len(q.waiting) == 0 {
 		select {
 		case q.wake <- struct{}{}:
 		default:
 		}
 	}
-	for _, ip := range packets {
-		if len(l.ends) == maxWaitingPackets || len(l.bytes)+len(ip) > maxWaitingBytes {
-			refused++
-		} else {
-			copy(l.extend(len(ip)), ip)
+	for i, ip := range packets {
+		l := q.roomFor(len(ip))
+		if l == nil {
+			return len(packets) - i, len(q.waiting)
 		}
+		copy(l.extend(len(ip)), ip)
 	}
-	return refused, len(l.ends)
+	return 0, len(q.waiting)
 }
 
-// exchange returns the waiting packets, and reuses the memory of a finished list.
-func (q *missQueue) exchange(done packetList) packetList {
+func (q *missQueue) roomFor(n int) *packetList {
+	if len(q.waiting) > 0 {
+		if l := q.waiting[len(q.waiting)-1]; len(l.ends) < missBatch && len(l.bytes)+n <= maxBatchBytes {
+			return l
+		}
+	}
+	if len(q.waiting) == maxWaitingBatches {
+		return nil
+	}
+	var l *packetList
+	if last := len(q.spare) - 1; last >= 0 {
+		l, q.spare = q.spare[last], q.spare[:last]
+	} else if len(q.waiting) > 0 {
+		// It will probably fill as the one before did.
+		full := q.waiting[len(q.waiting)-1]
+		l = &packetList{make([]byte, 0, len(full.bytes)), make([]int, 0, len(full.ends))}
+	} else {
+		l = new(packetList)
+	}
+	q.waiting = append(q.waiting, l)
+	return l
+}
+
+// exchange returns the oldest batch, or nil. It reuses the memory of a finished one, if given.
+func (q *missQueue) exchange(done *packetList) (oldest *packetList) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	taken := q.waiting
-	done.clear()
-	q.waiting = done
-	return taken
+	if done != nil {
+		done.clear()
+		q.spare = append(q.spare, done)
+	}
+	if len(q.waiting) > 0 {
+		oldest = q.waiting[0]
+		q.waiting = slices.Delete(q.waiting, 0, 1)
+	}
+	return oldest
 }
 
 // startQueues gives each routing type a queue and its goroutine.

@@ -3,7 +3,6 @@
 package forward
 
 import (
-	"slices"
 	"sync"
 	"time"
 	"unsafe"
@@ -12,18 +11,17 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/packet"
 )
 
-// missBatch spreads the cost of a plugin call over many headers.
-const missBatch = 1024
-
 // A resolver empties one missQueue.
 type resolver struct {
 	*worker
 	routingType uint8
 	asked       map[string]int // positions in a batch's headers; kept for its memory
+	sincePause  int            // headers asked about
 }
 
 // A batch is packets that wait for one plugin call.
 type batch struct {
+	memory  *packetList
 	packets []miss
 	headers [][]byte // each once
 	scheme  *scheme
@@ -42,7 +40,6 @@ type miss struct {
 // serve lets the plugin decide on one batch while it sends the one before.
 func (r *resolver) serve(q *missQueue) {
 	defer r.close()
-	var list packetList
 	next, previous := new(batch), new(batch)
 	for {
 		select {
@@ -50,13 +47,7 @@ func (r *resolver) serve(q *missQueue) {
 			return
 		case <-q.wake:
 		}
-		list = q.exchange(list)
-		start := 0
-		for ends := range slices.Chunk(list.ends, missBatch) {
-			for _, end := range ends {
-				m, _ := packet.ParseMRH(list.bytes[start:end])
-				next.packets, start = append(next.packets, miss{MRH: m}), end
-			}
+		for next.load(q) {
 			previous.answered.Wait() // one call at a time keeps the plugin's deadline meaningful
 			r.standBack()
 			r.ask(next)
@@ -65,6 +56,18 @@ func (r *resolver) serve(q *missQueue) {
 		}
 		r.finish(previous)
 	}
+}
+
+// load fills a finished batch with the oldest waiting packets, if there are any.
+func (b *batch) load(q *missQueue) bool {
+	if b.memory = q.exchange(b.memory); b.memory == nil {
+		return false
+	}
+	for ip := range b.memory.all() {
+		m, _ := packet.ParseMRH(ip)
+		b.packets = append(b.packets, miss{MRH: m})
+	}
+	return true
 }
 
 // ask handles the packets that need no plugin after all, and starts the call for the others.
@@ -95,6 +98,7 @@ func (r *resolver) ask(b *batch) {
 		}
 		unknown = append(unknown, m)
 	}
+	r.sincePause += len(b.headers)
 	if b.packets = unknown; len(unknown) > 0 {
 		b.answered.Go(func() { b.decisions, b.failure = b.scheme.Decide(r.e.ctx, b.headers) })
 	}
@@ -111,9 +115,14 @@ func (r *resolver) finish(b *batch) {
 	b.scheme, b.decisions = nil, nil // or an idle batch would keep an outdated cache alive
 }
 
-// standBack leaves the CPUs to cached packets while they need them, though never for long.
+// standBack leaves the CPUs to cached packets while they need them, though never
+// for long, and only after a batch's worth of headers.
 func (r *resolver) standBack() {
 	const pause, pauses = 10 * time.Millisecond, 5
+	if r.sincePause < missBatch {
+		return
+	}
+	r.sincePause = 0
 	for i := 0; i < pauses && r.e.behind.Swap(false); i++ {
 		time.Sleep(pause)
 	}

@@ -66,10 +66,11 @@ func (w *worker) receive(frames []netdev.Frame) {
 	}
 	w.endTrain()
 	w.end()
-	if w.full >= behindAfter && w.hits > 0 {
+	if (w.full >= behindAfter || w.out.backlog != nil) && w.hits > 0 {
 		w.e.behind.Store(true)
 	}
 	if w.flooded && w.full == 0 {
+		// Waking for every few packets of a flood would take the CPU that the resolver needs.
 		time.Sleep(time.Millisecond)
 	}
 	w.flooded = false
