@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"encoding/binary"
 	"math/rand/v2"
+	"reflect"
 	"slices"
+	"sync"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -89,5 +91,54 @@ func TestChunkNumbersWrapAround(t *testing.T) {
 				t.Fatalf("header %d after %d: %v, %t", old, n, got, ok)
 			}
 		}
+	}
+}
+
+func TestBatchesDoWhatSingleCallsDo(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for _, capacity := range []int{0, 1, 63, 64, 500} {
+		single, batched := NewCache(capacity), NewCache(capacity)
+		for range 40 {
+			var (
+				headers   [][]byte
+				decisions []Decision
+			)
+			for range random.IntN(3 * groupLen) {
+				n := random.IntN(1000)
+				headers, decisions = append(headers, header(n)), append(decisions, decisionFor(n))
+			}
+			for i, entry := range batched.GetAll(headers, nil) {
+				want, wanted := single.Get(headers[i], nil)
+				if got, ok := entry.Decision(nil); ok != wanted || !reflect.DeepEqual(got, want) {
+					t.Fatalf("capacity %d, header %x: got %v, want %v", capacity, headers[i], got, want)
+				}
+			}
+			batched.PutAll(headers, decisions)
+			for i := range headers {
+				single.Put(headers[i], decisions[i])
+			}
+		}
+	}
+}
+
+func TestReadersSeeWholeDecisionsWhileTheCacheGrowsAndEvicts(t *testing.T) {
+	const capacity = 1000
+	c := NewCache(capacity)
+	var all sync.WaitGroup
+	for seed := range uint64(4) {
+		all.Go(func() {
+			random := rand.New(rand.NewPCG(seed, 3))
+			for range 3 * capacity {
+				n := random.IntN(2 * capacity)
+				if got, ok := c.Get(header(n), nil); !ok {
+					c.Put(header(n), decisionFor(n))
+				} else if !bytes.Equal(got.Copies[2].Header, decisionFor(n).Copies[2].Header) {
+					t.Errorf("header %d has %v", n, got)
+				}
+			}
+		})
+	}
+	if all.Wait(); c.Len() != capacity {
+		t.Errorf("%d entries, want %d", c.Len(), capacity)
 	}
 }

@@ -135,19 +135,20 @@ func planFlags(d fib.Decision) bpfPlanFlag {
 	return flags
 }
 
-// evict turns the clock at most once, and retires up to an eighth of a full
-// table: decisions that no packet has used since the last turn.
+// evict moves the clock on, at most to the end of its turn, and retires up to an
+// eighth of a full table: decisions that no packet has used since the last turn.
 func (k *Kernel) evict() {
 	t := &k.decisions
 	if time.Since(t.evicted) < evictionPause {
 		return
 	}
 	t.evicted = time.Now()
-	// The hand runs backwards, so what fills a gap is a decision that it has just passed.
-	for steps, wanted := len(t.entries), len(t.entries)/8+1; steps > 0 && wanted > 0; steps-- {
-		if t.hand--; t.hand < 0 || t.hand >= len(t.entries) {
-			t.hand = len(t.entries) - 1
-		}
+	if t.hand == 0 || t.hand > len(t.entries) {
+		t.hand = len(t.entries)
+	}
+	// The hand runs backwards, so what fills a gap is a decision that it has passed.
+	for wanted := len(t.entries)/8 + 1; t.hand > 0 && wanted > 0; {
+		t.hand--
 		if p := planAt(k.memory.bytes(t.entries[t.hand].block)); p.Used != 0 {
 			p.Used = 0
 		} else {

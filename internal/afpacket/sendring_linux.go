@@ -14,6 +14,7 @@ const (
 	sendVnetAt             = (unix.SizeofTpacket2Hdr + unix.TPACKET_ALIGNMENT - 1) &^ (unix.TPACKET_ALIGNMENT - 1)
 	sendFrameAt            = sendVnetAt + VnetHeaderLen
 	vnetHdrLenAt           = 2
+	unsent                 = unix.TP_STATUS_SEND_REQUEST | unix.TP_STATUS_WRONG_FORMAT
 )
 
 // A SendRing is a socket's transmit ring, for one goroutine. All frames of one
@@ -46,7 +47,7 @@ func (r *SendRing) slot(i int) (*unix.Tpacket2Hdr, []byte) {
 // Add copies a frame into the ring, unless it is too long, or a device still holds the slot.
 func (r *SendRing) Add(frame []byte) bool {
 	head, b := r.slot(r.added)
-	if len(frame) > sendSlotLen-sendFrameAt || atomic.LoadUint32(&head.Status) != unix.TP_STATUS_AVAILABLE {
+	if len(frame) > sendSlotLen-sendFrameAt || atomic.LoadUint32(&head.Status)&(unsent|unix.TP_STATUS_SENDING) != 0 {
 		return false
 	}
 	// The kernel copies what counts as header. It would lend the rest to the device, and veth would copy that into a new page.
@@ -68,7 +69,7 @@ func (r *SendRing) Send(to *unix.RawSockaddrLinklayer) (sent int) {
 	_, _, _ = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(r.fd), 0, 0, unix.MSG_DONTWAIT, uintptr(unsafe.Pointer(to)), unix.SizeofSockaddrLinklayer)
 	for sent = r.added; sent > 0; sent-- {
 		head, _ := r.slot(sent - 1)
-		if atomic.LoadUint32(&head.Status)&(unix.TP_STATUS_SEND_REQUEST|unix.TP_STATUS_WRONG_FORMAT) == 0 {
+		if atomic.LoadUint32(&head.Status)&unsent == 0 {
 			break
 		}
 		atomic.StoreUint32(&head.Status, unix.TP_STATUS_AVAILABLE)

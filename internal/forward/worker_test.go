@@ -5,6 +5,7 @@ package forward
 import (
 	"context"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -17,7 +18,7 @@ import (
 
 // testWorker returns a worker on an Engine without receivers, whose one link and
 // two customer interfaces are the loopback of a namespace of its own.
-func testWorker(t *testing.T) (w *worker, core, customer int) {
+func testWorker(t *testing.T) (w *worker, startHelper func(), core, customer int) {
 	testenv.Root(t)
 	var namespaces netns.Set
 	t.Cleanup(namespaces.Close)
@@ -25,11 +26,24 @@ func testWorker(t *testing.T) (w *worker, core, customer int) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	e := &Engine{}
-	if err := ns.Do(func() (err error) { w, err = e.newWorker(); return err }); err != nil {
+	e := &Engine{backlog: newBacklog()}
+	var helper *sender
+	err = ns.Do(func() (err error) {
+		if helper, err = openSender(&e.counters); err == nil {
+			w, err = e.newWorker()
+		}
+		return err
+	})
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(w.close)
+	t.Cleanup(helper.Close)
+	startHelper = func() {
+		e.workers.Go(func() { e.backlog.help(helper) })
+		t.Cleanup(e.workers.Wait)
+		t.Cleanup(e.backlog.close)
+	}
 
 	const loopback = 1
 	core, customer = 100, 101
@@ -48,7 +62,7 @@ func testWorker(t *testing.T) (w *worker, core, customer int) {
 	}
 	e.view = e.newView(state, claimOf(state), &view{})
 	e.view.schemes[8].cache.Put(header, fib.Decision{Deliver: true, Copies: copies})
-	return w, core, customer
+	return w, startHelper, core, customer
 }
 
 func ipv6Frame(to string, nextHeader uint8, payload ...byte) []byte {
@@ -59,18 +73,58 @@ func ipv6Frame(to string, nextHeader uint8, payload ...byte) []byte {
 	return frame
 }
 
-func TestForwardingAllocatesNothing(t *testing.T) {
-	w, core, customer := testWorker(t)
+// testFrames returns n frames, from hosts and from the core in turn. Each yields a copy on the link, and one for a receiver.
+func testFrames(n, core, customer int) []netdev.Frame {
 	fromHost := ipv6Frame("ff3e::1", packet.ProtoNone)
 	fromCore := ipv6Frame("2001:db8::1", packet.ProtoRouting, append(sdk.NewHeader(8, 16), fromHost[packet.EthernetLen:]...)...)
-	frames := []netdev.Frame{{Data: fromHost, Ifindex: customer}, {Data: fromCore, Ifindex: core}}
-	const runs = 100
-	if allocations := testing.AllocsPerRun(runs-1, func() { w.receive(frames) }); allocations != 0 {
-		t.Errorf("%v allocations for each batch", allocations)
+	var frames []netdev.Frame
+	for range n / 2 {
+		frames = append(frames, netdev.Frame{Data: slices.Clone(fromHost), Ifindex: customer}, netdev.Frame{Data: fromCore, Ifindex: core})
 	}
+	return frames
+}
+
+func wantSent(t *testing.T, w *worker, want int) {
+	t.Helper()
 	for _, port := range []fib.Port{1, w.e.view.customers["receiver"]} {
-		if sent := w.e.counters.sent[port].read().Packets; sent != 2*runs {
-			t.Errorf("%d copies on port %d, want %d", sent, port, 2*runs)
+		if sent := w.e.counters.sent[port].read().Packets; sent != uint64(want) {
+			t.Errorf("%d copies on port %d, want %d", sent, port, want)
 		}
 	}
+}
+
+func TestForwardingAllocatesNothing(t *testing.T) {
+	for name, n := range map[string]int{"alone": 2, "with a helper": netdev.ReceiveBatch} {
+		t.Run(name, func(t *testing.T) {
+			w, startHelper, core, customer := testWorker(t)
+			startHelper()
+			frames := testFrames(n, core, customer)
+			const runs = 100
+			batch := func() {
+				w.receive(frames)
+				w.e.backlog.drain()
+			}
+			for range runs { // brings each buffer to its size
+				batch()
+			}
+			if allocations := testing.AllocsPerRun(runs-1, batch); allocations != 0 {
+				t.Errorf("%v allocations for each batch", allocations)
+			}
+			wantSent(t, w, 2*runs*n)
+		})
+	}
+}
+
+func TestAFullBacklogHoldsUpTheReaderAndASet(t *testing.T) {
+	w, startHelper, core, customer := testWorker(t)
+	const batches = 2 * maxParcels
+	for range batches { // with no helper at work, the reader must make its own room
+		w.receive(testFrames(netdev.ReceiveBatch, core, customer))
+	}
+	if b := w.e.backlog; b.made != maxParcels || b.isEmpty() {
+		t.Fatalf("%d parcels, %d of them queued", b.made, b.queued)
+	}
+	startHelper()
+	w.e.swap(w.e.view)
+	wantSent(t, w, batches*netdev.ReceiveBatch)
 }

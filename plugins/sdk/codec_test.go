@@ -38,7 +38,14 @@ func TestBitsAgainstText(t *testing.T) {
 		from := r.IntN(len(text))
 		reader.Window(24+from, 24+len(text))
 		got := bytes.Repeat([]byte("0"), reader.Left())
-		for bit := range reader.ReadBits("rest", reader.Left()).Ones() {
+		rest := reader.ReadBits("rest", reader.Left())
+		aligned := make([]byte, (rest.Len()+7)/8)
+		rest.CopyTo(aligned)
+		want := text[from:] + strings.Repeat("0", 8*len(aligned)-rest.Len())
+		if got := strings.ReplaceAll(strings.Trim(fmt.Sprintf("%08b", aligned), "[]"), " ", ""); got != want {
+			t.Fatalf("copied %s, want %s", got, want)
+		}
+		for bit := range rest.Ones() {
 			got[bit] = '1'
 		}
 		if string(got) != text[from:] {

@@ -3,13 +3,16 @@
 package e2e
 
 import (
+	"bytes"
 	"context"
+	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -185,4 +188,41 @@ func TestTheCacheIsBounded(t *testing.T) {
 	cache := h.state(t).GetState().GetCache()
 	equal(t, "entries", []uint32{cache.GetEntries(), max(cache.GetKernelEntries(), size)}, []uint32{size, size})
 	h.heat(t, frameFor(1000)) // a new header in use pushes idle ones out of the kernel
+}
+
+// A node that wakes to a full ring shares out its sending, and uses its transmit rings.
+func TestABurstLeavesWholeAndInOrder(t *testing.T) {
+	const fanOut, burst = 4, 1500
+	h := startHub(t, forward.Socket, fanOut, 1, 1)
+	headers, err := h.codec("rbs").Arriving(h.allLeaves(fanOut))
+	rig.Check(t, err)
+	h.send(t, h.Upstream(), h.up.Frame(headers[0], datagram6))
+	h.output(t, fanOut)
+
+	random := rand.New(rand.NewPCG(1, 3))
+	for round := 1; round <= 3; round++ {
+		var datagrams [][]byte
+		rig.Check(t, syscall.Kill(h.PID(), syscall.SIGSTOP))
+		for i := range burst {
+			size := 4 + random.IntN(1400)
+			if i%500 == 499 {
+				size = 5000 // too long for a ring's slot
+			}
+			datagrams = append(datagrams, rig.Datagram(source6, netip.MustParseAddr(group6), binary.BigEndian.AppendUint32(make([]byte, size), uint32(i))))
+			h.up.Send(t, h.up.Frame(headers[0], datagrams[i]))
+		}
+		rig.Check(t, syscall.Kill(h.PID(), syscall.SIGCONT))
+
+		for link := 1; link <= fanOut; link++ {
+			frames := h.wires[fmt.Sprint("link", link)].Await(t, burst)
+			if !slices.EqualFunc(frames, datagrams, bytes.HasSuffix) {
+				t.Fatalf("round %d: the %d copies on link %d are not the burst", round, len(frames), link)
+			}
+			rig.Eventually(t, "the link has counted its copies", func() bool {
+				root, err := h.Client.Get(rig.Context(t), "/mrh/links")
+				rig.Check(t, err)
+				return root.GetMrh().GetLinks().GetLink(uint16(link)).GetState().GetCounters().GetPackets() == uint64(1+round*burst)
+			})
+		}
+	}
 }
