@@ -99,7 +99,7 @@ int from_core(struct __sk_buff *skb)
 	r.len = IPV6_LEN + total;
 	r.payload_len = total - 8 * units;
 	r.shape = SHAPE_NONE;
-	r.skip_ifindex = r.ready_ifindex = 0;
+	r.verdict = TC_ACT_SHOT;
 
 	struct cursor at;
 	if (!find_decision(skb, sh, sh->seeds[type], units, &at))
@@ -115,11 +115,11 @@ int from_core(struct __sk_buff *skb)
 	step(&at, units);
 	if (likely(p->copies)) {
 		preshape(skb, sh, &r, ((struct copy *)under(&at))->shape);
-		send_copies(skb, sh, tally, &r, &at, p->copies);
+		send_copies(skb, sh, tally, &r, &at, p->copies, p->flags & PLAN_DELIVERS);
 	}
 	if (unlikely(p->flags & PLAN_DELIVERS))
-		deliver(skb, &r, &to);
-	return finish(tally, &r);
+		deliver(skb, &r, &to, 0, 0);
+	return r.verdict;
 }
 
 static __always_inline int fits_every_port(struct shared *sh, struct replication *r, struct cursor at, __u32 count)
@@ -171,11 +171,11 @@ static __always_inline int run_tree(struct __sk_buff *skb, struct shared *sh, st
 	struct traffic *entered = &sh->trees[p->tree];
 	__sync_fetch_and_add(&entered->packets, 1);
 	__sync_fetch_and_add(&entered->octets, r->payload_len);
-	deliver(skb, r, to);
-	if (!p->copies && !r->ready_ifindex)
+	int wanted = to->count && deliver(skb, r, to, skb->ifindex, p->copies);
+	if (!wanted && !p->copies)
 		count_drops(drop_no_receiver, 1);
-	send_copies(skb, sh, tally, r, at, p->copies);
-	return finish(tally, r);
+	send_copies(skb, sh, tally, r, at, p->copies, 0);
+	return r->verdict;
 }
 
 // Counts a frame that goes no further through the datapath.
@@ -213,7 +213,7 @@ int from_customer(struct __sk_buff *skb)
 	if (skb->pkt_type != PACKET_MULTICAST)
 		return LEAVE_ALONE;
 
-	struct replication r = {.shape = SHAPE_NONE, .skip_ifindex = skb->ifindex};
+	struct replication r = {.shape = SHAPE_NONE, .verdict = TC_ACT_SHOT};
 	struct datagram *d = &r.datagram;
 	if (!read_datagram(skb, ETH_HLEN, is_ipv4, d))
 		return punt(skb);

@@ -1,247 +1,41 @@
-// Sending copies. The frame is rewritten in place for each copy, and cloned
-// only when a further copy follows, so the last one costs no clone.
+// Sending copies. The frame is rewritten in place for each, and cloned for all
+// but the last.
 #pragma once
 
 #include <linux/pkt_cls.h>
 
 #include "plan.h"
+#include "rewrite.h"
 
-// BPF_F_ADJ_ROOM_DECAP_L3_IPV4 of Linux 6.3, which older headers lack.
-#define ADJ_ROOM_DECAP_L3_IPV4 (1ULL << 7)
-
-struct replication {
-	__u64 first_word;     // of the next copy's IPv6 header, but for its length and Next Header
-	__u64 source[2];      // of the copies that do not take this node's
-	__u32 payload_len;    // what follows the MRH
-	__u32 len;            // of the frame as it stands, from its outermost IP header on
-	__u32 shape;          // of the frame as it stands, or SHAPE_NONE if it cannot be patched
-	__u32 skip_ifindex;   // where a customer's datagram came from
-	__u32 ready_ifindex;  // where the frame as it stands must go, or 0
-	__u32 ready_port;
-	__u32 keeps_checksum; // the device summed the frame, and writes must keep that true
-	struct datagram datagram; // read only for copies without an MRH
-};
-
-static __always_inline __u32 outer_len(const struct adjacency *a, __u32 shape)
+// Sends the frame as it stands. A device's refusal of the last copy goes unseen.
+static __always_inline void send(struct __sk_buff *skb, struct counters *tally, struct replication *r,
+				 const struct adjacency *a, __u32 port, int is_last)
 {
-	return a->encapsulation == ENCAP_BARE ? 0 : IPV6_LEN + 8 * (shape & SHAPE_UNITS);
-}
-
-static __always_inline void count_sent(struct counters *tally, const struct replication *r)
-{
-	struct traffic *t = &tally->sent[r->ready_port % PORT_SLOTS];
+	if (is_last) {
+		r->verdict = bpf_redirect(a->ifindex, 0);
+	} else if (unlikely(bpf_clone_redirect(skb, a->ifindex, 0))) {
+		count_drops(drop_send_failed, 1);
+		return;
+	}
+	struct traffic *t = &tally->sent[port % PORT_SLOTS];
 	t->packets++;
 	t->octets += r->len;
 }
 
-// The caller goes on to set ready_ifindex.
-static __always_inline void send_ready(struct __sk_buff *skb, struct counters *tally, struct replication *r)
-{
-	if (!r->ready_ifindex)
-		return;
-	if (unlikely(bpf_clone_redirect(skb, r->ready_ifindex, 0)))
-		count_drops(drop_send_failed, 1);
-	else
-		count_sent(tally, r);
-}
-
-static __always_inline void make_ready(struct replication *r, const struct adjacency *a, __u32 port)
-{
-	r->ready_ifindex = a->ifindex;
-	r->ready_port = port;
-}
-
-// Gives up on the copy that was being written.
-static __always_inline int spoil(struct replication *r)
-{
-	r->ready_ifindex = 0;
-	r->shape = SHAPE_NONE;
-	count_drops(drop_send_failed, 1);
-	return 0;
-}
-
-// Changes the length of the frame's MRH. In this mode the kernel moves the headers
-// before it with a plain loop, which takes half the time of the other's string instruction.
-static __always_inline int resize_mrh(struct __sk_buff *skb, struct replication *r, __u32 len)
-{
-	if (bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_NET, 0))
-		return 0;
-	r->len = len;
-	return 1;
-}
-
-static __always_inline int resize(struct __sk_buff *skb, struct replication *r, __u32 len)
-{
-	__u64 flags = 0;
-	if (r->len == r->payload_len)
-		flags = BPF_F_ADJ_ROOM_ENCAP_L3_IPV6; // lets the device finish an offloaded checksum
-	else if (len != r->payload_len)
-		return resize_mrh(skb, r, len);
-	else if (r->datagram.is_ipv4)
-		flags = ADJ_ROOM_DECAP_L3_IPV4;
-	// A frame that was in a tunnel before is already marked, and refuses the flag.
-	if (bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_MAC, flags) &&
-	    bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_MAC, 0))
-		return 0;
-	r->len = len;
-	return 1;
-}
-
-// Tells clang that it may move whole words, which it otherwise does byte by byte.
-#define copy_words(to, from, len) __builtin_memcpy(__builtin_assume_aligned(to, 8), __builtin_assume_aligned(from, 8), len)
-
-static __always_inline int write_ethernet(struct __sk_buff *skb, const struct replication *r, const struct adjacency *a)
-{
-	struct ethhdr *eth = (void *)frame_start(skb);
-	if ((__u8 *)(eth + 1) > frame_end(skb))
-		return 0;
-	copy_words(eth, a->destination_mac, 2 * ETH_ALEN);
-	eth->h_proto = bpf_htons(ETH_P_IPV6);
-	if (a->encapsulation != ENCAP_BARE)
-		return 1;
-
-	// RFC 2464, section 7, and RFC 1112, section 6.4.
-	__u16 prefix = bpf_htons(0x3333);
-	__u32 low = r->datagram.flow.group[3];
-	if (r->datagram.is_ipv4) {
-		prefix = bpf_htons(0x0100);
-		low = (low & bpf_htonl(0x7fffff)) | bpf_htonl(0x5e000000);
-		eth->h_proto = bpf_htons(ETH_P_IP);
-	}
-	*(__u16 *)eth->h_dest = prefix;
-	*(__u32 *)(eth->h_dest + 2) = low;
-	return 1;
-}
-
-// The first word is put together in a register: a wide load waits for narrow stores.
-static __always_inline __u64 first_word(const struct replication *r, __u64 next_header)
-{
-	return (r->first_word & 0xff000000ffffffff) | next_header << 48 | (__u64)bpf_htons(r->len - IPV6_LEN) << 32;
-}
-
-static __always_inline int write_outer(struct __sk_buff *skb, const struct replication *r, const struct adjacency *a,
-				       const __u64 *source)
-{
-	__u8 next = a->encapsulation == ENCAP_MRH ? IPPROTO_ROUTING : r->datagram.is_ipv4 ? IPPROTO_IPIP : IPPROTO_IPV6;
-	__u64 words[] = {first_word(r, next), source[0], source[1], a->address[0], a->address[1]};
-	if (r->keeps_checksum)
-		return !bpf_skb_store_bytes(skb, ETH_HLEN, words, IPV6_LEN, BPF_F_RECOMPUTE_CSUM);
-	if (frame_start(skb) + MRH_OFFSET > frame_end(skb))
-		return 0;
-	copy_words(frame_start(skb) + ETH_HLEN, words, IPV6_LEN);
-	return 1;
-}
-
-// Sends the copy before, and rewrites the frame for a port, all but its MRH.
-// Returns whether it did. It is a global function so that it is verified once.
-__noinline int reshape(struct __sk_buff *skb, struct replication *r, __u32 port, __u32 shape)
-{
-	struct shared *sh = element(&shared, 0);
-	struct counters *tally = own_counters();
-	if (!r || !sh || !tally)
-		return 0;
-	struct adjacency *a = adjacency(sh, port);
-	__u32 outer = outer_len(a, shape), len = outer + r->payload_len;
-	if (a->drop || len > a->mtu) {
-		count_drops(a->drop ?: drop_too_big, 1);
-		return 0;
-	}
-	// A Set that changes a link's type reaches its port before the plans.
-	if (!(shape & SHAPE_UNITS) == (a->encapsulation == ENCAP_MRH)) {
-		count_drops(drop_link_down, 1);
-		return 0;
-	}
-	if (a->ifindex == r->skip_ifindex)
-		return 0;
-
-	send_ready(skb, tally, r);
-	if ((len != r->len && !resize(skb, r, len)) || !write_ethernet(skb, r, a) ||
-	    (outer && !write_outer(skb, r, a, shape & SHAPE_OWN_SOURCE ? sh->address : r->source)))
-		return spoil(r);
-	r->shape = outer > IPV6_LEN && !r->keeps_checksum ? shape : SHAPE_NONE;
-	make_ready(r, a, port);
-	return 1;
-}
-
-// Gives a frame that has just arrived with an MRH the shape of its first copy, if
-// that has one too. It is less work than reshape, as most of the outer header stays.
-static __always_inline void preshape(struct __sk_buff *skb, struct shared *sh, struct replication *r, __u32 shape)
-{
-	__u32 units = shape & SHAPE_UNITS, len = IPV6_LEN + 8 * units + r->payload_len;
-	if (unlikely(!units || r->keeps_checksum) || (len != r->len && !resize_mrh(skb, r, len)))
-		return;
-	__u64 *outer = (__u64 *)(frame_start(skb) + ETH_HLEN);
-	if (unlikely(!in_frame(outer + 2, frame_end(skb))))
-		return;
-	outer[0] = first_word(r, IPPROTO_ROUTING);
-	if (shape & SHAPE_OWN_SOURCE)
-		copy_words(outer + 1, sh->address, sizeof(sh->address));
-	r->shape = shape;
-}
-
-// Does what reshape does, for a frame that has the right shape and a port that can take it.
-static __always_inline int readdress(struct __sk_buff *skb, struct counters *tally, struct replication *r,
-				     const struct adjacency *a, __u32 port)
-{
-	send_ready(skb, tally, r);
-	__u8 *frame = frame_start(skb);
-	if (unlikely(frame + MRH_OFFSET > frame_end(skb)))
-		return spoil(r);
-	copy_words(frame, a->destination_mac, 2 * ETH_ALEN);
-	copy_words(frame + MRH_OFFSET - 16, a->address, 16);
-	make_ready(r, a, port);
-	return 1;
-}
-
-__noinline int write_long_header(struct __sk_buff *skb, struct replication *r, const struct copy *c)
-{
-	if (!r || !c)
-		return 0;
-	__u64 units = c->shape & SHAPE_UNITS;
-	barrier_var(units);
-	if (units == 0 || units > MAX_HEADER / 8)
-		return 0;
-	if (r->keeps_checksum)
-		return !bpf_skb_store_bytes(skb, MRH_OFFSET, c->header, 8 * units, BPF_F_RECOMPUTE_CSUM) || spoil(r);
-	// The helper costs several times as much as this loop.
-	__u64 *to = (__u64 *)(frame_start(skb) + MRH_OFFSET);
-	__u8 *end = frame_end(skb);
-	for (__u32 i = 0; i < MAX_HEADER / 8 && i < units; i++) {
-		if (!in_frame(to + i, end))
-			return spoil(r);
-		to[i] = c->header[i];
-	}
-	return 1;
-}
-
-// Makes the frame each of the copies under the cursor in turn. This is the loop that sets the speed.
+// Sends the copies under the cursor. More says whether others will follow them.
 static __always_inline void send_copies(struct __sk_buff *skb, struct shared *sh, struct counters *tally,
-					struct replication *r, struct cursor *at, __u32 count)
+					struct replication *r, struct cursor *at, __u32 count, int more)
 {
+	__u32 last = more ? 0 : count;
+	barrier_var(last); // or the verifier follows each turn once as the last, and once for each after it
 #pragma nounroll
-	for (__u32 n = 0; n < MAX_COPIES && n < count; n++) {
+	for (__u32 n = 1; n <= MAX_COPIES && n <= count; n++) {
 		struct copy *c = under(at);
 		struct adjacency *a = adjacency(sh, c->port);
+		if (likely(patch(skb, r, a, c)) || rewrite(skb, r, c->port, c))
+			send(skb, tally, r, a, c->port, n == last);
 		step(at, c->shape & SHAPE_UNITS);
-		int alike = c->shape == r->shape && r->len <= a->mrh_mtu;
-		if (likely(alike) ? !readdress(skb, tally, r, a, c->port) : !reshape(skb, r, c->port, c->shape))
-			continue;
-		__u32 units = r->shape & ~SHAPE_OWN_SOURCE; // too many for a short header, unless the frame can be patched
-		__u64 *words = short_header(skb, units);
-		if (words)
-			EACH_WORD(units, words[i] = c->header[i]);
-		else
-			write_long_header(skb, r, c);
 	}
-}
-
-// Sends the last copy, and returns the program's verdict.
-static __always_inline int finish(struct counters *tally, struct replication *r)
-{
-	if (unlikely(!r->ready_ifindex))
-		return TC_ACT_SHOT;
-	count_sent(tally, r);
-	return bpf_redirect(r->ready_ifindex, 0);
 }
 
 // Fills in the customer ports that want a flow. Returns whether they fit.
@@ -265,9 +59,23 @@ __noinline int find_receivers(const struct flow *f, struct receivers *out)
 	return count <= MAX_RECEIVERS;
 }
 
-static __always_inline void deliver(struct __sk_buff *skb, struct replication *r, const struct receivers *to)
+// Sends the bare datagram to each receiver but the one that it came from. Returns whether there was any.
+__noinline int deliver(struct __sk_buff *skb, struct replication *r, const struct receivers *to, __u32 from_ifindex, int more)
 {
+	struct shared *sh = element(&shared, 0);
+	struct counters *tally = own_counters();
+	if (!r || !to || !sh || !tally)
+		return 0;
+	int wanted = 0;
 #pragma nounroll
-	for (__u32 i = 0; i < MAX_RECEIVERS && i < to->count; i++)
-		reshape(skb, r, to->ports[i], 0);
+	for (__u32 n = 1; n <= MAX_RECEIVERS && n <= to->count; n++) {
+		__u32 port = to->ports[n - 1];
+		struct adjacency *a = adjacency(sh, port);
+		if (from_ifindex && a->ifindex == from_ifindex)
+			continue;
+		wanted = 1;
+		if (rewrite(skb, r, port, 0))
+			send(skb, tally, r, a, port, n == to->count && !more);
+	}
+	return wanted;
 }
