@@ -46,9 +46,11 @@ __noinline int find_receivers(const struct flow *f, struct receivers *out)
 		return 0;
 	struct receivers *found = 0;
 	if (sh->members) {
-		struct flow any = {};
-		__builtin_memcpy(any.group, f->group, sizeof(any.group));
-		found = bpf_map_lookup_elem(&members, f) ?: bpf_map_lookup_elem(&members, &any);
+		struct flow key = *f;
+		if (!(found = bpf_map_lookup_elem(&members, &key))) {
+			__builtin_memset(key.source, 0, sizeof(key.source));
+			found = bpf_map_lookup_elem(&members, &key);
+		}
 	}
 	if (!found)
 		found = &sh->flood;

@@ -96,16 +96,17 @@ static __always_inline int write_outer(struct __sk_buff *skb, const struct repli
 
 static __always_inline int write_header(struct __sk_buff *skb, const struct replication *r, const struct copy *c)
 {
-	__u64 units = c->shape & SHAPE_UNITS;
-	barrier_var(units);
-	if (units == 0 || units > MAX_HEADER / 8)
-		return units == 0;
+	// Before Linux 6.8, the verifier learns nothing from a comparison with zero.
+	__u64 last = (c->shape & SHAPE_UNITS) - 1;
+	barrier_var(last);
+	if (last >= MAX_HEADER / 8)
+		return 1; // the copy has no header
 	if (r->keeps_checksum)
-		return !bpf_skb_store_bytes(skb, MRH_OFFSET, c->header, 8 * units, BPF_F_RECOMPUTE_CSUM);
+		return !bpf_skb_store_bytes(skb, MRH_OFFSET, c->header, 8 * (last + 1), BPF_F_RECOMPUTE_CSUM);
 	// The helper costs several times as much as this loop.
 	__u64 *to = (__u64 *)(frame_start(skb) + MRH_OFFSET);
 	__u8 *end = frame_end(skb);
-	for (__u32 i = 0; i < MAX_HEADER / 8 && i < units; i++) {
+	for (__u32 i = 0; i < MAX_HEADER / 8 && i <= last; i++) {
 		if (!in_frame(to + i, end))
 			return 0;
 		to[i] = c->header[i];
