@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -237,4 +238,19 @@ func (l *load) first(n int) *load {
 	part := *l
 	part.frames, part.next = l.frames[:n], 0
 	return &part
+}
+
+// shuffled returns l's frames in another order than a node learnt them in, which
+// is the order that their decisions lie in memory.
+func (l *load) shuffled() *load {
+	mixed := *l
+	mixed.frames, mixed.next = nil, 0
+	all := slices.Concat(l.frames...)[:0] // the generator still reads its own memory in order
+	for i, from := range rand.New(rand.NewPCG(1, 1)).Perm(len(l.frames)) {
+		all = append(all, l.frames[from]...)
+		frame := all[len(all)-len(l.frames[from]):]
+		binary.BigEndian.PutUint32(frame[len(frame)-trailerLen:], uint32(i))
+		mixed.frames = append(mixed.frames, frame)
+	}
+	return &mixed
 }

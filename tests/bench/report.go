@@ -64,11 +64,12 @@ type Figure struct {
 type report struct {
 	Machine string `json:"machine"`
 	// These are the worst scheme's, in the headline case.
-	VsBridge    map[string]float64 `json:"vs-bridge"`
-	VsFiltered  map[string]float64 `json:"vs-bridge-with-netfilter"`
-	VsLimit     map[string]float64 `json:"vs-clone-only"`
-	VsVXLAN     map[string]float64 `json:"ingress-vs-vxlan"`
-	VsOneHeader map[string]float64 `json:"100000-headers-vs-one"`
+	VsBridge      map[string]float64 `json:"vs-bridge"`
+	VsFiltered    map[string]float64 `json:"vs-bridge-with-netfilter"`
+	VsLimit       map[string]float64 `json:"vs-clone-only"`
+	VsVXLAN       map[string]float64 `json:"ingress-vs-vxlan"`
+	VsOneHeader   map[string]float64 `json:"100000-headers-vs-one"`
+	VsOneShuffled map[string]float64 `json:"100000-shuffled-headers-vs-one"`
 
 	Rates     []Rate    `json:"rates"`
 	Floods    []Flood   `json:"floods"`
@@ -82,6 +83,9 @@ func (r *report) add(suite, name string, value float64, unit string) {
 
 // ratio divides a rate by that of a peer in the same rounds, or returns 0 if there was none.
 func (r *report) ratio(x Rate, peer string) float64 {
+	if x.Case == "shuffled" {
+		x.Case = "headers" // it runs in the same rounds
+	}
 	for _, y := range r.Rates {
 		sameRace := y.Case == x.Case && y.FanOut == x.FanOut && y.Size == x.Size && (y.Scheme == "" || y.Scheme == x.Scheme)
 		if sameRace && y.Contender == peer && (x.Case != "headers" || y.Headers == 1) {
@@ -92,7 +96,7 @@ func (r *report) ratio(x Rate, peer string) float64 {
 }
 
 func (r *report) summarize() {
-	for _, m := range []*map[string]float64{&r.VsBridge, &r.VsFiltered, &r.VsLimit, &r.VsVXLAN, &r.VsOneHeader} {
+	for _, m := range []*map[string]float64{&r.VsBridge, &r.VsFiltered, &r.VsLimit, &r.VsVXLAN, &r.VsOneHeader, &r.VsOneShuffled} {
 		*m = map[string]float64{}
 	}
 	worst := func(into map[string]float64, key string, ratio float64) {
@@ -112,6 +116,8 @@ func (r *report) summarize() {
 		case x.Case == "cold":
 			worst(r.VsBridge, "cold", r.ratio(x, bridge))
 			worst(r.VsFiltered, "cold", r.ratio(x, filtered))
+		case x.Case == "shuffled":
+			worst(r.VsOneShuffled, x.Contender, r.ratio(x, x.Contender))
 		case x.Headers == manyHeaders:
 			worst(r.VsOneHeader, x.Contender, r.ratio(x, x.Contender))
 		}
@@ -127,7 +133,7 @@ func (r *report) print(out io.Writer, asJSON bool) error {
 	fmt.Fprintln(out, r.Machine)
 	section(out, "CASE FAN-OUT BYTES HEADERS CONTENDER SCHEME COPIES/S SPREAD CPU/COPY RATIO", r.Rates, func(x Rate) []string {
 		ratio := f("%.2f x bridge", r.ratio(x, bridge))
-		if x.Case == "headers" {
+		if x.Case == "headers" || x.Case == "shuffled" {
 			ratio = f("%.2f x one header", r.ratio(x, x.Contender))
 		}
 		return []string{
@@ -148,6 +154,7 @@ func (r *report) print(out io.Writer, asJSON bool) error {
 		{"", "vs cloning only", ratios(r.VsLimit)},
 		{"", "ingress vs VXLAN", ratios(r.VsVXLAN)},
 		{"", "100,000 headers vs one", ratios(r.VsOneHeader)},
+		{"", "the same, shuffled", ratios(r.VsOneShuffled)},
 	}))
 	return err
 }

@@ -229,7 +229,8 @@ func (b *bench) liveHeaders() error {
 			r := Rate{Case: "headers", Scheme: codec.Info.Name, Size: headlineSize, Headers: n}
 			entries = append(entries, b.enter(kernel, all.first(n), r), b.enter(socket, all.first(n), r))
 		}
-		if err := b.race(entries...); err != nil {
+		r, mixed := Rate{Case: "shuffled", Scheme: codec.Info.Name, Size: headlineSize, Headers: manyHeaders}, all.shuffled()
+		if err := b.race(append(entries, b.enter(kernel, mixed, r), b.enter(socket, mixed, r))...); err != nil {
 			return err
 		}
 	}
