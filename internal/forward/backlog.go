@@ -3,6 +3,7 @@
 package forward
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 
@@ -14,8 +15,6 @@ const (
 	parcelLen = 16 << 10
 	// maxParcels keeps the other senders at work while one waits its turn for a CPU.
 	maxParcels = 512
-	// maxHelpers is about as many as one reader can supply.
-	maxHelpers = 4
 	// parcelsAtOnce spreads the cost of a system call, and of the lock.
 	parcelsAtOnce = 4
 )
@@ -25,6 +24,7 @@ type parcel struct {
 	port    fib.Port
 	ifindex int
 	frames  packetList
+	serial  uint64 // counts up as parcels are handed in
 }
 
 // A backlog shares out the sending of copies, which is nine tenths of the work,
@@ -33,12 +33,15 @@ type parcel struct {
 type backlog struct {
 	mu    sync.Mutex
 	lanes map[fib.Port]*lane
-	// ready are the lanes that have parcels and no sender, longest waiting first.
+	// ready are the lanes that have parcels and no sender.
 	ready  []*lane
 	free   []*parcel
 	made   int // parcels in all
 	queued int // parcels handed in and not yet sent
+	serial uint64
 	closed bool
+	// readerCPU is where parcels were last handed in.
+	readerCPU int
 	// Helpers wait for work, and everybody else for progress.
 	work, progress sync.Cond
 }
@@ -78,9 +81,13 @@ func (b *backlog) spare() *parcel {
 
 // handIn queues parcels behind the others of their ports.
 func (b *backlog) handIn(parcels []*parcel) {
+	cpu := currentCPU()
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.readerCPU = cpu
 	for _, p := range parcels {
+		b.serial++
+		p.serial = b.serial
 		l := b.lanes[p.port]
 		if l == nil {
 			l = new(lane)
@@ -96,17 +103,6 @@ func (b *backlog) handIn(parcels []*parcel) {
 func (b *backlog) makeReady(l *lane) {
 	b.ready = append(b.ready, l)
 	b.work.Signal()
-}
-
-// help sends parcels until the backlog is closed.
-func (b *backlog) help(out *sender) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for !b.closed {
-		if !b.sendSome(out) {
-			b.work.Wait()
-		}
-	}
 }
 
 // makeRoom sends parcels, or waits for others to, until one is free.
@@ -152,10 +148,12 @@ func (b *backlog) sendSome(out *sender) bool {
 	if len(b.ready) == 0 {
 		return false
 	}
-	l := b.ready[0]
+	// Oldest first, so that a lane catches up after its sender has waited for a CPU.
+	l := slices.MinFunc(b.ready, func(x, y *lane) int { return cmp.Compare(x.parcels[0].serial, y.parcels[0].serial) })
+	b.ready = slices.DeleteFunc(b.ready, func(other *lane) bool { return other == l })
 	var taken [parcelsAtOnce]*parcel
 	n := copy(taken[:], l.parcels)
-	b.ready, l.parcels, l.sending = slices.Delete(b.ready, 0, 1), slices.Delete(l.parcels, 0, n), true
+	l.parcels, l.sending = slices.Delete(l.parcels, 0, n), true
 
 	b.mu.Unlock()
 	for _, p := range taken[:n] {

@@ -4,7 +4,6 @@ package forward
 
 import (
 	"context"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -98,24 +97,6 @@ func (e *Engine) open(datapath Datapath) (err error) {
 		e.workers.Go(func() {
 			defer w.close()
 			r.Run(w.receive)
-		})
-	}
-	return nil
-}
-
-func (e *Engine) startHelpers() error {
-	for range min(runtime.GOMAXPROCS(0)-1, maxHelpers) {
-		out, err := openSender(&e.counters)
-		if err != nil {
-			return err
-		}
-		if e.backlog == nil {
-			e.backlog = newBacklog()
-		}
-		b := e.backlog
-		e.workers.Go(func() {
-			defer out.Close()
-			b.help(out)
 		})
 	}
 	return nil

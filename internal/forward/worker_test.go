@@ -5,13 +5,18 @@ package forward
 import (
 	"context"
 	"net/netip"
+	"os"
+	"runtime"
 	"slices"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/netns"
 	"github.com/mrh-nos/mrh-nos/internal/packet"
 	"github.com/mrh-nos/mrh-nos/internal/testenv"
+	"github.com/mrh-nos/mrh-nos/internal/thread"
 	"github.com/mrh-nos/mrh-nos/netdev"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
@@ -40,7 +45,7 @@ func testWorker(t *testing.T) (w *worker, startHelper func(), core, customer int
 	t.Cleanup(w.close)
 	t.Cleanup(helper.Close)
 	startHelper = func() {
-		e.workers.Go(func() { e.backlog.help(helper) })
+		e.workers.Go(func() { thread.Run(func() { e.backlog.help(helper) }) })
 		t.Cleanup(e.workers.Wait)
 		t.Cleanup(e.backlog.close)
 	}
@@ -127,4 +132,22 @@ func TestAFullBacklogHoldsUpTheReaderAndASet(t *testing.T) {
 	startHelper()
 	w.e.swap(w.e.view)
 	wantSent(t, w, batches*netdev.ReceiveBatch)
+}
+
+func TestAHelperLeavesTheReadersCPUAndNoOtherThreadDoes(t *testing.T) {
+	var before, after unix.CPUSet
+	if err := unix.SchedGetaffinity(os.Getpid(), &before); err != nil {
+		t.Fatal(err)
+	}
+	thread.Run(func() {
+		for range 3 {
+			cpu := currentCPU()
+			if avoidCPU(cpu); (currentCPU() != cpu) != (runtime.NumCPU() > 1) {
+				t.Errorf("on CPU %d of %d, after avoiding %d", currentCPU(), runtime.NumCPU(), cpu)
+			}
+		}
+	})
+	if err := unix.SchedGetaffinity(os.Getpid(), &after); err != nil || after != before {
+		t.Errorf("the process has %d CPUs of %d: %v", after.Count(), before.Count(), err)
+	}
 }

@@ -6,11 +6,12 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"runtime"
 	"strconv"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/thread"
 )
 
 // selfPath names the running binary, even if it has been deleted or replaced.
@@ -46,15 +47,12 @@ func freeze(f *os.File, name string) (*os.File, error) {
 //
 // Capabilities, no_new_privs and the parent-death signal all belong to a thread.
 // So each plugin has a thread for a parent, which ends with it.
-func runConfined(cmd *exec.Cmd, prog *program, started func()) error {
-	runtime.LockOSThread()
-	if unix.Gettid() == unix.Getpid() {
-		// The main thread cannot end. While it is held here, no other goroutine gets it.
-		defer runtime.UnlockOSThread()
-		result := make(chan error)
-		go func() { result <- runConfined(cmd, prog, started) }()
-		return <-result
-	}
+func runConfined(cmd *exec.Cmd, prog *program, started func()) (err error) {
+	thread.Run(func() { err = confineAndRun(cmd, prog, started) })
+	return err
+}
+
+func confineAndRun(cmd *exec.Cmd, prog *program, started func()) error {
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
 	cmd.Path = prog.path
 	if !prog.bundled {
