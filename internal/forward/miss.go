@@ -96,7 +96,10 @@ func (e *Engine) startQueues(schemes []*Scheme) error {
 		q := &missQueue{wake: make(chan struct{}, 1)}
 		e.queues[s.RoutingType] = q
 		r := &resolver{worker: w, routingType: s.RoutingType, asked: map[string]int{}}
-		e.workers.Go(func() { r.serve(q) })
+		e.workers.Go(func() {
+			defer r.close()
+			r.serve(q)
+		})
 	}
 	return nil
 }

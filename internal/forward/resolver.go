@@ -11,6 +11,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/packet"
 )
 
+// overlapFrom is how many headers a batch must have for the next to be asked about before it is sent.
+const overlapFrom = 64
+
 // A resolver empties one missQueue.
 type resolver struct {
 	*worker
@@ -39,7 +42,6 @@ type miss struct {
 
 // serve lets the plugin decide on one batch while it sends the one before.
 func (r *resolver) serve(q *missQueue) {
-	defer r.close()
 	next, previous := new(batch), new(batch)
 	for {
 		select {
@@ -48,6 +50,9 @@ func (r *resolver) serve(q *missQueue) {
 		case <-q.wake:
 		}
 		for next.load(q) {
+			if len(previous.headers) < overlapFrom {
+				r.finish(previous) // its answers may well be all that the next needs
+			}
 			previous.answered.Wait() // one call at a time keeps the plugin's deadline meaningful
 			r.standBack()
 			r.ask(next)
