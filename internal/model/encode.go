@@ -39,8 +39,8 @@ func encodeList[T, L any](items []T, list L, add func(L, T) error) error {
 	return nil
 }
 
-// leaf returns nil, an absent leaf, for the zero value.
-func leaf[T comparable](v T) *T {
+// Leaf returns nil, an absent leaf, for the zero value.
+func Leaf[T comparable](v T) *T {
 	if v == *new(T) {
 		return nil
 	}
@@ -56,12 +56,12 @@ func addressLeaf(a netip.Addr) *string {
 
 func encodeNode(n config.Node) *gen.Mrh_Mrh_Node_Config {
 	return &gen.Mrh_Mrh_Node_Config{
-		Name:           leaf(n.Name),
-		Index:          leaf(uint16(n.Index)),
+		Name:           Leaf(n.Name),
+		Index:          Leaf(uint16(n.Index)),
 		Address:        addressLeaf(n.Address),
-		MaxLinkNumber:  leaf(uint16(n.MaxLink)),
+		MaxLinkNumber:  Leaf(uint16(n.MaxLink)),
 		CacheSize:      new(uint32(n.CacheSize)),
-		CoreMtu:        leaf(uint16(n.CoreMTU)),
+		CoreMtu:        Leaf(uint16(n.CoreMTU)),
 		NiftFromRoutes: &n.NIFTFromRoutes,
 	}
 }
@@ -80,9 +80,9 @@ func encodeInterface(list *gen.Mrh_Mrh_Interfaces, i config.Interface) error {
 	m := i.Membership
 	entry.GetOrCreateMembership().Config = &gen.Mrh_Mrh_Interfaces_Interface_Membership_Config{
 		Enabled:                 &m.Enabled,
-		QueryInterval:           leaf(uint16(m.QueryInterval / time.Second)),
-		QueryResponseInterval:   leaf(uint16(m.QueryResponseInterval / time.Millisecond)),
-		LastMemberQueryInterval: leaf(uint16(m.LastMemberQueryInterval / time.Millisecond)),
+		QueryInterval:           Leaf(uint16(m.QueryInterval / time.Second)),
+		QueryResponseInterval:   Leaf(uint16(m.QueryResponseInterval / time.Millisecond)),
+		LastMemberQueryInterval: Leaf(uint16(m.LastMemberQueryInterval / time.Millisecond)),
 	}
 	return encodeList(m.StaticJoins, entry.Membership.GetOrCreateStaticJoins(), encodeJoin)
 }
@@ -107,9 +107,9 @@ func encodeLink(list *gen.Mrh_Mrh_Links, l fib.Link) error {
 	entry.Config = &gen.Mrh_Mrh_Links_Link_Config{
 		Number:          entry.Number,
 		Type:            linkTypes[l.Type],
-		Interface:       leaf(l.Interface),
+		Interface:       Leaf(l.Interface),
 		NeighborAddress: addressLeaf(l.NeighborAddress),
-		NeighborIndex:   leaf(uint16(l.NeighborIndex)),
+		NeighborIndex:   Leaf(uint16(l.NeighborIndex)),
 		Encapsulation:   encapsulations[l.Encapsulation],
 	}
 	return nil
@@ -123,8 +123,8 @@ func encodeNIFTEntry(list *gen.Mrh_Mrh_Nift, e fib.NIFTEntry) error {
 	entry.Config = &gen.Mrh_Mrh_Nift_Entry_Config{
 		Index:          entry.Index,
 		NextHopAddress: addressLeaf(e.NextHopAddress),
-		NextHopIndex:   leaf(uint16(e.NextHopIndex)),
-		Link:           leaf(uint16(e.Link)),
+		NextHopIndex:   Leaf(uint16(e.NextHopIndex)),
+		Link:           Leaf(uint16(e.Link)),
 	}
 	return nil
 }
@@ -137,10 +137,10 @@ func encodeScheme(list *gen.Mrh_Mrh_Schemes, s config.Scheme) error {
 	entry.Config = &gen.Mrh_Mrh_Schemes_Scheme_Config{
 		Name:         entry.Name,
 		Enabled:      new(!s.Disabled),
-		Plugin:       leaf(s.Plugin),
-		Sha256:       leaf(s.SHA256),
-		RoutingType:  leaf(s.RoutingType),
-		HeaderBudget: leaf(uint16(s.HeaderBudget)),
+		Plugin:       Leaf(s.Plugin),
+		Sha256:       Leaf(s.SHA256),
+		RoutingType:  Leaf(s.RoutingType),
+		HeaderBudget: Leaf(uint16(s.HeaderBudget)),
 	}
 	for name, value := range s.Options {
 		option := entry.GetOrCreateOptions().GetOrCreateOption(name).GetOrCreateConfig()
@@ -156,12 +156,12 @@ func encodeDomainNode(list *gen.Mrh_Mrh_Domain_Nodes, n *config.DomainNode) erro
 	}
 	entry.Config = &gen.Mrh_Mrh_Domain_Nodes_Node_Config{
 		Name:          entry.Name,
-		Index:         leaf(uint16(n.Index)),
+		Index:         Leaf(uint16(n.Index)),
 		Address:       addressLeaf(n.Address),
 		Role:          roles[n.Role],
-		LocalLink:     leaf(uint16(n.LocalLink)),
-		SplitLink:     leaf(uint16(n.SplitLink)),
-		MaxLinkNumber: leaf(uint16(n.MaxLink)),
+		LocalLink:     Leaf(uint16(n.LocalLink)),
+		SplitLink:     Leaf(uint16(n.SplitLink)),
+		MaxLinkNumber: Leaf(uint16(n.MaxLink)),
 	}
 	return encodeList(n.Links, entry.GetOrCreateLinks(), encodeDomainLink)
 }
@@ -172,7 +172,7 @@ func encodeDomainLink(list *gen.Mrh_Mrh_Domain_Nodes_Node_Links, l config.Domain
 		return err
 	}
 	entry.Config = &gen.Mrh_Mrh_Domain_Nodes_Node_Links_Link_Config{
-		Number: entry.Number, Neighbor: leaf(l.Neighbor), Type: linkTypes[l.Type], Cost: leaf(l.Cost), Enabled: new(!l.Disabled),
+		Number: entry.Number, Neighbor: Leaf(l.Neighbor), Type: linkTypes[l.Type], Cost: Leaf(l.Cost), Enabled: new(!l.Disabled),
 	}
 	return nil
 }
@@ -183,7 +183,7 @@ func encodeTree(list *gen.Mrh_Mrh_Trees, t *config.Tree) error {
 		return err
 	}
 	entry.Config = &gen.Mrh_Mrh_Trees_Tree_Config{
-		Name: entry.Name, Group: addressLeaf(t.Group), Source: addressLeaf(t.Source), Scheme: leaf(t.Scheme), Egresses: t.Egresses,
+		Name: entry.Name, Group: addressLeaf(t.Group), Source: addressLeaf(t.Source), Scheme: Leaf(t.Scheme), Egresses: t.Egresses,
 	}
 	for _, nodes := range t.Paths {
 		if len(nodes) == 0 {

@@ -3,10 +3,8 @@
 package node
 
 import (
-	"cmp"
 	"errors"
 	"maps"
-	"slices"
 
 	"github.com/mrh-nos/mrh-nos/internal/forward"
 	"github.com/mrh-nos/mrh-nos/internal/model"
@@ -30,7 +28,9 @@ func (n *node) apply(p *plan.Plan) error {
 	}
 	for _, s := range p.Schemes {
 		if s.RoutingType != 0 {
-			next.schemes[s] = cmp.Or(old.schemes[s], n.forwardingScheme(s))
+			if next.schemes[s] = old.schemes[s]; next.schemes[s] == nil {
+				next.schemes[s] = n.forwardingScheme(s)
+			}
 			state.Schemes = append(state.Schemes, next.schemes[s])
 		}
 	}
@@ -56,9 +56,13 @@ func (n *node) announce(old, next *running) {
 		n.server.Changed(model.Path("nift"))
 	}
 	sameMTU := func(a, b port) bool { return a.MTU == b.MTU }
-	if was.Domain != now.Domain || was.Tables != now.Tables || was.Config == now.Config && was != now ||
-		!slices.Equal(was.Schemes, now.Schemes) || !maps.EqualFunc(old.wiring.ports, next.wiring.ports, sameMTU) {
+	const manyTrees = 32 // beyond which it is less work to look at all
+	if changed := now.ChangedTrees(was); len(changed) > manyTrees || !maps.EqualFunc(old.wiring.ports, next.wiring.ports, sameMTU) {
 		n.server.Changed(model.Path("trees"))
+	} else {
+		for _, name := range changed {
+			n.server.Changed(model.Path("trees", "tree", name))
+		}
 	}
 	for number, p := range next.wiring.ports {
 		if before, ok := old.wiring.ports[number]; ok && before.status != p.status && now.Tables.Link(number).Number != 0 {

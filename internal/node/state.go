@@ -59,14 +59,6 @@ func selectedOf[V any](list datatree.Selection, entries map[string]V) iter.Seq2[
 	}
 }
 
-// leaf returns nil, an absent leaf, for the zero value.
-func leaf[T comparable](v T) *T {
-	if v == *new(T) {
-		return nil
-	}
-	return &v
-}
-
 func (r *report) node() {
 	s := r.stats
 	datapath, reason := r.engine.Datapath()

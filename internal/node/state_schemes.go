@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/model"
 	"github.com/mrh-nos/mrh-nos/internal/packet"
 	"github.com/mrh-nos/mrh-nos/internal/plan"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -15,7 +16,7 @@ func (r *report) schemes() {
 	for _, s := range r.plan.Schemes {
 		entry := r.out.GetOrCreateSchemes().GetOrCreateScheme(s.Entry.Name)
 		entry.State = &gen.Mrh_Mrh_Schemes_Scheme_State{
-			Name: &s.Entry.Name, Enabled: new(!s.Entry.Disabled), RoutingType: leaf(s.RoutingType),
+			Name: &s.Entry.Name, Enabled: new(!s.Entry.Disabled), RoutingType: model.Leaf(s.RoutingType),
 			Status: gen.Mrh_Mrh_Schemes_Scheme_State_Status_restarting,
 			Counters: &gen.Mrh_Mrh_Schemes_Scheme_State_Counters{
 				Packets: &r.stats.SchemePackets[s.RoutingType], Decisions: &r.stats.SchemeDecisions[s.RoutingType],
@@ -38,8 +39,8 @@ func (r *report) schemes() {
 
 func pluginState(s *plan.Scheme, entry *gen.Mrh_Mrh_Schemes_Scheme) {
 	state, status, info, settings := entry.State, s.Plugin.Status(), s.Plugin.Info(), s.Plugin.Settings()
-	state.Plugin, state.Version, state.BestEffort = &status.Plugin, leaf(info.Version), &info.NeedsNIFT
-	state.Pid, state.Restarts, state.LastError = leaf(uint32(status.PID)), new(uint32(status.Restarts)), leaf(status.LastError)
+	state.Plugin, state.Version, state.BestEffort = &status.Plugin, model.Leaf(info.Version), &info.NeedsNIFT
+	state.Pid, state.Restarts, state.LastError = model.Leaf(uint32(status.PID)), new(uint32(status.Restarts)), model.Leaf(status.LastError)
 	state.HeaderBudget = new(uint16(settings.HeaderBudget))
 	if status.Running {
 		state.Status = gen.Mrh_Mrh_Schemes_Scheme_State_Status_running

@@ -74,6 +74,19 @@ func (p *Plan) Complete() bool {
 	return !slices.ContainsFunc(p.Schemes, func(s *Scheme) bool { return s.Err != nil })
 }
 
+// ChangedTrees names the trees of both plans whose packets or status may differ.
+func (p *Plan) ChangedTrees(old *Plan) (names []string) {
+	if p == old {
+		return nil
+	}
+	for name, t := range p.Trees {
+		if was := old.Trees[name]; was != nil && (was.Tree != t.Tree || was.Degraded != t.Degraded) {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // Release frees what p holds in plugins, except what it shares with keep.
 func (p *Plan) Release(keep *Plan) {
 	for _, s := range p.Schemes {
