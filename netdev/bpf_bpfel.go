@@ -46,6 +46,7 @@ type bpfCounters struct {
 	Hits    [256]uint64
 	Drops   [32]uint64
 	Entered uint64
+	_       [56]byte
 }
 
 type bpfLayout uint32

@@ -73,12 +73,12 @@ func (w *worker) receive(frames []netdev.Frame) {
 		// Waking for every few packets of a flood would take the CPU that the resolver needs.
 		time.Sleep(time.Millisecond)
 	}
-	w.flooded = false
 }
 
 // notePace calls for help while frames pile up, and takes it until no copy could be overtaken.
 func (w *worker) notePace(frames int) {
-	if w.full, w.hits = w.full+1, 0; frames < netdev.ReceiveBatch {
+	w.hits, w.flooded = 0, false
+	if w.full++; frames < netdev.ReceiveBatch {
 		w.full = 0
 	}
 	if w.full >= helpAfter {

@@ -105,7 +105,7 @@ struct counters {
 	__u64 hits[256]; // by routing type
 	__u64 drops[MAX_DROP_REASONS];
 	__u64 entered; // frames from customers, forwarded or refused
-};
+} __attribute__((aligned(64))); // so that no two CPUs share a cache line
 
 // User space maps this into its memory, so changing it needs no system call.
 struct shared {
