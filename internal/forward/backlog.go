@@ -11,21 +11,11 @@ import (
 )
 
 const (
-	// A parcel takes a batch of small frames. A larger frame than this has one to itself.
-	parcelLen = 16 << 10
-	// maxParcels keeps the other senders at work while one waits its turn for a CPU.
-	maxParcels = 512
+	// These keep the other senders at work while one waits its turn for a CPU.
+	maxCrates, maxWaitingCopies = 128, 32768
 	// parcelsAtOnce spreads the cost of a system call, and of the lock.
 	parcelsAtOnce = 4
 )
-
-// A parcel is frames for one port.
-type parcel struct {
-	port    fib.Port
-	ifindex int
-	frames  packetList
-	serial  uint64 // counts up as parcels are handed in
-}
 
 // A backlog shares out the sending of copies, which is nine tenths of the work,
 // while one goroutine cannot keep up. Each port has a lane, and only one
@@ -35,12 +25,12 @@ type backlog struct {
 	lanes map[fib.Port]*lane
 	// ready are the lanes that have parcels and no sender.
 	ready  []*lane
-	free   []*parcel
-	made   int // parcels in all
-	queued int // parcels handed in and not yet sent
+	free   []*crate
+	made   int // crates in all
+	queued int // copies in the crates that are handed in and not yet free
 	serial uint64
 	closed bool
-	// readerCPU is where parcels were last handed in.
+	// readerCPU is where a crate was last handed in.
 	readerCPU int
 	// Helpers wait for work, and everybody else for progress.
 	work, progress sync.Cond
@@ -63,31 +53,32 @@ func (b *backlog) isEmpty() bool {
 	return b.queued == 0
 }
 
-// spare returns an empty parcel, or nil if all are in use.
-func (b *backlog) spare() *parcel {
+// emptyCrate returns one when the backlog has room for it. Until then it sends, or waits for others to.
+func (b *backlog) emptyCrate(out *sender) *crate {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if last := len(b.free) - 1; last >= 0 {
-		p := b.free[last]
-		b.free = b.free[:last]
-		return p
+	for b.queued >= maxWaitingCopies || len(b.free) == 0 && b.made == maxCrates {
+		if !b.sendSome(out) {
+			b.progress.Wait()
+		}
 	}
-	if b.made == maxParcels {
-		return nil
+	if last := len(b.free) - 1; last >= 0 {
+		c := b.free[last]
+		b.free = b.free[:last]
+		return c
 	}
 	b.made++
-	return &parcel{frames: packetList{bytes: make([]byte, 0, parcelLen)}}
+	return &crate{bytes: make([]byte, 0, crateLen)}
 }
 
-// handIn queues parcels behind the others of their ports.
-func (b *backlog) handIn(parcels []*parcel) {
+// handIn queues a crate's parcels, of which it has at least one, behind the others of their ports.
+func (b *backlog) handIn(c *crate) {
 	cpu := currentCPU()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.readerCPU = cpu
-	for _, p := range parcels {
-		b.serial++
-		p.serial = b.serial
+	b.readerCPU, b.serial, b.queued = cpu, b.serial+1, b.queued+c.copies
+	c.serial, c.unsent = b.serial, len(c.parcels)
+	for _, p := range c.parcels {
 		l := b.lanes[p.port]
 		if l == nil {
 			l = new(lane)
@@ -97,23 +88,11 @@ func (b *backlog) handIn(parcels []*parcel) {
 			b.makeReady(l)
 		}
 	}
-	b.queued += len(parcels)
 }
 
 func (b *backlog) makeReady(l *lane) {
 	b.ready = append(b.ready, l)
 	b.work.Signal()
-}
-
-// makeRoom sends parcels, or waits for others to, until one is free.
-func (b *backlog) makeRoom(out *sender) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for len(b.free) == 0 {
-		if !b.sendSome(out) {
-			b.progress.Wait()
-		}
-	}
 }
 
 // lendAHand sends from up to n lanes, and waits for none.
@@ -157,10 +136,7 @@ func (b *backlog) sendSome(out *sender) bool {
 
 	b.mu.Unlock()
 	for _, p := range taken[:n] {
-		for frame := range p.frames.all() {
-			copy(out.Next(p.port, p.ifindex, len(frame)), frame)
-		}
-		p.frames.clear()
+		p.send(out)
 	}
 	out.Flush()
 	b.mu.Lock()
@@ -168,7 +144,12 @@ func (b *backlog) sendSome(out *sender) bool {
 	if l.sending = false; len(l.parcels) > 0 {
 		b.makeReady(l)
 	}
-	b.free, b.queued = append(b.free, taken[:n]...), b.queued-n
+	for _, p := range taken[:n] {
+		if p.unsent--; p.unsent == 0 {
+			b.free, b.queued = append(b.free, p.crate), b.queued-p.copies
+			p.clear()
+		}
+	}
 	b.progress.Broadcast()
 	return true
 }

@@ -124,7 +124,7 @@ func (w *worker) enter(d packet.Datagram, from arrival) {
 }
 
 func (w *worker) encapsulate(d packet.Datagram, t *tree) {
-	load := cargo{outer: packet.NewOuter(d, w.view.address), nextHeader: d.Protocol(), payload: d}
+	load := cargo{outer: packet.NewOuter(d, w.view.address), nextHeader: d.Protocol(), payload: payload{bytes: d}}
 	for _, c := range t.Copies {
 		w.send(c, &load)
 	}
@@ -135,7 +135,7 @@ func (w *worker) sendTooBig(d packet.Datagram, mtu int, to arrival) {
 	if to.sender[0]&1 != 0 || !w.e.icmpLimit.Allow() {
 		return
 	}
-	frame := w.out.next(icmpPort, to.in.Index, packet.EthernetLen+d.TooBigLen())
+	frame := w.out.next(icmpPort, to.in.Index, packet.EthernetLen+d.TooBigLen(), new(payload))
 	packet.PutEthernet(frame, to.sender, to.in.MAC, packet.EtherTypeIPv6)
 	d.PutTooBig(frame[packet.EthernetLen:], w.view.address, mtu)
 }

@@ -74,9 +74,9 @@ func (e *Engine) SendProbe(flow fib.Flow, id uint64) error {
 	load := cargo{
 		outer:      packet.Outer{Prefix: 6<<28 | packet.FlowLabel(flow.Source, flow.Group), HopLimit: packet.InitialHopLimit, Source: w.view.address},
 		nextHeader: packet.ProtoNone,
-		payload:    binary.BigEndian.AppendUint64(nil, id),
+		payload:    payload{bytes: binary.BigEndian.AppendUint64(nil, id)},
 	}
-	e.probes.record(load.payload, false)
+	e.probes.record(load.payload.bytes, false)
 	for _, c := range t.Copies {
 		if len(c.Header) > 0 {
 			w.send(c, &load)

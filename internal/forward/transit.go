@@ -112,7 +112,7 @@ func (w *worker) replicate(m *packet.MRH, d fib.Decision) {
 		return
 	}
 
-	load := cargo{outer: m.Outer, nextHeader: m.Header[0], payload: m.Payload}
+	load := cargo{outer: m.Outer, nextHeader: m.Header[0], payload: payload{bytes: m.Payload}}
 	load.outer.HopLimit--
 	for _, c := range d.Copies {
 		switch {

@@ -107,7 +107,7 @@ func finishChecksum(f *netdev.Frame, end int) bool {
 type cargo struct {
 	outer      packet.Outer
 	nextHeader uint8
-	payload    []byte
+	payload    payload
 }
 
 // send queues one copy. Unless the copy has a header, the payload must be a Datagram.
@@ -118,18 +118,18 @@ func (w *worker) send(c fib.Copy, load *cargo) {
 		w.drop(a.Drop)
 		return
 	}
-	if outer+len(load.payload) > a.MTU {
+	length := outer + len(load.payload.bytes)
+	if length > a.MTU {
 		w.drop(fib.DropTooBig)
 		return
 	}
-	frame := w.out.next(c.Port, a.Ifindex, packet.EthernetLen+outer+len(load.payload))
-	ip := frame[packet.EthernetLen:]
-	copy(ip[outer:], load.payload)
+	frame := w.out.next(c.Port, a.Ifindex, packet.EthernetLen+outer, &load.payload)
 	if outer == 0 {
-		packet.Datagram(ip).PutEthernet(frame, a.SourceMAC)
+		packet.Datagram(load.payload.bytes).PutEthernet(frame, a.SourceMAC)
 		return
 	}
 
+	ip := frame[packet.EthernetLen:]
 	packet.PutEthernet(frame, a.DestinationMAC, a.SourceMAC, packet.EtherTypeIPv6)
 	header, next := load.outer, load.nextHeader
 	if c.OwnSource {
@@ -139,13 +139,13 @@ func (w *worker) send(c fib.Copy, load *cargo) {
 		copy(ip[packet.IPv6Len:], c.Header)
 		ip[packet.IPv6Len], next = next, packet.ProtoRouting
 	}
-	header.Put(ip, next, a.Destination.As16())
+	header.PutHead(ip, length, next, a.Destination.As16())
 }
 
 // deliver sends a datagram on the customer interfaces that want it, but for the
 // port that it came from. It reports whether there were any.
 func (w *worker) deliver(d packet.Datagram, from fib.Port) (wanted bool) {
-	load := cargo{payload: d}
+	load := cargo{payload: payload{bytes: d}}
 	for _, port := range w.receivers(d) {
 		if port != from {
 			w.send(fib.Copy{Port: port}, &load)

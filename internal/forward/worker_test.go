@@ -122,12 +122,12 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 
 func TestAFullBacklogHoldsUpTheReaderAndASet(t *testing.T) {
 	w, startHelper, core, customer := testWorker(t)
-	const batches = 2 * maxParcels
+	const batches = 3 * maxCrates
 	for range batches { // with no helper at work, the reader must make its own room
 		w.receive(testFrames(netdev.ReceiveBatch, core, customer))
 	}
-	if b := w.e.backlog; b.made != maxParcels || b.isEmpty() {
-		t.Fatalf("%d parcels, %d of them queued", b.made, b.queued)
+	if b := w.e.backlog; b.made != maxCrates || b.isEmpty() {
+		t.Fatalf("%d crates, with %d copies", b.made, b.queued)
 	}
 	startHelper()
 	w.e.swap(w.e.view)

@@ -44,8 +44,13 @@ func FlowLabel(source, group netip.Addr) uint32 {
 
 // Put writes the IPv6 header at the start of b, whose rest is its payload.
 func (o *Outer) Put(b []byte, nextHeader uint8, destination [16]byte) {
+	o.PutHead(b, len(b), nextHeader, destination)
+}
+
+// PutHead is Put for a packet of the given length, of which b holds only the start.
+func (o *Outer) PutHead(b []byte, length int, nextHeader uint8, destination [16]byte) {
 	be.PutUint32(b, o.Prefix)
-	be.PutUint16(b[4:], uint16(len(b)-IPv6Len))
+	be.PutUint16(b[4:], uint16(length-IPv6Len))
 	b[6], b[7] = nextHeader, o.HopLimit
 	*(*[16]byte)(b[8:]), *(*[16]byte)(b[24:]) = o.Source, destination
 }
