@@ -141,6 +141,10 @@ func (r *Receiver) Run(handle func([]Frame)) {
 	}
 }
 
+// Waiting reports whether more frames have come, which a short batch does not rule
+// out. Only Run's handler may call it.
+func (r *Receiver) Waiting() bool { return r.ring.Waiting() }
+
 func (r *Receiver) take(frames []Frame) []Frame {
 	for range ReceiveBatch {
 		data, ifindex, ok := r.ring.Take()

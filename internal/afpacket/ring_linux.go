@@ -90,6 +90,11 @@ func (r *Ring) Take() (frame []byte, ifindex int, ok bool) {
 	return frame, int(s.address.Ifindex), true
 }
 
+// Waiting reports whether there is a frame that has not been taken.
+func (r *Ring) Waiting() bool {
+	return atomic.LoadUint32(&r.slot(r.next).Status)&unix.TP_STATUS_USER != 0
+}
+
 func (r *Ring) takeLarge() []byte {
 	if r.large == nil {
 		r.large = make([]byte, largestFrame)

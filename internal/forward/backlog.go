@@ -19,7 +19,7 @@ const (
 
 // A backlog shares out the sending of copies, which is nine tenths of the work,
 // while one goroutine cannot keep up. Each port has a lane, and only one
-// goroutine sends from a lane at a time, so copies keep their order.
+// goroutine sends from a lane at a time, so its device gets the copies in order.
 type backlog struct {
 	mu    sync.Mutex
 	lanes map[fib.Port]*lane
@@ -128,7 +128,7 @@ func (b *backlog) sendSome(out *sender) bool {
 		return false
 	}
 	// Oldest first, so that a lane catches up after its sender has waited for a CPU.
-	l := slices.MinFunc(b.ready, func(x, y *lane) int { return cmp.Compare(x.parcels[0].serial, y.parcels[0].serial) })
+	l := slices.MinFunc(b.ready, func(x, y *lane) int { return cmp.Compare(x.parcels[0].crate.serial, y.parcels[0].crate.serial) })
 	b.ready = slices.DeleteFunc(b.ready, func(other *lane) bool { return other == l })
 	var taken [parcelsAtOnce]*parcel
 	n := copy(taken[:], l.parcels)
@@ -145,9 +145,9 @@ func (b *backlog) sendSome(out *sender) bool {
 		b.makeReady(l)
 	}
 	for _, p := range taken[:n] {
-		if p.unsent--; p.unsent == 0 {
-			b.free, b.queued = append(b.free, p.crate), b.queued-p.copies
-			p.clear()
+		if p.crate.unsent--; p.crate.unsent == 0 {
+			b.free, b.queued = append(b.free, p.crate), b.queued-p.crate.copies
+			p.crate.clear()
 		}
 	}
 	b.progress.Broadcast()

@@ -25,7 +25,7 @@ type crate struct {
 
 // A parcel is a crate's frames for one port.
 type parcel struct {
-	*crate
+	crate   *crate
 	port    fib.Port
 	ifindex int
 	frames  []frameParts
@@ -61,7 +61,7 @@ func (c *crate) clear() { c.bytes, c.parcels, c.copies = c.bytes[:0], c.parcels[
 // send queues the parcel's frames.
 func (p *parcel) send(out *sender) {
 	for _, f := range p.frames {
-		head, payload := p.at(f.head), p.at(f.payload)
+		head, payload := p.crate.at(f.head), p.crate.at(f.payload)
 		frame := out.Next(p.port, p.ifindex, len(head)+len(payload))
 		copy(frame[copy(frame, head):], payload)
 	}

@@ -96,7 +96,7 @@ func (e *Engine) open(datapath Datapath) (err error) {
 		}
 		e.workers.Go(func() {
 			defer w.close()
-			r.Run(w.receive)
+			w.read(r)
 		})
 	}
 	return nil

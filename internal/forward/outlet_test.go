@@ -32,7 +32,7 @@ func TestFramesSurviveTheEndOfACrate(t *testing.T) {
 		var got [][]byte
 		for _, p := range o.backlog.lanes[port].parcels {
 			for _, f := range p.frames {
-				got = append(got, slices.Concat(p.at(f.head), p.at(f.payload)))
+				got = append(got, slices.Concat(p.crate.at(f.head), p.crate.at(f.payload)))
 			}
 		}
 		if !slices.EqualFunc(got, frames, bytes.Equal) {

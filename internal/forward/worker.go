@@ -10,8 +10,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
-// After so many full batches in a row, a worker shares out its sending, and then has new headers wait.
-const helpAfter, behindAfter = 2, 4
+// behindAfter is how many full batches in a row mean that a worker is not keeping up.
+const behindAfter = 2
 
 // A worker is one goroutine's means of handling packets.
 type worker struct {
@@ -52,6 +52,16 @@ func (w *worker) end() {
 	w.e.mu.RUnlock()
 }
 
+// read forwards a Receiver's frames until that is closed.
+func (w *worker) read(r *netdev.Receiver) {
+	r.Run(func(frames []netdev.Frame) {
+		// Waking for every few packets of a flood would take the CPU that the resolver needs.
+		if w.receive(frames); w.flooded && !r.Waiting() {
+			time.Sleep(time.Millisecond)
+		}
+	})
+}
+
 func (w *worker) receive(frames []netdev.Frame) {
 	w.notePace(len(frames))
 	w.begin()
@@ -69,10 +79,6 @@ func (w *worker) receive(frames []netdev.Frame) {
 	if (w.full >= behindAfter || w.out.backlog != nil) && w.hits > 0 {
 		w.e.behind.Store(true)
 	}
-	if w.flooded && w.full == 0 {
-		// Waking for every few packets of a flood would take the CPU that the resolver needs.
-		time.Sleep(time.Millisecond)
-	}
 }
 
 // notePace calls for help while frames pile up, and takes it until no copy could be overtaken.
@@ -81,7 +87,7 @@ func (w *worker) notePace(frames int) {
 	if w.full++; frames < netdev.ReceiveBatch {
 		w.full = 0
 	}
-	if w.full >= helpAfter {
+	if w.full >= behindAfter {
 		w.out.backlog = w.e.backlog
 	} else if w.out.backlog != nil && w.out.backlog.isEmpty() {
 		w.out.backlog = nil

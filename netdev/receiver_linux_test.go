@@ -1,0 +1,31 @@
+package netdev
+
+import (
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/afpacket"
+)
+
+// A frame too long for a slot ends a batch, so a short batch does not mean an idle link.
+func TestAReceiverSaysWhetherFramesAreWaiting(t *testing.T) {
+	ns := newNamespace(t)
+	e := openExit(t, ns, "wire", 9000, 9000)
+	var r *Receiver
+	check(t, ns.Do(func() (err error) { r, err = openReceiver(testEtherType, program{accept}, 64); return err }))
+	t.Cleanup(r.Close)
+
+	const n = 3
+	frame := append([]byte{0: 1, etherTypeAt: testEtherType >> 8, testEtherType & 0xff}, make([]byte, 4000)...)
+	for range n {
+		check(t, unix.Sendto(e.tap, frame, 0, &unix.SockaddrLinklayer{Ifindex: e.ifindex, Protocol: afpacket.NetworkOrder(testEtherType)}))
+	}
+	waiting := make(chan bool, n)
+	go r.Run(func([]Frame) { waiting <- r.Waiting() })
+	for i := 1; i <= n; i++ {
+		if got := <-waiting; got != (i < n) {
+			t.Errorf("after batch %d of %d, waiting is %t", i, n, got)
+		}
+	}
+}
