@@ -48,10 +48,11 @@ type queuedFrame struct {
 // A run is the queued frames of one device, by position.
 type run struct {
 	ifindex int
-	frames  []uint8
+	frames  []int
 }
 
-// OpenSender returns a Sender that calls report with the fate of each frame.
+// OpenSender returns a Sender that calls report with the fate of each frame, in
+// the order of each device.
 func OpenSender(report func(port fib.Port, frameLen int, sent bool)) (*Sender, error) {
 	fd, err := afpacket.Open(socketBuffer)
 	if err != nil {
@@ -104,7 +105,7 @@ func (s *Sender) findRuns() []run {
 			s.runs = slices.Grow(s.runs, 1)[:at+1]
 			s.runs[at] = run{ifindex, s.runs[at].frames[:0]}
 		}
-		s.runs[at].frames = append(s.runs[at].frames, uint8(i))
+		s.runs[at].frames = append(s.runs[at].frames, i)
 	}
 	return s.runs
 }
@@ -117,9 +118,9 @@ func (s *Sender) sendRun(r run) {
 		s.mapRing()
 		return
 	}
-	to := s.queued[r.frames[0]].address()
+	to, longest := s.queued[r.frames[0]].address(), ring.LongestFrame(r.ifindex)
 	for _, i := range r.frames {
-		if f := &s.queued[i]; f.address().Protocol != to.Protocol || !ring.Add(f.data) {
+		if f := &s.queued[i]; len(f.data) > longest || f.address().Protocol != to.Protocol || !ring.Add(f.data) {
 			break
 		}
 	}
@@ -169,9 +170,10 @@ func (s *Sender) Close() {
 		ring.Close()
 	}
 	// Each socket waits for an RCU grace period.
-	s.mapping.Go(func() { _ = unix.Close(s.ringFD) })
+	var closing sync.WaitGroup
+	closing.Go(func() { _ = unix.Close(s.ringFD) })
 	_ = unix.Close(s.fd)
-	s.mapping.Wait()
+	closing.Wait()
 }
 
 // An mmsghdr is one message of sendmmsg(2).

@@ -27,10 +27,21 @@ type exit struct {
 
 const testEtherType = 0x88b5 // and the next: for local experiments
 
-func openExit(t *testing.T, ns netns.Namespace, name string, farMTU int) *exit {
+func newNamespace(t *testing.T) netns.Namespace {
+	testenv.Root(t)
+	var namespaces netns.Set
+	t.Cleanup(namespaces.Close)
+	ns, err := namespaces.New()
+	check(t, err)
+	return ns
+}
+
+func openExit(t *testing.T, ns netns.Namespace, name string, mtu, farMTU int) *exit {
 	e := new(exit)
 	check(t, netns.Connect(netns.End{Namespace: ns, Device: name}, netns.End{Namespace: ns, Device: name + "-far"}, 9000))
-	check(t, ns.Device(name, func(l netlink.Link) error { e.ifindex = l.Attrs().Index; return nil }))
+	check(t, ns.Up(name+"-far"))
+	check(t, ns.Up(name))
+	check(t, ns.Device(name, func(l netlink.Link) error { e.ifindex = l.Attrs().Index; return netlink.LinkSetMTU(l, mtu) }))
 	check(t, ns.Device(name+"-far", func(l netlink.Link) (err error) {
 		if e.tap, err = afpacket.Open(socketBuffer); err != nil {
 			return err
@@ -39,8 +50,6 @@ func openExit(t *testing.T, ns netns.Namespace, name string, farMTU int) *exit {
 		return afpacket.Bind(e.tap, unix.ETH_P_ALL, l.Attrs().Index)
 	}))
 	t.Cleanup(func() { _ = unix.Close(e.tap) })
-	check(t, ns.Up(name+"-far"))
-	check(t, ns.Up(name))
 	return e
 }
 
@@ -62,12 +71,11 @@ func (e *exit) expect(t *testing.T) {
 }
 
 func TestASenderKeepsOrderAndReportsEachFate(t *testing.T) {
-	testenv.Root(t)
-	var namespaces netns.Set
-	t.Cleanup(namespaces.Close)
-	ns, err := namespaces.New()
-	check(t, err)
-	exits := []*exit{openExit(t, ns, "open", 9000), openExit(t, ns, "narrow", 1000), openExit(t, ns, "down", 9000)}
+	ns := newNamespace(t)
+	exits := []*exit{
+		openExit(t, ns, "open", 9000, 9000), openExit(t, ns, "down", 9000, 9000),
+		openExit(t, ns, "narrow", 1000, 9000), openExit(t, ns, "refusing", 9000, 1000),
+	}
 	check(t, ns.Down("down"))
 
 	var s *Sender
@@ -100,7 +108,7 @@ func TestASenderKeepsOrderAndReportsEachFate(t *testing.T) {
 			case 2:
 				etherType++
 			}
-			if port == 2 || port == 1 && size >= 1500 {
+			if port == 1 || port >= 2 && size >= 1500 {
 				wantRefused[port]++
 			}
 			frame := s.Next(fib.Port(port), exits[port].ifindex, size)

@@ -24,6 +24,7 @@ type SendRing struct {
 	mapped []byte
 	// next is the slot that the kernel looks at first, and added how many are filled from there on.
 	next, added int
+	request     unix.Ifreq
 }
 
 // MapSendRing gives a socket a transmit ring. The socket can then send in no other way.
@@ -42,6 +43,17 @@ func MapSendRing(fd int) (*SendRing, error) {
 func (r *SendRing) slot(i int) (*unix.Tpacket2Hdr, []byte) {
 	b := r.mapped[(r.next+i)%sendSlots*sendSlotLen:][:sendSlotLen]
 	return (*unix.Tpacket2Hdr)(unsafe.Pointer(&b[0])), b
+}
+
+// LongestFrame returns what a device's MTU allows, or 0 if there is no such device.
+// The kernel does not check that of a ring's frames.
+func (r *SendRing) LongestFrame(ifindex int) int {
+	const ethernetLen = 14
+	r.request.SetUint32(uint32(ifindex))
+	if unix.IoctlIfreq(r.fd, unix.SIOCGIFNAME, &r.request) != nil || unix.IoctlIfreq(r.fd, unix.SIOCGIFMTU, &r.request) != nil {
+		return 0
+	}
+	return ethernetLen + int(r.request.Uint32())
 }
 
 // Add copies a frame into the ring, unless it is too long, or a device still holds the slot.
