@@ -93,7 +93,7 @@ func (c *Cache) Put(header []byte, d Decision) { c.PutAll([][]byte{header}, []De
 
 // PutAll does a Put for each header and the decision in its position.
 func (c *Cache) PutAll(headers [][]byte, decisions []Decision) {
-	if c.capacity == 0 {
+	if c.capacity <= 0 {
 		return
 	}
 	c.writing.Lock()

@@ -96,7 +96,7 @@ func TestChunkNumbersWrapAround(t *testing.T) {
 
 func TestBatchesDoWhatSingleCallsDo(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	for _, capacity := range []int{0, 1, 63, 64, 500} {
+	for _, capacity := range []int{-1, 0, 1, 63, 64, 500} {
 		single, batched := NewCache(capacity), NewCache(capacity)
 		for range 40 {
 			var (

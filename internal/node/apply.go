@@ -55,9 +55,9 @@ func (n *node) announce(old, next *running) {
 	if was.Tables != now.Tables {
 		n.server.Changed(model.Path("nift"))
 	}
-	sameMTU := func(a, b port) bool { return a.MTU == b.MTU }
+	samePayloadMTU := func(a, b port) bool { return a.MTU == b.MTU && a.Encapsulation == b.Encapsulation }
 	const manyTrees = 32 // beyond which it is less work to look at all
-	if changed := now.ChangedTrees(was); len(changed) > manyTrees || !maps.EqualFunc(old.wiring.ports, next.wiring.ports, sameMTU) {
+	if changed := now.ChangedTrees(was); len(changed) > manyTrees || !maps.EqualFunc(old.wiring.ports, next.wiring.ports, samePayloadMTU) {
 		n.server.Changed(model.Path("trees"))
 	} else {
 		for _, name := range changed {

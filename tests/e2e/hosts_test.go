@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -25,6 +26,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/stream"
 	"github.com/mrh-nos/mrh-nos/internal/testenv"
 	"github.com/mrh-nos/mrh-nos/tests/internal/rig"
+	"github.com/mrh-nos/mrh-nos/tests/internal/solo"
 )
 
 // A hostPair is a pair of ordinary sockets across the smallest network.
@@ -292,4 +294,20 @@ func TestTooLargeOnceEncapsulated(t *testing.T) {
 		l.Set(t, "in", rig.Update("/mrh/node/config/core-mtu", "1400"))
 		equal(t, "payload MTU under core-mtu", int(state("v4").GetPayloadMtu()), 1400-40-len(state("v4").GetHeaders()[0])/2)
 	})
+}
+
+func TestSubscribersHearOfAPayloadMTUThatALinksTypeChanged(t *testing.T) {
+	h := startHub(t, forward.Socket, 1, 1, 1)
+	const link = "/mrh/links/link[number=1]/config/"
+	h.set(t, rig.Update(link+"type", `"egress"`), rig.Update(link+"encapsulation", `"unicast"`),
+		rig.Update("/mrh/trees/tree[name=t]/config", fmt.Sprintf(`{"group":%q,"egresses":["b1.1"]}`, group6)))
+	var mtu atomic.Uint32
+	go func() {
+		_ = h.Client.Watch(t.Context(), []string{"/mrh/trees/tree[name=t]/state/payload-mtu"}, func(root *gen.Root) {
+			mtu.Store(root.GetMrh().GetTrees().GetTree("t").GetState().GetPayloadMtu())
+		})
+	}()
+	rig.Eventually(t, "the MTU leaves room for an outer header", func() bool { return mtu.Load() == solo.MTU-40 })
+	h.set(t, rig.Update(link+"encapsulation", `"bare"`))
+	rig.Eventually(t, "the MTU is the link's", func() bool { return mtu.Load() == solo.MTU })
 }
