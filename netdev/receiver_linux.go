@@ -41,6 +41,7 @@ type Receiver struct {
 	closed int // an eventfd, which Close signals
 	ring   *afpacket.Ring
 	punted bool
+	behind bool
 	lost   atomic.Uint64
 
 	closing atomic.Bool
@@ -141,9 +142,9 @@ func (r *Receiver) Run(handle func([]Frame)) {
 	}
 }
 
-// Waiting reports whether more frames have come, which a short batch does not rule
-// out. Only Run's handler may call it.
-func (r *Receiver) Waiting() bool { return r.ring.Waiting() }
+// Behind reports whether frames had to be left for the next batch, which a short
+// batch does not rule out. Only Run's handler may call it.
+func (r *Receiver) Behind() bool { return r.behind }
 
 func (r *Receiver) take(frames []Frame) []Frame {
 	for range ReceiveBatch {
@@ -157,6 +158,7 @@ func (r *Receiver) take(frames []Frame) []Frame {
 			frames = append(frames, readFrame(data, ifindex))
 		}
 	}
+	r.behind = r.ring.Waiting()
 	return frames
 }
 

@@ -9,7 +9,7 @@ import (
 )
 
 // A frame too long for a slot ends a batch, so a short batch does not mean an idle link.
-func TestAReceiverSaysWhetherFramesAreWaiting(t *testing.T) {
+func TestAReceiverSaysWhetherABatchLeftFramesBehind(t *testing.T) {
 	ns := newNamespace(t)
 	e := openExit(t, ns, "wire", 9000, 9000)
 	var r *Receiver
@@ -18,14 +18,22 @@ func TestAReceiverSaysWhetherFramesAreWaiting(t *testing.T) {
 
 	const n = 3
 	frame := append([]byte{0: 1, etherTypeAt: testEtherType >> 8, testEtherType & 0xff}, make([]byte, 4000)...)
-	for range n {
-		check(t, unix.Sendto(e.tap, frame, 0, &unix.SockaddrLinklayer{Ifindex: e.ifindex, Protocol: afpacket.NetworkOrder(testEtherType)}))
+	send := func() error {
+		return unix.Sendto(e.tap, frame, 0, &unix.SockaddrLinklayer{Ifindex: e.ifindex, Protocol: afpacket.NetworkOrder(testEtherType)})
 	}
-	waiting := make(chan bool, n)
-	go r.Run(func([]Frame) { waiting <- r.Waiting() })
+	for range n {
+		check(t, send())
+	}
+	behind, batches := make(chan bool, n+1), 0
+	go r.Run(func([]Frame) {
+		if batches++; batches == n { // a frame that comes later is not left behind
+			_ = send()
+		}
+		behind <- r.Behind()
+	})
 	for i := 1; i <= n; i++ {
-		if got := <-waiting; got != (i < n) {
-			t.Errorf("after batch %d of %d, waiting is %t", i, n, got)
+		if got := <-behind; got != (i < n) {
+			t.Errorf("after batch %d of %d, behind is %t", i, n, got)
 		}
 	}
 }

@@ -56,7 +56,7 @@ func (w *worker) end() {
 func (w *worker) read(r *netdev.Receiver) {
 	r.Run(func(frames []netdev.Frame) {
 		// Waking for every few packets of a flood would take the CPU that the resolver needs.
-		if w.receive(frames); w.flooded && !r.Waiting() {
+		if w.receive(frames); w.flooded && !r.Behind() {
 			time.Sleep(time.Millisecond)
 		}
 	})
