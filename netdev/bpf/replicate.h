@@ -7,14 +7,20 @@
 #include "plan.h"
 #include "rewrite.h"
 
+// Inlined, this would scatter the loop over copies.
+__noinline int count_refusal(void)
+{
+	return give_up(drop_send_failed);
+}
+
 // Sends the frame as it stands. A device's refusal of the last copy goes unseen.
 static __always_inline void send(struct __sk_buff *skb, struct counters *tally, struct replication *r,
 				 const struct adjacency *a, __u32 port, int is_last)
 {
-	if (is_last) {
+	if (unlikely(is_last)) {
 		r->verdict = bpf_redirect(a->ifindex, 0);
 	} else if (unlikely(bpf_clone_redirect(skb, a->ifindex, 0))) {
-		count_drops(drop_send_failed, 1);
+		count_refusal();
 		return;
 	}
 	struct traffic *t = &tally->sent[port % PORT_SLOTS];
