@@ -17,7 +17,7 @@ const (
 	parcelsAtOnce = 4
 )
 
-// A backlog shares out the sending of copies, which is nine tenths of the work,
+// A backlog shares out the sending of copies, which is most of the work,
 // while one goroutine cannot keep up. Each port has a lane, and only one
 // goroutine sends from a lane at a time, so its device gets the copies in order.
 type backlog struct {
