@@ -52,8 +52,8 @@ func (c *Cache) Get(header []byte, scratch []Copy) (Decision, bool) {
 	return c.GetAll([][]byte{header}, entry[:0])[0].Decision(scratch)
 }
 
-// GetAll appends an Entry for each header to scratch[:0]. With a large cache it
-// is several times as fast as a Get for each.
+// GetAll appends an Entry for each header to scratch[:0]. Unlike a Get for each,
+// the look-ups share their turns at the lock and their waits for memory.
 func (c *Cache) GetAll(headers [][]byte, scratch []Entry) []Entry {
 	entries := scratch[:0]
 	for group := range slices.Chunk(headers, groupLen) {

@@ -12,7 +12,7 @@ import (
 const crateLen = 128 << 10
 
 // A crate is copies that go into the backlog together. It holds each payload
-// once, as moving memory to another CPU costs more than sending it.
+// once, as moving memory to another CPU is slow.
 type crate struct {
 	bytes []byte
 	// parcels has one for each port. Those beyond its length are kept for their memory.

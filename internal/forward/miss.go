@@ -13,6 +13,8 @@ const (
 	missBatch         = 1024
 	maxWaitingBatches = 16
 	maxBatchBytes     = 512 << 10
+	// With more batches than this waiting, one more packet is in no hurry.
+	floodBatches = 2
 )
 
 // A missQueue holds one scheme's packets until its plugin has decided on them.
@@ -41,7 +43,7 @@ func (q *missQueue) push(packets [][]byte) (refused, waiting int) {
 		if l == nil {
 			return len(packets) - i, len(q.waiting)
 		}
-		copy(l.extend(len(ip)), ip)
+		l.add(ip)
 	}
 	return 0, len(q.waiting)
 }
@@ -111,12 +113,9 @@ type packetList struct {
 	ends  []int
 }
 
-// extend adds a packet of n bytes, for the caller to fill in.
-func (l *packetList) extend(n int) []byte {
-	start := len(l.bytes)
-	l.bytes = slices.Grow(l.bytes, n)[:start+n]
-	l.ends = append(l.ends, start+n)
-	return l.bytes[start:]
+func (l *packetList) add(packet []byte) {
+	l.bytes = append(l.bytes, packet...)
+	l.ends = append(l.ends, len(l.bytes))
 }
 
 func (l *packetList) all() iter.Seq[[]byte] {

@@ -69,7 +69,7 @@ func (w *worker) endTrain() {
 		c.misses.Add(uint64(len(misses)))
 		refused, waiting := s.queue.push(misses)
 		c.drops[fib.DropMissQueueFull].Add(uint64(refused))
-		w.flooded = w.flooded || waiting > 2
+		w.flooded = w.flooded || waiting > floodBatches
 	}
 	t.arrived, t.packets, t.headers, t.whole = 0, t.packets[:0], t.headers[:0], t.whole[:0]
 }

@@ -26,7 +26,7 @@ static __always_inline __u32 outer_len(const struct adjacency *a, __u32 shape)
 }
 
 // Changes the length of the frame's MRH. In this mode the kernel moves the headers
-// before it with a plain loop, which takes half the time of the other's string instruction.
+// before it with a plain loop, and not with a string instruction that is slow to start.
 static __always_inline int resize_mrh(struct __sk_buff *skb, struct replication *r, __u32 len)
 {
 	if (bpf_skb_adjust_room(skb, len - r->len, BPF_ADJ_ROOM_NET, 0))
