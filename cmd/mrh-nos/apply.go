@@ -11,6 +11,10 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
 
+func configurationCommands() []*cobra.Command {
+	return []*cobra.Command{applyCommand()}
+}
+
 func applyCommand() *cobra.Command {
 	var (
 		targets targetFlags

@@ -164,3 +164,7 @@ func (b *budgetFlag) Set(text string) error {
 	*b = budgetFlag(n)
 	return nil
 }
+
+func offlineCommands() []*cobra.Command {
+	return []*cobra.Command{encodeCommand(), traceCommand(), compareCommand(), decodeCommand(), validateCommand(), pluginCommand(), passwdCommand()}
+}

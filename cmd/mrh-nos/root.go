@@ -11,7 +11,7 @@ func rootCommand() *cobra.Command {
 		Use:     "mrh-nos",
 		Short:   "Stateless IPv6 multicast: the ingress writes the tree into the packet",
 		Example: "  mrh-nos demo\n  mrh-nos trace examples/topologies/ring.yaml --ingress paris --egresses all",
-		Version: version.Number,
+		Version: version.String(),
 
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -21,10 +21,8 @@ func rootCommand() *cobra.Command {
 		commands  []*cobra.Command
 	}{
 		{"run", "Run nodes (Linux):", nodeCommands()},
-		{"operate", "Operate running nodes:", []*cobra.Command{applyCommand(), controllerCommand(), drainCommand(), showCommand(), pingCommand()}},
-		{"offline", "Work offline:", []*cobra.Command{
-			encodeCommand(), traceCommand(), compareCommand(), decodeCommand(), validateCommand(), pluginCommand(), passwdCommand(),
-		}},
+		{"operate", "Operate running nodes:", append(configurationCommands(), controllerCommand(), drainCommand(), showCommand(), pingCommand())},
+		{"offline", "Work offline:", offlineCommands()},
 	} {
 		if len(g.commands) > 0 {
 			root.AddGroup(&cobra.Group{ID: g.id, Title: g.title})
