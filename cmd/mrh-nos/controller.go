@@ -12,7 +12,6 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/base/sdnotify"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
-	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/ops/controller"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
@@ -83,7 +82,7 @@ func runController(cmd *cobra.Command, targets *targetFlags, path string, log hc
 
 // readInventory reads a topology again. It keeps the clients whose targets have not changed.
 func readInventory(flags *targetFlags, path string, old fleet.Fleet) (inventory, error) {
-	t, err := topology.Load(path)
+	t, err := flags.file.Load(path)
 	if err != nil {
 		return inventory{}, err
 	}

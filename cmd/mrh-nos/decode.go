@@ -37,6 +37,7 @@ whole header. With --json, each packet is one line.`,
 		RunE: flags.run,
 	}
 	flags.register(cmd)
+	flags.file.register(cmd)
 	cmd.Flags().StringVar(&flags.topology, "topology", "", "topology `file` of the network that the packets are from")
 	cmd.Flags().StringVar(&flags.at, "at", "", "`node` that receives the headers, where no destination address tells")
 	cmd.Flags().StringVar(&flags.scheme, "scheme", "", "`name` of the scheme that reads every routing header (default: by routing type)")

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -20,6 +19,7 @@ import (
 
 // offlineFlags are the flags of every offline command.
 type offlineFlags struct {
+	file      topologyFlags
 	pluginDir string
 	json      bool
 }
@@ -46,7 +46,7 @@ func (f *offlineFlags) open(cmd *cobra.Command, topologyFile *string) (*workspac
 	w := &workspace{topology: &topology.Topology{}, progress: newProgressLine(cmd.ErrOrStderr())}
 	var err error
 	if topologyFile != nil {
-		if w.topology, err = topology.Load(*topologyFile); err != nil {
+		if w.topology, err = f.file.load(cmd, *topologyFile); err != nil {
 			return nil, err
 		}
 		if w.network, err = offline.NewNetwork(w.topology); err != nil {
@@ -61,7 +61,7 @@ func (f *offlineFlags) open(cmd *cobra.Command, topologyFile *string) (*workspac
 		w.close()
 		return nil, err
 	}
-	printWarnings(cmd, slices.Concat(w.topology.Warnings, w.catalog.Warnings))
+	printWarnings(cmd, w.catalog.Warnings)
 	return w, nil
 }
 
@@ -81,6 +81,7 @@ type treeFlags struct {
 
 func (f *treeFlags) register(cmd *cobra.Command, schemeUsage string) {
 	f.offlineFlags.register(cmd)
+	f.file.register(cmd)
 	f.options = optionsFlag{}
 	flags := cmd.Flags()
 	flags.StringVar(&f.name, "tree", "", "`name` of a tree in the topology")

@@ -22,9 +22,11 @@ const (
 type targetFlags struct {
 	lab     string
 	options gnmiclient.Options
+	file    topologyFlags
 }
 
 func (f *targetFlags) register(cmd *cobra.Command) {
+	f.file.register(cmd)
 	flags := cmd.PersistentFlags()
 	flags.StringVar(&f.lab, "lab", "", "`name` of the lab that the nodes run in")
 	flags.StringVar(&f.options.CAFile, "tls-ca", "", "PEM `file` of the nodes' certificates, or of their authority")
@@ -54,10 +56,9 @@ func (f *targetFlags) dial(targets map[string]string) (fleet.Fleet, error) {
 // open reads a topology, unless the file name is empty, and dials the nodes.
 func (f *targetFlags) open(cmd *cobra.Command, file string) (t *topology.Topology, nodes fleet.Fleet, err error) {
 	if file != "" {
-		if t, err = topology.Load(file); err != nil {
+		if t, err = f.file.load(cmd, file); err != nil {
 			return nil, nil, err
 		}
-		printWarnings(cmd, t.Warnings)
 	}
 	targets, err := f.targets(t)
 	if err != nil {

@@ -58,7 +58,7 @@ func (t *Topology) Network(down ...int) (*Network, error) {
 	for i, l := range t.Links {
 		a, b := n.byName[l.A.Node], n.byName[l.B.Node]
 		a.adjacencies = append(a.adjacencies, adjacency{l.A, b, l.Cost, failed[i]})
-		b.adjacencies = append(b.adjacencies, adjacency{l.B, a, l.Cost, failed[i]})
+		b.adjacencies = append(b.adjacencies, adjacency{l.B, a, l.ReverseCost, failed[i]})
 	}
 	for _, node := range t.Nodes {
 		s := n.byName[node.Name]

@@ -126,6 +126,7 @@ func (r *resolver) resolveLinks() error {
 			return l.errorf("the link joins two clients, %q and %q", a.Name, b.Name)
 		}
 		l.Cost = cmp.Or(l.Cost, 1)
+		l.ReverseCost = cmp.Or(l.ReverseCost, l.Cost)
 		r.ends[a] = append(r.ends[a], fileEnd{&l.A, l.position})
 		r.ends[b] = append(r.ends[b], fileEnd{&l.B, l.position})
 		kept = append(kept, l)

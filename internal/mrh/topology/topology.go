@@ -68,10 +68,11 @@ type Node struct {
 // A Location is a place on the globe, in degrees.
 type Location struct{ Latitude, Longitude float64 }
 
-// A Link joins two nodes, at the same cost in both directions.
+// A Link joins two nodes.
 type Link struct {
 	A, B End
-	Cost uint32
+	// Cost is the cost from A to B, and ReverseCost that from B to A.
+	Cost, ReverseCost uint32
 }
 
 // An End is a link as one of its two nodes knows it.
@@ -99,18 +100,31 @@ type Tree struct {
 	Dynamic bool
 }
 
+// Options say how to read a topology file.
+type Options struct {
+	// Cost names the attribute or column that holds a link's cost, in any letter case.
+	// If it is empty, that is "cost", which the file need not have.
+	Cost string
+}
+
+// Load reads a topology file with the default options.
+func Load(path string) (*Topology, error) { return Options{}.Load(path) }
+
+// Parse reads a topology with the default options.
+func Parse(name string, data []byte) (*Topology, error) { return Options{}.Parse(name, data) }
+
 // Load reads a topology file.
-func Load(path string) (*Topology, error) {
+func (o Options) Load(path string) (*Topology, error) {
 	data, err := textfile.Read(path, MaxFileSize)
 	if err != nil {
 		return nil, err
 	}
-	return Parse(path, data)
+	return o.Parse(path, data)
 }
 
 // Parse reads a topology in YAML, JSON, GML or GraphML. Errors start with the
 // name and, where there is one, the line.
-func Parse(name string, data []byte) (*Topology, error) {
+func (o Options) Parse(name string, data []byte) (*Topology, error) {
 	t, err := parse(name, data)
 	if err != nil {
 		return nil, textfile.InFile(name, err)
