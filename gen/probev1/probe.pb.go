@@ -25,9 +25,13 @@ const (
 
 type SendRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	Tree  string                 `protobuf:"bytes,1,opt,name=tree,proto3" json:"tree,omitempty"`
+	// Give either a tree or a group.
+	Tree string `protobuf:"bytes,1,opt,name=tree,proto3" json:"tree,omitempty"`
 	// From 1 to 100.
-	Count         uint32 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	Count uint32 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	// The probes go where this group's datagrams would, from the source or without one from any.
+	Group         string `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
+	Source        string `protobuf:"bytes,4,opt,name=source,proto3" json:"source,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -76,10 +80,27 @@ func (x *SendRequest) GetCount() uint32 {
 	return 0
 }
 
+func (x *SendRequest) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *SendRequest) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
 type SendResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The key of this run under /mrh/probes.
-	Id            uint64 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Id uint64 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	// The tree that the probes entered, and the egresses that it had for them.
+	Tree          string   `protobuf:"bytes,2,opt,name=tree,proto3" json:"tree,omitempty"`
+	Egresses      []string `protobuf:"bytes,3,rep,name=egresses,proto3" json:"egresses,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -121,16 +142,34 @@ func (x *SendResponse) GetId() uint64 {
 	return 0
 }
 
+func (x *SendResponse) GetTree() string {
+	if x != nil {
+		return x.Tree
+	}
+	return ""
+}
+
+func (x *SendResponse) GetEgresses() []string {
+	if x != nil {
+		return x.Egresses
+	}
+	return nil
+}
+
 var File_mrh_probe_v1_probe_proto protoreflect.FileDescriptor
 
 const file_mrh_probe_v1_probe_proto_rawDesc = "" +
 	"\n" +
-	"\x18mrh/probe/v1/probe.proto\x12\fmrh.probe.v1\"7\n" +
+	"\x18mrh/probe/v1/probe.proto\x12\fmrh.probe.v1\"e\n" +
 	"\vSendRequest\x12\x12\n" +
 	"\x04tree\x18\x01 \x01(\tR\x04tree\x12\x14\n" +
-	"\x05count\x18\x02 \x01(\rR\x05count\"\x1e\n" +
+	"\x05count\x18\x02 \x01(\rR\x05count\x12\x14\n" +
+	"\x05group\x18\x03 \x01(\tR\x05group\x12\x16\n" +
+	"\x06source\x18\x04 \x01(\tR\x06source\"N\n" +
 	"\fSendResponse\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\x04R\x02id2G\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
+	"\x04tree\x18\x02 \x01(\tR\x04tree\x12\x1a\n" +
+	"\begresses\x18\x03 \x03(\tR\begresses2G\n" +
 	"\x06Prober\x12=\n" +
 	"\x04Send\x12\x19.mrh.probe.v1.SendRequest\x1a\x1a.mrh.probe.v1.SendResponseB(Z&github.com/mrh-nos/mrh-nos/gen/probev1b\x06proto3"
 

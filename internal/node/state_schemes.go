@@ -122,7 +122,7 @@ func headersInHex(t *compile.Tree) []string {
 	var out []string
 	for _, c := range t.Copies {
 		if len(c.Header) > 0 {
-			out = append(out, hex.EncodeToString(append([]byte{packet.ProtocolOf(t.Config.Group)}, c.Header[1:]...)))
+			out = append(out, hex.EncodeToString(append([]byte{packet.ProtocolOf(t.Config.Group.Addr())}, c.Header[1:]...)))
 		}
 	}
 	return out

@@ -119,7 +119,7 @@ func (b *bench) nodeConfig(forwarder string) *config.Config {
 		}
 		for _, fanOut := range fanOuts {
 			c.Trees = append(c.Trees, &config.Tree{
-				Name: fmt.Sprint(codec.Info.Name, fanOut), Scheme: codec.Info.Name, Group: groupFor(1+i, fanOut), Egresses: usualEgresses(fanOut),
+				Name: fmt.Sprint(codec.Info.Name, fanOut), Scheme: codec.Info.Name, Group: alone(groupFor(1+i, fanOut)), Egresses: usualEgresses(fanOut),
 			})
 		}
 	}
@@ -234,3 +234,6 @@ func attach(ns netns.Namespace, device string, program *ebpf.Program) error {
 		return link.RawAttachProgram(link.RawAttachProgramOptions{Target: l.Attrs().Index, Program: program, Attach: ebpf.AttachTCXIngress})
 	})
 }
+
+// alone returns the prefix of one address.
+func alone(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }

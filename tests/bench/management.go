@@ -55,7 +55,7 @@ func (b *bench) manage(trees int) error {
 	c := b.hub.Config()
 	for i := range trees {
 		c.Trees = append(c.Trees, &config.Tree{
-			Name: fmt.Sprint("t", i), Group: netip.AddrFrom4([4]byte{239, 2, byte(i >> 8), byte(i)}),
+			Name: fmt.Sprint("t", i), Group: netip.PrefixFrom(netip.AddrFrom4([4]byte{239, 2, byte(i >> 8), byte(i)}), 32),
 			Scheme: b.codecs[i%len(b.codecs)].Info.Name, Egresses: nthEgresses(headlineFanOut, random.Int()),
 		})
 	}

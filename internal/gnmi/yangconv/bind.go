@@ -32,6 +32,7 @@ func bindNode(c *codec, n *config.Node) {
 	number(c, "cache-size", &n.CacheSize)
 	number(c, "core-mtu", &n.CoreMTU)
 	boolean(c, "nift-from-routes", &n.NIFTFromRoutes)
+	text(c, "local-interface", &n.LocalInterface)
 	container(c, "fast-reroute", &n.FastReroute, bindFastReroute)
 }
 
@@ -47,8 +48,21 @@ func bindInterface(c *codec, i *config.Interface) {
 	text(c, "name", &i.Name)
 	choice(c, "role", &i.Customer, "customer", "core")
 	boolean(c, "may-be-absent", &i.MayBeAbsent)
+	boolean(c, "accept-ttl-1", &i.AcceptTTL1)
+	container(c, "boundary", &i.Boundary, bindBoundary)
 	container(c, "election", &i.NoElection, func(c *codec, off *bool) { negated(c, "enabled", off) })
 	container(c, "membership", &i.Membership, bindMembership)
+}
+
+func bindBoundary(c *codec, b *config.Boundary) {
+	container(c, "send", &b.Send, bindLimit)
+	container(c, "join", &b.Join, bindLimit)
+}
+
+func bindLimit(c *codec, l *config.Limit) {
+	negated(c, "allowed", &l.Denied)
+	prefixes(c, "groups", &l.Groups, groupPrefix)
+	prefixes(c, "sources", &l.Sources, anySourcePrefix)
 }
 
 func bindMembership(c *codec, m *config.Membership) {
@@ -56,6 +70,7 @@ func bindMembership(c *codec, m *config.Membership) {
 	duration(c, "query-interval", &m.QueryInterval, time.Second)
 	duration(c, "query-response-interval", &m.QueryResponseInterval, time.Millisecond)
 	duration(c, "last-member-query-interval", &m.LastMemberQueryInterval, time.Millisecond)
+	boolean(c, "fast-leave", &m.FastLeave)
 
 	// The list is keyed and sorted by text, but one address has many spellings.
 	seen := map[netip.Addr]bool{}
@@ -150,8 +165,8 @@ func bindDomainLink(c *codec, l *config.DomainLink) {
 
 func bindTree(c *codec, t *config.Tree) {
 	text(c, "name", &t.Name)
-	address(c, "group", &t.Group, groupAddress)
-	address(c, "source", &t.Source, sourceAddress(t.Group))
+	prefix(c, "group", &t.Group, groupPrefix)
+	prefix(c, "source", &t.Source, sourcePrefix(t.Group))
 	text(c, "scheme", &t.Scheme)
 	texts(c, "egresses", &t.Egresses)
 	text(c, "egress-mode", (*string)(&t.EgressMode))

@@ -29,14 +29,18 @@ func full(t *testing.T) *datatree.Node {
 }
 
 func fullConfig() *config.Config {
-	addr := netip.MustParseAddr
+	addr, prefix := netip.MustParseAddr, netip.MustParsePrefix
+	boundary := config.Boundary{
+		Send: config.Limit{Denied: true, Groups: []netip.Prefix{prefix("239.1.0.0/16")}, Sources: []netip.Prefix{prefix("192.0.2.1/32")}},
+		Join: config.Limit{Denied: true, Groups: []netip.Prefix{prefix("ff3e::/16")}, Sources: []netip.Prefix{prefix("192.0.2.0/24")}},
+	}
 	return &config.Config{
-		Node: config.Node{Name: "PE1", Index: 1, Address: addr("2001:db8::1"), MaxLink: 16, CoreMTU: 1400, NIFTFromRoutes: true,
+		Node: config.Node{Name: "PE1", Index: 1, Address: addr("2001:db8::1"), MaxLink: 16, CoreMTU: 1400, NIFTFromRoutes: true, LocalInterface: "mrh0",
 			FastReroute: config.FastReroute{Enabled: true, Scheme: "adaptive", FallbackScheme: "rbs", HeaderBudget: 32}},
 		Interfaces: []config.Interface{
 			{Name: "core0", MayBeAbsent: true, Membership: config.DefaultMembership()},
-			{Name: "lan0", Customer: true, NoElection: true, Membership: config.Membership{
-				Enabled: true, QueryInterval: time.Minute, QueryResponseInterval: 5 * time.Second, LastMemberQueryInterval: time.Second / 2,
+			{Name: "lan0", Customer: true, AcceptTTL1: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
+				Enabled: true, FastLeave: true, QueryInterval: time.Minute, QueryResponseInterval: 5 * time.Second, LastMemberQueryInterval: time.Second / 2,
 				StaticJoins: []config.StaticJoin{{Group: addr("232.1.1.9")}, {Group: addr("232.1.1.10"), Sources: []netip.Addr{addr("192.0.2.1")}}},
 			}},
 		},
@@ -57,8 +61,8 @@ func fullConfig() *config.Config {
 			{Name: "Zürich", Index: 3, Role: config.RoleClient},
 		},
 		Trees: []*config.Tree{
-			{Name: "radio", Group: addr("ff3e::1"), Scheme: "flexbits", DisjointFrom: "tv"},
-			{Name: "tv", Group: addr("232.1.1.1"), Source: addr("192.0.2.1"), Scheme: "rbs", Egresses: []string{"Zürich"}, Paths: [][]string{{"PE1", "P1", "Zürich"}},
+			{Name: "radio", Group: prefix("ff3e::/96"), Scheme: "flexbits", DisjointFrom: "tv"},
+			{Name: "tv", Group: prefix("232.1.1.1/32"), Source: prefix("192.0.2.1/32"), Scheme: "rbs", Egresses: []string{"Zürich"}, Paths: [][]string{{"PE1", "P1", "Zürich"}},
 				EgressMode: config.EgressesDynamic, FixedEgresses: []string{"Zürich"}},
 		},
 	}
@@ -163,7 +167,10 @@ func TestDecodeNamesThePath(t *testing.T) {
 		{"nift entry 3 config next-hop-address", `"ff02::1"`, "not an IPv6 unicast address"},
 		{"domain nodes node P1 config address", `"::"`, "not an IPv6 unicast address"},
 		{"domain nodes node PE1 links link 2 config type", `"local"`, "p2p or egress"},
-		{"trees tree tv config group", `"232.1.1"`, "not a multicast address"},
+		{"trees tree tv config group", `"232.1.1"`, "neither an address nor a prefix"},
+		{"trees tree tv config group", `"10.0.0.0/8"`, "not a multicast address or prefix"},
+		{"trees tree tv config group", `"224.0.0.0/3"`, "not a multicast address or prefix"},
+		{"trees tree tv config source", `"232.0.0.0/8"`, "not a unicast address or prefix"},
 		{"trees tree tv config source", `"2001:db8::1"`, "of the group's family"},
 		{"trees tree tv config source", `"255.255.255.255"`, "not a unicast address"},
 		{"trees tree tv paths path Zürich config nodes", `["PE1","P1"]`, "must end at the egress"},

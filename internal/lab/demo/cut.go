@@ -53,7 +53,7 @@ func Cut(ctx context.Context, out io.Writer, scheme string, o lab.Options) error
 	defer os.RemoveAll(dir)
 	file := filepath.Join(dir, "cut.yaml")
 	text := cutFile + fmt.Sprintf("schemes: [{name: %q, plugin: %q}]\ntrees: [{name: %q, ingress: %q, group: %q, scheme: %[1]q, egresses: [%[6]s]}]\n",
-		scheme, cmp.Or(plain.Schemes[0].Plugin, scheme), tree.Name, tree.Ingress, tree.Group, strings.Join(tree.Egresses, ", "))
+		scheme, cmp.Or(plain.Schemes[0].Plugin, scheme), tree.Name, tree.Ingress, tree.Group.Addr(), strings.Join(tree.Egresses, ", "))
 	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
 		return err
 	}

@@ -110,13 +110,13 @@ func (d *demo) openSockets(context.Context) (err error) {
 		if h.Node == d.tree.Ingress {
 			continue
 		}
-		r, err := traffic.Join(h.Namespace, lab.HostDevice, d.tree.Group, netip.Addr{})
+		r, err := traffic.Join(h.Namespace, lab.HostDevice, d.tree.Group.Addr(), netip.Addr{})
 		if err != nil {
 			return err
 		}
 		d.receivers[h.Node] = r
 	}
-	d.sender, err = traffic.Dial(d.lab.HostOf(d.tree.Ingress).Namespace, d.tree.Group)
+	d.sender, err = traffic.Dial(d.lab.HostOf(d.tree.Ingress).Namespace, d.tree.Group.Addr())
 	return err
 }
 
@@ -146,7 +146,7 @@ func (d *demo) showHeaders(ctx context.Context) error {
 		return err
 	}
 	fmt.Fprintf(d.out, "\nThe tree of %s in scheme %s, with the routing header captured on each link:\n\n%s",
-		d.tree.Group, d.tree.Scheme, d.expected.Tree())
+		d.tree.Group.Addr(), d.tree.Scheme, d.expected.Tree())
 	return nil
 }
 

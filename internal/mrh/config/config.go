@@ -46,6 +46,7 @@ type Node struct {
 	CacheSize      int
 	CoreMTU        int
 	NIFTFromRoutes bool
+	LocalInterface string
 	FastReroute    FastReroute
 }
 
@@ -61,6 +62,8 @@ type Interface struct {
 	Name        string
 	Customer    bool // otherwise its role is core
 	MayBeAbsent bool
+	AcceptTTL1  bool
+	Boundary    Boundary
 	NoElection  bool
 	Membership  Membership
 }
@@ -71,6 +74,7 @@ type Membership struct {
 	QueryInterval           time.Duration
 	QueryResponseInterval   time.Duration
 	LastMemberQueryInterval time.Duration
+	FastLeave               bool
 	StaticJoins             []StaticJoin
 }
 
@@ -146,18 +150,34 @@ type DomainLink struct {
 // A Tree is an entry of /mrh/trees.
 type Tree struct {
 	Name     string
-	Group    netip.Addr
-	Source   netip.Addr
+	Group    netip.Prefix
+	Source   netip.Prefix
 	Scheme   string
 	Egresses []string
 	// Paths holds each explicit path from the ingress to its egress, ascending by egress.
 	Paths [][]string
 	// DisjointFrom names the tree with which this one forms a disjoint pair.
 	DisjointFrom string
-	// EgressMode and FixedEgresses are notes for the controller. The node goes by Egresses alone.
-	EgressMode    EgressMode
+	EgressMode   EgressMode
+	// FixedEgresses is a note for the controller. The node goes by Egresses.
 	FixedEgresses []string
 }
+
+// Range returns the flows that enter the tree, unless a longer range holds them.
+func (t *Tree) Range() fib.Range {
+	if t.Source.Bits() <= 0 {
+		return fib.Range{Group: t.Group}
+	}
+	return fib.Range{Source: t.Source, Group: t.Group}
+}
+
+// HasPrefix reports whether the group or the source is given as a prefix.
+func (t *Tree) HasPrefix() bool {
+	return !t.Group.IsSingleIP() || t.Source.IsValid() && !t.Source.IsSingleIP()
+}
+
+// IsDynamicRange reports whether each of the tree's flows gets egresses of its own.
+func (t *Tree) IsDynamicRange() bool { return t.EgressMode == EgressesDynamic && t.HasPrefix() }
 
 // An EgressMode says who sets a tree's egresses.
 type EgressMode string

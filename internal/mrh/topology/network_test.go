@@ -73,8 +73,8 @@ func TestConfigOfAnIngress(t *testing.T) {
 			{Index: 26, NextHopAddress: core, NextHopIndex: 3, Link: 1},
 		},
 		Trees: []*config.Tree{
-			{Name: "a", Group: addr("ff3e::1"), Scheme: bundled.DefaultScheme},
-			{Name: "z", Group: addr("232.1.1.1"), Scheme: bundled.DefaultScheme, Egresses: []string{"east", "tv"}},
+			{Name: "a", Group: netip.MustParsePrefix("ff3e::1/128"), Scheme: bundled.DefaultScheme},
+			{Name: "z", Group: netip.MustParsePrefix("232.1.1.1/32"), Scheme: bundled.DefaultScheme, Egresses: []string{"east", "tv"}},
 		},
 	}
 	got := network(t, parse(t, triangle)).Config("west")

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
+	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
@@ -19,8 +21,25 @@ const maxTreeNodes = 1 << 24
 
 // A flow is the traffic that enters one tree.
 type flow struct {
-	ingress       string
-	source, group netip.Addr
+	ingress string
+	fib.Range
+}
+
+var (
+	groupPrefix  = prefix("a multicast group that may leave its link, or a prefix of such", config.HasRoutableGroup)
+	sourcePrefix = prefix("a unicast address that may leave its link, or a prefix of such", func(p netip.Prefix) bool {
+		return config.IsSourcePrefix(p) && (!p.IsSingleIP() || p.Addr().IsGlobalUnicast())
+	})
+)
+
+func prefix(what string, accepts func(netip.Prefix) bool) reader[netip.Prefix] {
+	return scalar(func(text string) (netip.Prefix, error) {
+		p, err := config.ParsePrefix(strings.TrimSpace(text))
+		if err == nil && !accepts(p) {
+			err = notA(text, what)
+		}
+		return p, err
+	})
 }
 
 func (r *resolver) resolveTrees(d *spf.Domain) error {
@@ -29,7 +48,7 @@ func (r *resolver) resolveTrees(d *spf.Domain) error {
 	}
 	byName, byFlow := map[string]*fileTree{}, map[flow]*fileTree{}
 	for _, t := range r.trees {
-		f := flow{t.Ingress, t.Source, t.Group}
+		f := flow{t.Ingress, t.Range()}
 		if first := byName[t.Name]; first != nil {
 			return t.errorf("tree %q is also on line %d", t.Name, first.line)
 		}
@@ -76,8 +95,8 @@ func (t *Topology) Partner(tree *Tree) *config.Tree {
 
 func (r *resolver) resolveTree(t *fileTree, d *spf.Domain) error {
 	switch {
-	case t.Source.IsValid() && t.Source.Is4() != t.Group.Is4():
-		return fmt.Errorf("the source %s and the group %s are of different address families", t.Source, t.Group)
+	case t.Source.IsValid() && t.Source.Addr().Is4() != t.Group.Addr().Is4():
+		return fmt.Errorf("the source %s and the group %s are of different address families", fib.FormatPrefix(t.Source), fib.FormatPrefix(t.Group))
 	case t.allEgresses:
 		t.Egresses = r.out.AllEgresses(t.Ingress)
 	case len(t.Egresses) == 0 && !t.Dynamic:

@@ -133,8 +133,8 @@ func readTree(y *yaml.Node) (*fileTree, error) {
 	return t, readFields(y, "a tree", fields{
 		"name":          into(&t.Name, scalar(parseName)),
 		"ingress":       into(&t.Ingress, nodeName),
-		"group":         into(&t.Group, address("a multicast group that may leave its link", isRoutableGroup)),
-		"source":        into(&t.Source, address("a unicast address that may leave its link", netip.Addr.IsGlobalUnicast)),
+		"group":         into(&t.Group, groupPrefix),
+		"source":        into(&t.Source, sourcePrefix),
 		"scheme":        into(&t.Scheme, identifier),
 		"dynamic":       into(&t.Dynamic, boolean),
 		"paths":         into(&t.Paths, listOf(listOf(nodeName))),
@@ -146,10 +146,6 @@ func readTree(y *yaml.Node) (*fileTree, error) {
 			return into(&t.Egresses, listOf(nodeName))(y)
 		},
 	}, "name", "ingress", "group")
-}
-
-func isRoutableGroup(a netip.Addr) bool {
-	return a.IsMulticast() && !a.IsLinkLocalMulticast() && !a.IsInterfaceLocalMulticast()
 }
 
 func readSchemes(y *yaml.Node) ([]config.Scheme, error) {

@@ -46,7 +46,9 @@ type Tree struct {
 }
 
 // Flow returns what enters the tree.
-func (t *Tree) Flow() fib.Flow { return fib.Flow{Source: t.Config.Source, Group: t.Config.Group} }
+func (t *Tree) Flow() fib.Flow {
+	return fib.Flow{Source: t.Config.Source.Addr(), Group: t.Config.Group.Addr()}
+}
 
 // A treeCompiler fills in a Result's trees.
 type treeCompiler struct {
@@ -117,10 +119,10 @@ func checkTree(c *config.Tree, s *Scheme) error {
 		return fmt.Errorf("there is no scheme %s: add it under /mrh/schemes", c.Scheme)
 	case s.Entry.Disabled:
 		return fmt.Errorf("scheme %s is disabled", c.Scheme)
-	case !packet.RoutableGroup(c.Group):
-		return fmt.Errorf("%s: %w", c.Group, errLinkLocalGroup)
-	case c.Source.IsValid() && !packet.RoutableSource(c.Source):
-		return fmt.Errorf("what %s sends may not leave its link", c.Source)
+	case !config.HasRoutableGroup(c.Group):
+		return fmt.Errorf("%s: %w", fib.FormatPrefix(c.Group), errLinkLocalGroup)
+	case c.Source.IsSingleIP() && !packet.RoutableSource(c.Source.Addr()):
+		return fmt.Errorf("what %s sends may not leave its link", c.Source.Addr())
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
 
+	"github.com/mrh-nos/mrh-nos/fib"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/extension"
@@ -123,7 +124,7 @@ func (c *controller) dynamicTree(w *worker, name string, config *datatree.Node) 
 	switch mode, inFile := config.Child("egress-mode").Value(), c.fileTrees[name]; {
 	case mode == "dynamic":
 		t.fixed, t.hasMode = config.Child("fixed-egresses").Values(), true
-	case mode != "static" && inFile != nil && inFile.Ingress == w.name && inFile.Group == address && inFile.Source == source:
+	case mode != "static" && inFile != nil && inFile.Ingress == w.name && inFile.Range() == fib.Flow{Source: source, Group: address}.Range():
 		t.fixed = inFile.Egresses // an earlier release's node or apply left no mode
 	default:
 		return nil

@@ -1,7 +1,7 @@
 # Every config leaf of the model, none at its default.
 mrh:
   node:
-    config: {name: PE1, index: 1, address: "2001:db8::1", max-link-number: 16, cache-size: 0, core-mtu: 1400, nift-from-routes: true}
+    config: {name: PE1, index: 1, address: "2001:db8::1", max-link-number: 16, cache-size: 0, core-mtu: 1400, nift-from-routes: true, local-interface: mrh0}
     fast-reroute:
       config: {enabled: true, scheme: adaptive, fallback-scheme: rbs, header-budget: 32}
   interfaces:
@@ -9,10 +9,13 @@ mrh:
       - name: core0
         config: {role: core, may-be-absent: true}
       - name: lan0
-        config: {role: customer}
+        config: {role: customer, accept-ttl-1: true}
+        boundary:
+          send: {config: {allowed: false, groups: [239.1.0.0/16], sources: [192.0.2.1]}}
+          join: {config: {allowed: false, groups: ["ff3e::/16"], sources: [192.0.2.0/24]}}
         election: {config: {enabled: false}}
         membership:
-          config: {enabled: true, query-interval: 60, query-response-interval: 5000, last-member-query-interval: 500}
+          config: {enabled: true, query-interval: 60, query-response-interval: 5000, last-member-query-interval: 500, fast-leave: true}
           static-joins:
             static-join:
               - {group: 232.1.1.10, config: {sources: [192.0.2.1]}}
@@ -49,7 +52,7 @@ mrh:
         - {name: Zürich, config: {index: 3, role: client}}
   trees:
     tree:
-      - {name: radio, config: {group: "ff3e::1", disjoint-from: tv}}
+      - {name: radio, config: {group: "ff3e::/96", disjoint-from: tv}}
       - name: tv
         config: {group: 232.1.1.1, source: 192.0.2.1, scheme: rbs, egresses: [Zürich], egress-mode: dynamic, fixed-egresses: [Zürich]}
         paths:
