@@ -1,17 +1,13 @@
 package main
 
 import (
-	"os"
-	"strconv"
-
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
-	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 )
 
-// labName is the --name of every lab command.
+// labName is the --name, or --lab, of every lab command.
 type labName string
 
 func (n *labName) String() string { return string(*n) }
@@ -37,57 +33,21 @@ IPv6 on eth0. A lab never touches this machine's own network, and needs no root.
   mrh-nos lab down`,
 	}
 	cmd.PersistentFlags().Var(&name, "name", "the lab's name, so that several can run")
-	return withSubcommands(cmd, labUpCommand(&name), labStatusCommand(&name), labExecCommand(&name), labLinkCommand(&name), labDownCommand(&name))
+	cmd.PersistentFlags().Var(&name, "lab", "the same as --name")
+	return withSubcommands(cmd, labUpCommand(&name), labListCommand(), labStatusCommand(&name), labExecCommand(&name), labLinkCommand(&name), labDownCommand(&name))
 }
 
-func labUpCommand(name *labName) *cobra.Command {
-	var supervisor bool
-	o := lab.Options{Datapath: forward.Auto}
+func labListCommand() *cobra.Command {
+	var asJSON bool
 	cmd := &cobra.Command{
-		Use:     "up TOPOLOGY",
-		Short:   "Start a lab, and leave it running",
-		Example: "  mrh-nos lab up testdata/figures/flexbits.yaml\n  mrh-nos lab up examples/topologies/ring.yaml --name ring --controller",
-		Args:    cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			t, err := topology.Load(args[0])
-			if err != nil {
-				return err
-			}
-			if o.Name = string(*name); supervisor {
-				return superviseLab(cmd, t, o)
-			}
-			printWarnings(cmd, t.Warnings)
-			supervisorArgs := []string{
-				"lab", "up", "--supervisor", "--name", o.Name, "--datapath", string(o.Datapath), "--plugin-dir", o.PluginDir,
-				"--controller=" + strconv.FormatBool(o.Controller), "--", args[0],
-			}
-			if err := lab.Detach(cmd.Context(), supervisorArgs); err != nil {
-				return err
-			}
-			return printLab(cmd, name, false)
-		},
+		Use:     "list",
+		Short:   "List your running labs",
+		Example: "  mrh-nos lab list",
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return printResult(cmd, lab.List(), asJSON) },
 	}
-	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
-	cmd.Flags().BoolVar(&o.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones")
-	cmd.Flags().BoolVar(&supervisor, "supervisor", false, "be the process that starts and stops the lab's nodes")
-	_ = cmd.Flags().MarkHidden("supervisor") // the flag exists
+	registerJSON(cmd, &asJSON)
 	return cmd
-}
-
-func superviseLab(cmd *cobra.Command, t *topology.Topology, o lab.Options) (err error) {
-	if o.Executable, err = os.Executable(); err != nil {
-		return err
-	}
-	running, err := lab.Start(cmd.Context(), t, o)
-	if err != nil {
-		return err
-	}
-	defer running.Close()
-	if err := lab.Detached(); err != nil {
-		return err
-	}
-	<-cmd.Context().Done()
-	return nil
 }
 
 func labStatusCommand(name *labName) *cobra.Command {

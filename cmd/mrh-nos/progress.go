@@ -24,14 +24,17 @@ func newProgressLine(out io.Writer) *progressLine {
 	return &progressLine{out: out, terminal: ok && term.IsTerminal(int(file.Fd())), due: time.Now().Add(2 * time.Second)}
 }
 
-func (p *progressLine) show(scheme string, copies int) {
+// show is the progress of an offline command.
+func (p *progressLine) show(scheme string, copies int) { p.printf("%s: at copy %d", scheme, copies) }
+
+func (p *progressLine) printf(format string, args ...any) {
 	switch now := time.Now(); {
 	case now.Before(p.due):
 	case p.terminal:
-		fmt.Fprintf(p.out, "%s%s: at copy %d", eraseLine, scheme, copies)
+		fmt.Fprintf(p.out, eraseLine+format, args...)
 		p.due, p.visible = now.Add(100*time.Millisecond), true
 	default:
-		fmt.Fprintf(p.out, "%s: at copy %d\n", scheme, copies)
+		fmt.Fprintf(p.out, format+"\n", args...)
 		p.due = now.Add(5 * time.Second)
 	}
 }

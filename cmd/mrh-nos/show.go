@@ -61,9 +61,9 @@ func (f *showFlags) run(cmd *cobra.Command, topic show.Topic) error {
 		return err
 	}
 	defer nodes.Close()
-	client := nodes[topology.CleanName(f.node)]
-	if client == nil {
-		return fmt.Errorf("there is no node %q", f.node)
+	client, err := nodes.Client(topology.CleanName(f.node))
+	if err != nil {
+		return err
 	}
 	for last := []byte(nil); ; {
 		if last, err = f.printIfChanged(cmd, topic, client, last); !f.watch {

@@ -16,18 +16,19 @@ import (
 
 // configure configures the nodes over gNMI, as "mrh-nos apply" does for real machines,
 // and waits until their links are ready.
-func (l *Lab) configure(ctx context.Context, t *topology.Topology) error {
-	nodes, err := fleet.Dial(l.Targets(), gnmiclient.Options{})
+func (r *Running) configure(ctx context.Context, t *topology.Topology) error {
+	nodes, err := fleet.Dial(r.Targets(), gnmiclient.Options{})
 	if err != nil {
 		return err
 	}
 	defer nodes.Close()
+	r.options.Progress("configuring the routers")
 	results, err := controller.Apply(ctx, t, nodes, false)
 	if err != nil {
 		return err
 	}
 	if err := fleet.Failures(results); err != nil {
-		return err
+		return fleet.InTopologyTerms(err)
 	}
 	return fleet.Failures(fleet.Ask(ctx, nodes, awaitLinks))
 }

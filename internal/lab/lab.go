@@ -8,10 +8,13 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/netns"
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 )
 
 // A Lab describes a running lab. The lab's supervisor, the process that started it and
@@ -20,6 +23,9 @@ import (
 type Lab struct {
 	Name string `json:"name"`
 	Dir  string `json:"dir"`
+	// Topology is the name of the file that it was started from, and Locations what that says of the nodes.
+	Topology  string                       `json:"topology,omitempty"`
+	Locations map[string]topology.Location `json:"locations,omitempty"`
 	// PID is the supervisor's process ID.
 	PID           int    `json:"pid"`
 	ControllerPID int    `json:"controller-pid,omitempty"`
@@ -95,20 +101,20 @@ func (l *Lab) HostOf(node string) *Host {
 
 // Namespace returns the namespace of a router, a host or a LAN's bridge.
 func (l *Lab) Namespace(name string) (netns.Namespace, error) {
-	if n := l.Node(name); n != nil {
-		return n.Namespace, nil
+	all := map[string]netns.Namespace{}
+	for _, lan := range l.LANs {
+		all[lan.Name] = lan.Namespace
 	}
 	for _, h := range l.Hosts {
-		if h.Name == name {
-			return h.Namespace, nil
-		}
+		all[h.Name] = h.Namespace
 	}
-	for _, lan := range l.LANs {
-		if lan.Name == name {
-			return lan.Namespace, nil
-		}
+	for i := range l.Nodes { // by index, as in Node
+		all[l.Nodes[i].Name] = l.Nodes[i].Namespace
 	}
-	return "", fmt.Errorf("lab %q has no node, host or LAN %q", l.Name, name)
+	if ns, ok := all[name]; ok {
+		return ns, nil
+	}
+	return "", fmt.Errorf("lab %q has no node, host or LAN %q%s", l.Name, name, suggest.Names(name, maps.Keys(all)))
 }
 
 // Targets returns each router's gNMI address by name.
@@ -138,25 +144,33 @@ func (l *Lab) SilenceLink(a, b string) error {
 
 // eachLink calls f with a's and b's end of each link between them.
 func (l *Lab) eachLink(a, b string, f func(near, far End) error) error {
-	found, links := false, slices.Clone(l.Links)
+	for _, name := range []string{a, b} {
+		if _, err := l.Namespace(name); err != nil {
+			return err
+		}
+	}
+	var neighbors []string
+	links := slices.Clone(l.Links)
 	for _, lan := range l.LANs {
 		links = append(links, lan.Cables...)
 	}
 	for _, link := range links {
 		near, far := link[0], link[1]
-		if near.Node == b {
+		if far.Node == a {
 			near, far = far, near
 		}
-		if near.Node != a || far.Node != b {
+		if near.Node != a {
 			continue
 		}
-		found = true
+		if neighbors = append(neighbors, far.Node); far.Node != b {
+			continue
+		}
 		if err := f(near, far); err != nil {
 			return err
 		}
 	}
-	if !found {
-		return fmt.Errorf("lab %q has no link between %q and %q", l.Name, a, b)
+	if !slices.Contains(neighbors, b) {
+		return fmt.Errorf("lab %q has no link between %q and %q%s", l.Name, a, b, suggest.Names(b, slices.Values(neighbors)))
 	}
 	return nil
 }

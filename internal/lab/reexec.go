@@ -3,10 +3,10 @@
 package lab
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"strconv"
@@ -69,9 +69,9 @@ func RerunPrivileged(ctx context.Context) (int, error) {
 }
 
 // Detach runs this program again in the background as a lab's supervisor, and returns
-// once the supervisor has called Detached. If it exits instead, what it wrote to
-// standard error becomes the error.
-func Detach(ctx context.Context, args []string) error {
+// once the supervisor has called Detached. Until then, progress gets what it passes to
+// ReportProgress. If it exits instead, what else it wrote to standard error becomes the error.
+func Detach(ctx context.Context, args []string, progress func(step string)) error {
 	// ctx stops the supervisor only until Detach returns.
 	starting, cancel := context.WithCancel(context.Background())
 	defer context.AfterFunc(ctx, cancel)()
@@ -87,17 +87,30 @@ func Detach(ctx context.Context, args []string) error {
 	if err := cmd.Start(); err != nil {
 		return explainDenial(err)
 	}
-	output, _ := io.ReadAll(stderr)
-	if string(output) == readyMessage {
+	var output string
+	for lines := bufio.NewScanner(stderr); lines.Scan(); {
+		if step, ok := strings.CutPrefix(lines.Text(), progressPrefix); ok {
+			progress(step)
+		} else {
+			output += lines.Text() + "\n"
+		}
+	}
+	if output == readyMessage {
 		return nil
 	}
 	if err := cmd.Wait(); len(output) == 0 {
 		return fmt.Errorf("the lab's supervisor ended: %w", err)
 	}
-	return errors.New(strings.TrimPrefix(strings.TrimSpace(string(output)), "mrh-nos: "))
+	return errors.New(strings.TrimPrefix(strings.TrimSpace(output), "mrh-nos: "))
 }
 
-const readyMessage = "ready\n"
+const (
+	readyMessage   = "ready\n"
+	progressPrefix = "progress: "
+)
+
+// ReportProgress tells the parent process, which waits in Detach, how far the start has come.
+func ReportProgress(step string) { fmt.Fprintln(os.Stderr, progressPrefix+step) }
 
 // Detached tells the parent process, which waits in Detach, that the lab is ready. It
 // also redirects standard error to /dev/null, which closes the pipe to the parent.

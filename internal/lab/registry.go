@@ -13,6 +13,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 )
 
 // DirVariable names the environment variable that overrides where labs keep their files.
@@ -138,10 +140,31 @@ func (l *Lab) save() error {
 // Find returns a running lab.
 func Find(name string) (*Lab, error) {
 	l, err := readState(name)
-	if err == nil && len(l.Nodes) == 0 {
+	if err == nil && l.isStarting() {
 		return nil, fmt.Errorf("lab %q is still starting", name)
 	}
-	return l, err
+	return l, suggestLab(name, err)
+}
+
+func (l *Lab) isStarting() bool { return len(l.Nodes) == 0 }
+
+// running returns this user's labs, by name.
+func running() (labs []*Lab) {
+	entries, _ := os.ReadDir(baseDir()) // there is none until a lab runs
+	for _, entry := range entries {
+		if l, err := readState(entry.Name()); err == nil {
+			labs = append(labs, l)
+		}
+	}
+	return labs
+}
+
+// suggestLab adds the nearest running labs to ErrNotRunning.
+func suggestLab(name string, err error) error {
+	if !errors.Is(err, ErrNotRunning) {
+		return err
+	}
+	return fmt.Errorf("%w%s", err, suggest.Among(name, running(), func(l *Lab) string { return l.Name }))
 }
 
 func readState(name string) (*Lab, error) {
@@ -178,7 +201,7 @@ func Down(name string) error {
 	if _, statErr := os.Stat(dir); errors.Is(err, ErrNotRunning) && statErr == nil {
 		return removeStale(dir)
 	} else if err != nil {
-		return err
+		return suggestLab(name, err)
 	}
 	if err := syscall.Kill(l.PID, syscall.SIGTERM); err != nil {
 		return fmt.Errorf("stop lab %q: %w", name, err)

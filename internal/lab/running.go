@@ -20,6 +20,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/sdnotify"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
 
 const (
@@ -38,6 +39,10 @@ type Options struct {
 	PluginDir  string
 	// Controller starts a controller, which reads the topology's file itself.
 	Controller bool
+	// File says how the topology's file was read.
+	File topology.Options
+	// Progress, if set, is told each step of the start.
+	Progress func(step string)
 }
 
 // A Running is a lab that this process supervises.
@@ -59,7 +64,13 @@ func Start(ctx context.Context, t *topology.Topology, o Options) (*Running, erro
 	if err != nil {
 		return nil, err
 	}
-	r := &Running{Lab: Lab{Name: o.Name, Dir: dir, PID: os.Getpid()}, options: o, lock: lock, nodes: map[string]*netns.Process{}}
+	if o.Progress == nil {
+		o.Progress = func(string) {}
+	}
+	r := &Running{
+		Lab:     Lab{Name: o.Name, Dir: dir, Topology: t.Name, Locations: fleet.Locations(t), PID: os.Getpid()},
+		options: o, lock: lock, nodes: map[string]*netns.Process{},
+	}
 	if err := r.start(ctx, t); err != nil {
 		r.Close()
 		if ctx.Err() != nil {
@@ -75,6 +86,7 @@ func (r *Running) start(ctx context.Context, t *topology.Topology) error {
 	if err := r.save(); err != nil {
 		return err
 	}
+	r.options.Progress("making the namespaces and links")
 	if err := r.buildNetwork(t); err != nil {
 		return err
 	}
@@ -85,6 +97,7 @@ func (r *Running) start(ctx context.Context, t *topology.Topology) error {
 		file := filepath.Join(r.Dir, fileName(t.Node(n.Name)))
 		n.GNMI, n.Log = "unix://"+file+".sock", file+".log"
 		group.Go(func() error { return r.StartNode(groupCtx, n.Name) })
+		r.options.Progress(fmt.Sprintf("starting router %d of %d", i+1, len(r.Nodes)))
 	}
 	if err := group.Wait(); err != nil {
 		return err
@@ -139,11 +152,12 @@ func (r *Running) Process(name string) *netns.Process {
 }
 
 func (r *Running) startController(ctx context.Context, topologyFile string) error {
+	r.options.Progress("starting the controller")
 	ns, err := r.namespaces.New()
 	if err != nil {
 		return err
 	}
-	args := []string{"controller", "--lab", r.Name, "--", topologyFile}
+	args := []string{"controller", "--lab", r.Name, "--cost", r.options.File.Cost, "--", topologyFile}
 	if r.controller, err = r.spawn(ctx, ns, filepath.Join(r.Dir, "lab.controller.log"), args); err != nil {
 		return fmt.Errorf("controller: %w", err)
 	}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
@@ -20,6 +21,8 @@ import (
 
 const (
 	parallel = 16
+	// maxNamed is how many nodes an error names for one cause.
+	maxNamed = 10
 	// Timeout bounds one exchange with one node, such as reading and then configuring it.
 	Timeout = time.Minute
 )
@@ -42,6 +45,17 @@ func Targets(t *topology.Topology) (map[string]string, error) {
 	return targets, nil
 }
 
+// Locations returns the places that a topology gives its nodes, which they do not know themselves.
+func Locations(t *topology.Topology) map[string]topology.Location {
+	locations := map[string]topology.Location{}
+	for _, n := range t.Nodes {
+		if n.Location != nil {
+			locations[n.Name] = *n.Location
+		}
+	}
+	return locations
+}
+
 // Dial prepares the clients, which connect when first used.
 func Dial(targets map[string]string, o gnmiclient.Options) (Fleet, error) {
 	f := Fleet{}
@@ -54,6 +68,14 @@ func Dial(targets map[string]string, o gnmiclient.Options) (Fleet, error) {
 		f[name] = client
 	}
 	return f, nil
+}
+
+// Client returns the client of a node that the user has named.
+func (f Fleet) Client(node string) (*gnmiclient.Client, error) {
+	if client := f[node]; client != nil {
+		return client, nil
+	}
+	return nil, fmt.Errorf("there is no node %q%s", node, suggest.Names(node, maps.Keys(f)))
 }
 
 // Close ends every connection.
@@ -93,7 +115,7 @@ func Ask[C, T any](ctx context.Context, f map[string]C, ask func(ctx context.Con
 	return results
 }
 
-// Failures returns one line that names each node that failed, with its cause, or nil.
+// Failures returns one line that gives each cause of failure with its nodes, or nil.
 func Failures[T any](results []Result[T]) error {
 	var causes []string
 	nodes := map[string][]string{}
@@ -111,7 +133,11 @@ func Failures[T any](results []Result[T]) error {
 		return nil
 	}
 	for i, cause := range causes {
-		causes[i] = fmt.Sprintf("node %s: %s", strings.Join(nodes[cause], ", "), cause)
+		named := strings.Join(nodes[cause][:min(len(nodes[cause]), maxNamed)], ", ")
+		if more := len(nodes[cause]) - maxNamed; more > 0 {
+			named += fmt.Sprintf(" and %d more", more)
+		}
+		causes[i] = fmt.Sprintf("node %s: %s", named, cause)
 	}
 	return errors.New(strings.Join(causes, "; "))
 }

@@ -17,6 +17,7 @@ const pollInterval = 50 * time.Millisecond
 
 // A Request says what to probe.
 type Request struct {
+	// Tree may be empty if there is only one.
 	Tree string
 	// Ingress may be empty if only one node has a tree of that name.
 	Ingress string
@@ -27,13 +28,17 @@ type Request struct {
 
 // Run probes a tree. Lost probes show in the report, and are not an error.
 func Run(ctx context.Context, nodes fleet.Fleet, req Request) (*Report, error) {
-	ingress, err := findIngress(ctx, nodes, req)
+	name, ingress, err := fleet.FindTree(ctx, nodes, req.Tree, req.Ingress)
 	if err != nil {
 		return nil, err
 	}
+	req.Tree = name
 	paths, err := expectedPaths(ctx, nodes, ingress, req.Tree)
 	if err != nil {
 		return nil, fmt.Errorf("node %q: %w", ingress, err)
+	}
+	if len(paths) == 0 {
+		return &Report{Tree: req.Tree, Ingress: ingress, Egresses: []Egress{}}, nil
 	}
 	client := nodes[ingress]
 	sent, err := probev1.NewProberClient(client.Conn()).Send(ctx, &probev1.SendRequest{Tree: req.Tree, Count: uint32(req.Count)})
@@ -48,31 +53,6 @@ func Run(ctx context.Context, nodes fleet.Fleet, req Request) (*Report, error) {
 			return report, ctx.Err()
 		}
 	}
-}
-
-func findIngress(ctx context.Context, nodes fleet.Fleet, req Request) (string, error) {
-	if req.Ingress != "" {
-		if nodes[req.Ingress] == nil {
-			return "", fmt.Errorf("there is no node %q", req.Ingress)
-		}
-		return req.Ingress, nil
-	}
-	results := fleet.Read(ctx, nodes, yangconv.Path("trees", "tree", req.Tree, "config", "name").String())
-	var found []string
-	for _, r := range results {
-		if r.Value.GetTrees().GetTree(req.Tree) != nil {
-			found = append(found, r.Node)
-		}
-	}
-	switch failed := fleet.Failures(results); {
-	case len(found) == 1:
-		return found[0], nil
-	case len(found) > 1:
-		return "", fmt.Errorf("nodes %q all have a tree %q: choose one with --ingress", found, req.Tree)
-	case failed != nil:
-		return "", fmt.Errorf("no node that answers has a tree %q: %w", req.Tree, failed)
-	}
-	return "", fmt.Errorf("no node has a tree %q", req.Tree)
 }
 
 // A probeCount is one node's counters for a run of probes, or why they could not be read.

@@ -53,8 +53,11 @@ func newReport(req Request, ingress string, routes []route, seen map[string]prob
 	return report
 }
 
-// Err is nil if every egress got each probe exactly once.
+// Err is nil if there are egresses, and every one got each probe exactly once.
 func (r *Report) Err() error {
+	if len(r.Egresses) == 0 {
+		return fmt.Errorf("tree %q from %q has no egress; a dynamic tree gets one when a host joins while a controller runs", r.Tree, r.Ingress)
+	}
 	failed := 0
 	for _, e := range r.Egresses {
 		// A tree that is split over packets passes a router more than once.
@@ -70,6 +73,9 @@ func (r *Report) Err() error {
 
 // Text returns a table with a row for each egress.
 func (r *Report) Text() string {
+	if len(r.Egresses) == 0 {
+		return ""
+	}
 	rows := [][]string{{"EGRESS", "PROBES", "RESULT"}}
 	for _, e := range r.Egresses {
 		rows = append(rows, []string{e.Name, fmt.Sprintf("%d/%d", e.Received, r.Sent), e.verdict(r.Sent)})

@@ -24,10 +24,10 @@ type Topic struct {
 
 type reader func(context.Context, *gnmiclient.Client) ([]row, error)
 
-// fromPath returns a reader that makes rows of the data at a path.
-func fromPath(path string, rows func(*gen.Mrh_Mrh) []row) reader {
+// fromPath returns a reader that makes rows of the data at some paths.
+func fromPath(path string, rows func(*gen.Mrh_Mrh) []row, more ...string) reader {
 	return func(ctx context.Context, client *gnmiclient.Client) ([]row, error) {
-		root, err := client.Get(ctx, path)
+		root, err := client.Get(ctx, append([]string{path}, more...)...)
 		if err != nil {
 			return nil, err
 		}
@@ -41,14 +41,16 @@ type row []cell
 type cell struct {
 	text string
 	json json.RawMessage
+	// name is set where the value is a node's index. It is the node's name in JSON, for the key COLUMN-name.
+	name json.RawMessage
 }
 
 func str(s string) cell {
 	if s == "" {
-		return cell{"-", json.RawMessage("null")}
+		return cell{text: "-", json: json.RawMessage("null")}
 	}
 	quoted, _ := json.Marshal(s) // strings cannot fail
-	return cell{s, quoted}
+	return cell{text: s, json: quoted}
 }
 
 func optional(s *string) cell {
@@ -62,14 +64,14 @@ func number[T uint8 | uint16 | uint32 | uint64](n *T) cell {
 	if n == nil {
 		return str("")
 	}
-	return cell{fmt.Sprint(*n), fmt.Append(nil, *n)}
+	return cell{text: fmt.Sprint(*n), json: fmt.Append(nil, *n)}
 }
 
 func boolean(b *bool) cell {
 	if b == nil {
 		return str("")
 	}
-	return cell{fmt.Sprint(*b), fmt.Append(nil, *b)}
+	return cell{text: fmt.Sprint(*b), json: fmt.Append(nil, *b)}
 }
 
 func enum[T interface {
@@ -91,7 +93,7 @@ func list(items []string) cell {
 	if len(items) > maxListed {
 		shown += fmt.Sprintf(" and %d more", len(items)-maxListed)
 	}
-	return cell{cmp.Or(shown, "-"), encoded}
+	return cell{text: cmp.Or(shown, "-"), json: encoded}
 }
 
 // each returns a row for every entry of a list, by ascending key.
@@ -135,6 +137,9 @@ func (t Table) MarshalJSON() ([]byte, error) {
 		objects[i] = map[string]json.RawMessage{}
 		for j, c := range r {
 			objects[i][t.topic.columns[j]] = c.json
+			if c.name != nil {
+				objects[i][t.topic.columns[j]+"-name"] = c.name
+			}
 		}
 	}
 	return json.Marshal(map[string][]map[string]json.RawMessage{t.topic.Name: objects})

@@ -12,10 +12,10 @@ func Topics() []Topic {
 	return []Topic{
 		{"links", "the link table, with status and traffic",
 			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets", "bfd", "backup", "drained"},
-			fromPath("/mrh/links", links)},
+			fromPath("/mrh/links", links, indexesPath)},
 		{"nift", "the next hop toward each egress",
-			[]string{"index", "next-hop", "address", "link", "origin", "mask"},
-			fromPath("/mrh/nift", nift)},
+			[]string{"index", "egress", "next-hop", "address", "link", "origin", "mask"},
+			fromPath("/mrh/nift", nift, indexesPath)},
 		{"trees", "the trees that start at the node",
 			[]string{"name", "source", "group", "scheme", "status", "egresses", "payload-mtu", "packets", "reason"},
 			fromPath("/mrh/trees/tree/state", trees)},
@@ -38,11 +38,12 @@ func Topics() []Topic {
 }
 
 func links(m *gen.Mrh_Mrh) []row {
+	names := namesIn(m)
 	return each(m.GetOrCreateLinks().Link, func(l *gen.Mrh_Mrh_Links_Link) row {
 		s := l.GetOrCreateState()
 		c := s.GetOrCreateCounters()
 		return row{
-			number(l.Number), enum(s.Type), optional(s.Interface), number(s.NeighborIndex), optional(s.NeighborAddress),
+			number(l.Number), enum(s.Type), optional(s.Interface), names.node(s.NeighborIndex), optional(s.NeighborAddress),
 			enum(s.OperStatus), optional(s.ActiveInterface), optional(s.NextHopMac), number(c.Packets), number(c.Octets),
 			enum(l.GetOrCreateBfd().GetOrCreateState().SessionState),
 			backup(s.Backup),
@@ -62,9 +63,13 @@ func backup(b *gen.Mrh_Mrh_Links_Link_State_Backup) cell {
 }
 
 func nift(m *gen.Mrh_Mrh) []row {
+	names := namesIn(m)
 	return each(m.GetOrCreateNift().Entry, func(e *gen.Mrh_Mrh_Nift_Entry) row {
 		s := e.GetOrCreateState()
-		return row{number(e.Index), number(s.NextHopIndex), optional(s.NextHopAddress), number(s.Link), enum(s.Origin), optional(s.SameNextHopMask)}
+		return row{
+			number(e.Index), str(names[e.GetIndex()]), names.node(s.NextHopIndex), optional(s.NextHopAddress),
+			number(s.Link), enum(s.Origin), optional(s.SameNextHopMask),
+		}
 	})
 }
 

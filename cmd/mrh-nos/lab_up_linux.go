@@ -1,0 +1,177 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/ops/offline"
+)
+
+// largeLab is the number of nodes from which a start shows its progress in a log too, and not only on a terminal.
+const largeLab = 30
+
+type labUpFlags struct {
+	treeFlags
+	group      netip.Addr
+	lab        lab.Options
+	supervisor bool
+}
+
+func labUpCommand(name *labName) *cobra.Command {
+	f := labUpFlags{lab: lab.Options{Datapath: forward.Auto}}
+	cmd := &cobra.Command{
+		Use:   "up TOPOLOGY [--ingress NODE --egresses A,B]",
+		Short: "Start a lab, and leave it running",
+		Long: `Start a lab with the topology's trees. --ingress and --egresses add one, which is
+named after its --group. --scheme, --option and --header-budget are for that tree,
+or else for the topology's --tree.`,
+		Example: `  mrh-nos lab up examples/topologies/ring.yaml --name ring --controller
+  mrh-nos lab up Abilene.gml --ingress Seattle --egresses all --scheme rbs`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			t, err := f.file.Load(args[0])
+			if err != nil {
+				return err
+			}
+			if err := f.editTopology(cmd, t); err != nil {
+				return err
+			}
+			if err := f.checkSchemes(cmd, t); err != nil {
+				return err
+			}
+			if f.supervisor {
+				return f.supervise(cmd, t, name)
+			}
+			printWarnings(cmd, t.Warnings)
+			if err := startSupervisor(cmd, t); err != nil {
+				return err
+			}
+			return printLab(cmd, name, f.json)
+		},
+	}
+	f.register(cmd, treeSchemeUsage)
+	flags := cmd.Flags()
+	flags.TextVar(&f.group, "group", netip.MustParseAddr("239.1.1.1"), "multicast `address` of the tree that --ingress adds")
+	flags.Var(&f.lab.Datapath, "datapath", "where packets are forwarded; auto is the kernel's where eBPF is allowed")
+	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones")
+	flags.BoolVar(&f.supervisor, "supervisor", false, "be the process that starts and stops the lab's nodes")
+	_ = flags.MarkHidden("supervisor") // the flag exists
+	return cmd
+}
+
+// editTopology adds the command line's tree, and sets its scheme or that of the file's tree.
+func (f *labUpFlags) editTopology(cmd *cobra.Command, t *topology.Topology) error {
+	switch {
+	case f.ingress == "" && cmd.Flags().Changed("group"):
+		return usagef("--group needs --ingress and --egresses")
+	case !f.group.IsMulticast():
+		return usagef("--group: %s is not a multicast address", f.group)
+	case !slices.ContainsFunc([]string{"tree", "ingress", "scheme", "option", "header-budget"}, cmd.Flags().Changed):
+		return nil
+	}
+	tree, err := f.tree(t)
+	if err != nil {
+		return err
+	}
+	tree.Scheme = cmp.Or(f.scheme, tree.Scheme)
+	if len(f.options) > 0 || f.budget != 0 {
+		entry := schemeEntry(t, tree.Scheme)
+		*entry = f.settings(*entry)
+	}
+	if f.ingress == "" {
+		return nil
+	}
+	return addTree(t, *tree, f.group)
+}
+
+func addTree(t *topology.Topology, tree topology.Tree, group netip.Addr) error {
+	tree.Name, tree.Group = group.String(), netip.PrefixFrom(group, group.BitLen())
+	tree.Egresses = slices.Compact(slices.Sorted(slices.Values(tree.Egresses)))
+	for _, name := range append([]string{tree.Ingress}, tree.Egresses...) {
+		if t.Node(name) == nil {
+			return fmt.Errorf("%s has no node %q%s", t.Name, name, suggest.Among(name, t.Nodes, func(n topology.Node) string { return n.Name }))
+		}
+	}
+	switch {
+	case t.Node(tree.Ingress).Role != config.RoleEdge:
+		return fmt.Errorf("the ingress %q is not an edge node", tree.Ingress)
+	case t.Tree(tree.Name) != nil:
+		return fmt.Errorf("%s has a tree %q already: choose another --group", t.Name, tree.Name)
+	}
+	t.Trees = append(t.Trees, tree)
+	return nil
+}
+
+// checkSchemes finds an unknown scheme before any router starts, and enables one that only --plugin-dir has.
+func (f *labUpFlags) checkSchemes(cmd *cobra.Command, t *topology.Topology) error {
+	host, err := pluginhost.New(pluginhost.Config{Dir: f.pluginDir})
+	if err != nil {
+		return err
+	}
+	defer host.Close()
+	catalog, err := offline.NewCatalog(cmd.Context(), host, t.Schemes)
+	if err != nil {
+		return err
+	}
+	for _, tree := range t.Trees {
+		entry, err := catalog.Entry(tree.Scheme)
+		if err != nil {
+			return fmt.Errorf("tree %q: %w", tree.Name, err)
+		}
+		isBundled := slices.ContainsFunc(bundled.Plugins(), func(p bundled.Plugin) bool { return p.Name == entry.Plugin })
+		if !isBundled {
+			*schemeEntry(t, entry.Name) = entry
+		}
+	}
+	return nil
+}
+
+// schemeEntry returns a scheme's entry in the topology, which it adds if there is none.
+func schemeEntry(t *topology.Topology, name string) *config.Scheme {
+	i := slices.IndexFunc(t.Schemes, func(s config.Scheme) bool { return s.Name == name })
+	if i < 0 {
+		i, t.Schemes = len(t.Schemes), append(t.Schemes, config.Scheme{Name: name})
+	}
+	return &t.Schemes[i]
+}
+
+// startSupervisor runs this command line again in the background, and waits until the lab is up.
+func startSupervisor(cmd *cobra.Command, t *topology.Topology) error {
+	progress := newProgressLine(cmd.ErrOrStderr())
+	defer progress.clear()
+	return lab.Detach(cmd.Context(), append([]string{"--supervisor=true"}, os.Args[1:]...), func(step string) {
+		if progress.terminal || len(t.Nodes) >= largeLab {
+			progress.printf("%s", step)
+		}
+	})
+}
+
+func (f *labUpFlags) supervise(cmd *cobra.Command, t *topology.Topology, name *labName) (err error) {
+	o := f.lab
+	o.Name, o.PluginDir, o.File, o.Progress = string(*name), f.pluginDir, f.file.Options, lab.ReportProgress
+	if o.Executable, err = os.Executable(); err != nil {
+		return err
+	}
+	running, err := lab.Start(cmd.Context(), t, o)
+	if err != nil {
+		return err
+	}
+	defer running.Close()
+	if err := lab.Detached(); err != nil {
+		return err
+	}
+	<-cmd.Context().Done()
+	return nil
+}
