@@ -42,7 +42,7 @@ repairs and egresses stay, as do the settings that a topology has no key for.`,
 			for _, r := range results {
 				printApplied(cmd.OutOrStdout(), r, dryRun)
 			}
-			return fleet.Failures(results)
+			return fleet.InTopologyTerms(fleet.Failures(results))
 		},
 	}
 	targets.register(cmd)

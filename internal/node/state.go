@@ -20,6 +20,7 @@ import (
 // A report is one reading of the node's state.
 type report struct {
 	*running
+	node     *node
 	engine   engine
 	sessions map[bfd.Neighbor]bfd.Report
 	stats    *forward.Stats
@@ -29,7 +30,7 @@ type report struct {
 
 // State implements gnmiserver.Backend.
 func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
-	r := &report{running: n.now.Load(), engine: n.engine, sessions: n.bfd.Reports(), wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
+	r := &report{running: n.now.Load(), node: n, engine: n.engine, sessions: n.bfd.Reports(), wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
 	if r.wanted.Wants("node") || r.wanted.Wants("schemes") {
 		var err error
 		if r.stats, err = n.engine.Stats(); err != nil {
@@ -37,7 +38,7 @@ func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStr
 		}
 	}
 	for section, fill := range map[string]func(){
-		"node": r.node, "interfaces": r.interfaces, "nift": r.nift, "schemes": r.schemes, "trees": r.trees, "probes": r.probes,
+		"node": r.nodeState, "interfaces": r.interfaces, "nift": r.nift, "schemes": r.schemes, "trees": r.trees, "probes": r.probes,
 	} {
 		if r.wanted.Wants(section) {
 			fill()
@@ -61,7 +62,7 @@ func selectedOf[V any](list datatree.Selection, entries map[string]V) iter.Seq2[
 	}
 }
 
-func (r *report) node() {
+func (r *report) nodeState() {
 	s := r.stats
 	datapath, reason := r.engine.Datapath()
 	node := r.out.GetOrCreateNode()

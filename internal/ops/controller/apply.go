@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -30,6 +31,7 @@ type Client interface {
 	Set(ctx context.Context, ops ...gnmiclient.Op) error
 	SetWith(ctx context.Context, extensions []*gnmi_ext.Extension, ops ...gnmiclient.Op) error
 	WatchData(ctx context.Context, paths []string, changed func(*datatree.Node)) error
+	Conn() *grpc.ClientConn
 }
 
 // A Difference is a part of a node's configuration that the topology changes.
@@ -150,7 +152,7 @@ func keepJoinedEgresses(t *topology.Topology, c *config.Config, have *datatree.N
 	kept := *c
 	kept.Trees = slices.Clone(c.Trees)
 	for i, tree := range c.Trees {
-		if !dynamic[tree.Name] {
+		if !dynamic[tree.Name] || tree.IsDynamicRange() {
 			continue
 		}
 		// Keep the node's order, so that the same egresses are no difference.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -123,6 +124,8 @@ func (n *fakeNode) WatchData(ctx context.Context, paths []string, report func(*d
 func (n *fakeNode) Set(ctx context.Context, ops ...gnmiclient.Op) error {
 	return n.SetWith(ctx, nil, ops...)
 }
+
+func (*fakeNode) Conn() *grpc.ClientConn { return nil }
 
 func (n *fakeNode) SetWith(_ context.Context, extensions []*gnmi_ext.Extension, ops ...gnmiclient.Op) error {
 	if slices.ContainsFunc(extensions, func(e *gnmi_ext.Extension) bool { return !extension.IsUnless(e) }) {
