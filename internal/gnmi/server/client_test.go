@@ -37,7 +37,7 @@ func TestClientSetAndGet(t *testing.T) {
 func TestClientErrorsAreOneLine(t *testing.T) {
 	err := start(t).client.Set(t.Context(), gnmiclient.Update(tv+"/config/group", []byte(`"10.0.0.1"`)))
 	refused(t, err, codes.InvalidArgument)
-	expect.Equal(t, fmt.Sprint(err), tv+`/config/group: "10.0.0.1" is not a multicast address`)
+	expect.Equal(t, fmt.Sprint(err), tv+`/config/group: "10.0.0.1" is not a multicast address or prefix`)
 
 	nowhere := "unix://" + socketPath(t) + "#?%"
 	_, err = dial(t, nowhere, gnmiclient.Options{}).Get(t.Context(), "/")

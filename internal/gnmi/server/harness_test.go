@@ -71,7 +71,7 @@ type deviceState struct {
 	config                          *config.Config
 	prepareErr, commitErr, stateErr error
 	onStart                         func()
-	linkDown                        bool
+	linkDown, linksUncounted        bool
 	packets                         uint64
 	routes                          []uint16
 	commits, aborts                 int
@@ -131,6 +131,9 @@ func (d *device) State(_ context.Context, selected datatree.Selection) (ygot.GoS
 	for _, l := range now.config.Links {
 		state := mrh.GetOrCreateLinks().GetOrCreateLink(uint16(l.Number)).GetOrCreateState()
 		state.OperStatus, state.GetOrCreateCounters().Packets = gen.Mrh_OperStatus_up, &now.packets
+		if now.linksUncounted {
+			state.Counters = nil
+		}
 		if now.linkDown {
 			state.OperStatus = gen.Mrh_OperStatus_down
 		}

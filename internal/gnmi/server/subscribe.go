@@ -62,9 +62,7 @@ func (s *Server) openSubscription(stream gnmi.GNMI_SubscribeServer, req *gnmi.Su
 	if err != nil {
 		return nil, err
 	}
-	sub := &subscription{Server: s, list: list, wake: make(chan struct{}, 1), out: batcher{
-		stream: stream, encoding: list.GetEncoding(), prefix: replyPrefix(list.GetPrefix(), list.GetSubscription()[0].GetPath()),
-	}}
+	sub := &subscription{Server: s, list: list, wake: make(chan struct{}, 1), out: batcher{stream: stream, encoding: list.GetEncoding()}}
 	for _, w := range watches {
 		if w.open(s, depth, sub.wake) {
 			sub.watches = append(sub.watches, w)
@@ -171,7 +169,18 @@ func (sub *subscription) advance(ctx context.Context) error {
 }
 
 func (sub *subscription) send(w *watch, view *datatree.Node, all bool) {
-	sub.out.timestamp = time.Now().UnixNano()
-	w.send(&sub.out, view, all)
+	sub.out.prefix, sub.out.timestamp = w.prefix, time.Now().UnixNano()
+	entries := w.send(&sub.out, view, all)
 	sub.out.flush()
+	if len(entries) == 0 {
+		return
+	}
+	// Deleting an entry also removes what other watches have sent of it. They must send
+	// that again if the entry comes back, even with the same values.
+	deleted := sub.schema.Select(entries...)
+	for _, other := range sub.watches {
+		if other != w && other.origin() == w.origin() {
+			other.sent = deleted.Splice(other.sent, nil)
+		}
+	}
 }

@@ -35,12 +35,13 @@ type policy struct {
 	onlyChanges bool
 }
 
-// A watch serves the paths of one Subscribe call that have the same policy.
+// A watch serves the paths of one Subscribe call that have the same policy and origin.
 type watch struct {
 	policy
-	paths []datatree.Path
-	scope datatree.Selection // everything under the paths, before part and depth narrow it
-	feed  *feed
+	prefix *gnmi.Path // of its notifications
+	paths  []datatree.Path
+	scope  datatree.Selection // everything under the paths, before part and depth narrow it
+	feed   *feed
 
 	sent                      *datatree.Node
 	nextSample, nextHeartbeat time.Time
@@ -58,16 +59,19 @@ func (s *Server) newWatches(list *gnmi.SubscriptionList) (watches []*watch, err 
 				return nil, errorf(codes.InvalidArgument, "%s: %w", paths[0], err)
 			}
 		}
+		prefix := replyPrefix(list.GetPrefix(), sub.GetPath())
 		for _, p := range policies {
-			i := slices.IndexFunc(watches, func(w *watch) bool { return w.policy == p })
+			i := slices.IndexFunc(watches, func(w *watch) bool { return w.policy == p && w.origin() == prefix.GetOrigin() })
 			if i < 0 {
-				i, watches = len(watches), append(watches, &watch{policy: p})
+				i, watches = len(watches), append(watches, &watch{policy: p, prefix: prefix})
 			}
 			watches[i].paths = append(watches[i].paths, paths...)
 		}
 	}
 	return watches, nil
 }
+
+func (w *watch) origin() string { return w.prefix.GetOrigin() }
 
 func streamPolicies(sub *gnmi.Subscription) ([]policy, error) {
 	interval, heartbeat := duration(sub.GetSampleInterval()), duration(sub.GetHeartbeatInterval())
@@ -140,13 +144,14 @@ func (w *watch) untilDue() time.Duration {
 }
 
 // send sends what differs from the last view sent. With all, it repeats unchanged leaves too.
-func (w *watch) send(out *batcher, view *datatree.Node, all bool) {
+// It returns the list entries that it deleted as a whole.
+func (w *watch) send(out *batcher, view *datatree.Node, all bool) (deleted []datatree.Path) {
 	datatree.Diff(w.sent, view, func(at datatree.Path, before, after *datatree.Node) bool {
 		switch s := cmp.Or(before, after).Schema(); {
-		case after == nil && s.Kind == datatree.Entry && w.scope.Covers(at):
-			if w.part != sampledLeaves { // the watch of the on-change leaves sends this delete
-				out.delete(at)
-			}
+		// An entry may lose all its counters and stay, so a watch of those alone deletes leaf by leaf.
+		case after == nil && s.Kind == datatree.Entry && w.part != sampledLeaves && w.scope.Covers(at):
+			out.delete(at)
+			deleted = append(deleted, slices.Clone(at))
 			return false
 		case after == nil && s.IsLeaf():
 			out.delete(at)
@@ -164,4 +169,5 @@ func (w *watch) send(out *batcher, view *datatree.Node, all bool) {
 		})
 	}
 	w.sent = view
+	return deleted
 }
