@@ -1,10 +1,14 @@
 package datatree
 
 import (
+	"errors"
 	"strconv"
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 )
+
+// ErrEncoding marks a value in an encoding that is not supported.
+var ErrEncoding = errors.New("is not supported: use JSON, JSON_IETF or a scalar")
 
 // ParseValue is [Schema.ParseJSON] for any gNMI value.
 func (s *Schema) ParseValue(at Path, v *gnmi.TypedValue, from Source) (*Node, error) {
@@ -17,6 +21,14 @@ func (s *Schema) ParseValue(at Path, v *gnmi.TypedValue, from Source) (*Node, er
 		return s.ParseJSON(at, v.JsonVal, from)
 	case *gnmi.TypedValue_JsonIetfVal:
 		return s.ParseJSON(at, v.JsonIetfVal, from)
+	case *gnmi.TypedValue_BytesVal:
+		return nil, at.errorf("the encoding BYTES %w", ErrEncoding)
+	case *gnmi.TypedValue_ProtoBytes, *gnmi.TypedValue_AnyVal:
+		return nil, at.errorf("a protobuf message %w", ErrEncoding)
+	case *gnmi.TypedValue_AsciiVal:
+		if !end.IsLeaf() { // for a leaf it is taken as a string
+			return nil, at.errorf("the encoding ASCII %w", ErrEncoding)
+		}
 	case *gnmi.TypedValue_LeaflistVal:
 		if end.Kind == LeafList {
 			scalars = v.LeaflistVal.GetElement()

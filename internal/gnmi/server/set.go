@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -178,6 +179,10 @@ func (t *transaction) write(op gnmi.UpdateResult_Operation, update *gnmi.Update)
 	}
 	value, err := t.schema.ParseValue(at, update.GetVal(), datatree.FromSet)
 	switch {
+	case update.GetVal() == nil && update.GetValue() != nil: //nolint:staticcheck // An old client needs to be told.
+		return errorf(codes.Unimplemented, "%s: the deprecated field value is not supported: use val", at)
+	case errors.Is(err, datatree.ErrEncoding):
+		return withCode(codes.Unimplemented, err)
 	case err != nil:
 		return err
 	case op == gnmi.UpdateResult_UPDATE:

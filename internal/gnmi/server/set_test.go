@@ -9,6 +9,7 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/types/known/anypb"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	gnmiserver "github.com/mrh-nos/mrh-nos/internal/gnmi/server"
@@ -115,10 +116,23 @@ func TestSetCoercesBySchema(t *testing.T) {
 		nil,
 		{Value: &gnmi.TypedValue_DoubleVal{DoubleVal: 1.5}},
 		{Value: &gnmi.TypedValue_IntVal{IntVal: -1}},
-		{Value: &gnmi.TypedValue_BytesVal{BytesVal: []byte{1}}},
 		{Value: &gnmi.TypedValue_LeaflistVal{LeaflistVal: list}},
 	} {
 		refused(t, s.set(&gnmi.SetRequest{Update: []*gnmi.Update{{Path: path(index), Val: value}}}), codes.InvalidArgument, index)
+	}
+}
+
+func TestSetRefusesOtherEncodings(t *testing.T) {
+	s := start(t)
+	for _, update := range []*gnmi.Update{
+		{Path: path(nodeName), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_BytesVal{BytesVal: []byte("B")}}},
+		{Path: path(tv), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_ProtoBytes{}}},
+		{Path: path(tv), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_AnyVal{AnyVal: &anypb.Any{}}}},
+		{Path: path("/"), Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_AsciiVal{AsciiVal: "hostname B"}}},
+		{Path: path(nodeName), Value: &gnmi.Value{Value: []byte(`"B"`)}}, //nolint:staticcheck // Old clients still send it.
+	} {
+		refused(t, s.set(&gnmi.SetRequest{Update: []*gnmi.Update{update}}), codes.Unimplemented, "is not supported")
+		refused(t, s.set(&gnmi.SetRequest{Replace: []*gnmi.Update{update}}), codes.Unimplemented, "is not supported")
 	}
 }
 
