@@ -29,7 +29,8 @@ func passwdCommand() *cobra.Command {
 
 The password is asked for at a terminal, and otherwise is the first line of
 standard input. The file holds only its bcrypt hash. A running node uses the
-changed file from the next call on.`,
+changed file from the next call on, and ends the open calls of a user who was
+deleted or given a new password.`,
 		Example: `  mrh-nos passwd users admin --role read-write
   echo "$PASSWORD" | mrh-nos passwd users collector
   mrh-nos passwd users controller.example.net --role read-write --no-password`,

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -26,7 +28,8 @@ func runCommand() *cobra.Command {
 		Use:   "run",
 		Short: "Run a node on this machine",
 		Long: `Run a node until SIGTERM or Ctrl-C. It uses only the interfaces that its
-configuration names, and is managed over gNMI.
+configuration names, and is managed over gNMI. SIGHUP reloads its certificate,
+key, client authorities and users.
 
 With --state-dir, each Set is stored there before it is acknowledged, and the
 node returns with it. --config then counts only on the first start.
@@ -37,6 +40,10 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
   sudo mrh-nos run --state-dir /var/lib/mrh-nos --listen :9339 --users /etc/mrh-nos/users`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			// It stays caught to the end, so that a reload cannot kill a node that is stopping.
+			hangups := make(chan os.Signal, 1)
+			signal.Notify(hangups, syscall.SIGHUP)
+			o.Reloads = hangups
 			if o.Logger, err = logging.logger(cmd.ErrOrStderr()); err != nil {
 				return err
 			}

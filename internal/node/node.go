@@ -8,6 +8,7 @@ package node
 import (
 	"context"
 	"fmt"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -45,6 +46,8 @@ type Options struct {
 	RuntimeDir string
 	// StopsForGood is asked as the node ends. If it is set and says so, nothing is kept.
 	StopsForGood func() bool
+	// Reloads has a signal whenever the files of Security are to be read again.
+	Reloads <-chan os.Signal
 	// Ready is called once the node forwards and listens.
 	Ready func()
 }
@@ -56,6 +59,8 @@ type node struct {
 	engine  engine
 	stack   networkStack
 	watcher watcher
+	// security is nil without a TCP listener.
+	security *auth.Authenticator
 
 	searches onLinkSearches
 	repair   localRepair
@@ -131,13 +136,14 @@ func Run(ctx context.Context, o Options) error {
 	if n.engine, err = forward.Start(o.Datapath, o.KeepFor, o.Logger.Named("forward")); err != nil {
 		return err
 	}
-	o.Security.StateDir = o.StateDir
+	o.Security.StateDir, o.Security.Logger = o.StateDir, serverOptions.Logger
 	defer n.close(o)
 	listeners, err := gnmiserver.Listen(o.Listen, o.Security)
 	if err != nil {
 		return err
 	}
 	defer listeners.Close()
+	n.security = listeners.Authenticator()
 	return n.serve(ctx, o, first, listeners)
 }
 
@@ -199,6 +205,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 	defer following.Wait()
 	defer stop()
 	following.Go(func() { n.follow(ctx) })
+	following.Go(func() { n.followCertificates(ctx, o.Reloads) })
 	if inherits {
 		if done, err := n.takeOver(ctx); !done {
 			return err
@@ -214,7 +221,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 			n.log.Warn("the socket datapath ends with this process, so --keep-forwarding keeps only the joined groups")
 		}
 	}
-	n.log.Info("running", "version", version.Number, "datapath", datapath, "reason", reason, "gnmi", listeners.Addresses())
+	n.log.Info("running", "version", version.String(), "datapath", datapath, "reason", reason, "gnmi", listeners.Addresses())
 	if o.StateDir == "" {
 		n.log.Warn("without --state-dir, changes made over gNMI end with this process")
 	}

@@ -44,6 +44,9 @@ func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStr
 			fill()
 		}
 	}
+	if state := r.out.GetNode().GetState(); state != nil {
+		n.processState(state)
+	}
 	return &gen.Root{Mrh: r.out}, r.links()
 }
 

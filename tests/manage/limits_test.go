@@ -4,6 +4,7 @@ package manage
 
 import (
 	"context"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -11,8 +12,10 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc/codes"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/base/netns"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
 
@@ -67,4 +70,57 @@ func TestSubscriptionLimit(t *testing.T) {
 
 	leave()
 	expect.Eventually(t, "there is room again", func() bool { return open(t.Context()) == nil })
+}
+
+func TestOneUserTakesOnlyItsShare(t *testing.T) {
+	n := newNode(t)
+	n.passwd(t, "secret", "careless")
+	n.passwd(t, "secret", "local") // not the user of the unix socket
+	n.start(t, "--config", example, "--listen", loopback, "--users", "users")
+	// leaveOpen subscribes until it is refused, and returns how often it was not.
+	leaveOpen := func(ctx context.Context, client gnmi.GNMIClient) int {
+		for opened := 0; ; opened++ {
+			if _, err := subscribe(ctx, t, client, onChange, tvScheme).Recv(); err != nil {
+				refused(t, err, codes.ResourceExhausted, "share")
+				return opened
+			}
+		}
+	}
+	remote := dialTCP(t, n.ns, loopback, n.trusting(t))
+	expect.Equal(t, leaveOpen(login(t, "careless", "secret"), remote), 256)
+	expect.Equal(t, leaveOpen(login(t, "careless", "secret"), dialTCP(t, n.ns, loopback, n.trusting(t))), 0)
+	expect.Equal(t, leaveOpen(login(t, "local", "secret"), remote), 128)
+	expect.Equal(t, leaveOpen(t.Context(), n.gnmi), 256)
+	expect.Contains(t, n.log(t), `too many open subscriptions: user="careless" from=127.0.0.1:`, "open=256")
+
+	checks := healthpb.NewHealthClient(connectTCP(t, n.ns, loopback, n.trusting(t)))
+	watchHealth := func(user string) error {
+		_, err := expect.Value(checks.Watch(login(t, user, "secret"), &healthpb.HealthCheckRequest{}))(t).Recv()
+		return err
+	}
+	for range 256 {
+		expect.NoError(t, watchHealth("careless"))
+	}
+	refused(t, watchHealth("careless"), codes.ResourceExhausted, "256 open calls")
+	expect.NoError(t, watchHealth("local"))
+}
+
+func TestOneAddressTakesOnlyItsShareOfConnections(t *testing.T) {
+	n := newNode(t)
+	n.start(t, "--listen", beyondLoopback, "--allow-unauthenticated")
+	conns := make([]net.Conn, 513)
+	for i := range conns {
+		conns[i] = expect.Value(dialerIn(n.outside)(harness.Context(t), beyondLoopback))(t)
+		defer conns[i].Close()
+	}
+	n.awaitLog(t, "too many open connections: from=192.0.2.2 open=512", 1)
+	works := func(from netns.Namespace) bool {
+		_, err := dialTCP(t, from, beyondLoopback, n.trusting(t)).Capabilities(harness.Context(t), &gnmi.CapabilityRequest{})
+		return err == nil
+	}
+	expect.Named(t, "whether another address can connect", works(n.ns), true)
+	for _, conn := range conns {
+		_ = conn.Close()
+	}
+	expect.Eventually(t, "there is room again", func() bool { return works(n.outside) })
 }

@@ -14,7 +14,9 @@ import (
 	"time"
 
 	"google.golang.org/grpc/codes"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
@@ -64,6 +66,41 @@ func TestJSONLog(t *testing.T) {
 	expect.Named(t, "the level of the start", byMessage["running"].Level, "info")
 	expect.Named(t, "the user of the Set", byMessage["set"].User, "local")
 	expect.Contains(t, byMessage["set"].Paths, "forged")
+}
+
+func TestProcessState(t *testing.T) {
+	before := time.Now()
+	n := startExample(t)
+	read := func() *gen.Mrh_Mrh_Node_State {
+		return expect.Value(n.client.Get(harness.Context(t), "/mrh/node/state"))(t).GetMrh().GetNode().GetState()
+	}
+	state := read()
+	if boot := time.Unix(0, int64(state.GetBootTime())); boot.Before(before) || boot.After(time.Now()) {
+		t.Errorf("the boot time is %s, for a start after %s", boot, before)
+	}
+	expect.Named(t, "the expiry with no TCP listener", state.CertificateExpiry, nil)
+	for range 50 {
+		watch(t, n.client, onChange, tvScheme)
+	}
+	if now := read().GetGoroutines(); now < state.GetGoroutines()+50 {
+		t.Errorf("50 subscriptions took the goroutines from %d to %d", state.GetGoroutines(), now)
+	}
+}
+
+func TestHealth(t *testing.T) {
+	n := startExample(t)
+	ctx, checks := harness.Context(t), healthpb.NewHealthClient(n.client.Conn())
+	for _, service := range []string{"", "gnmi.gNMI"} {
+		reply := expect.Value(checks.Check(ctx, &healthpb.HealthCheckRequest{Service: service}))(t)
+		expect.Equal(t, reply.GetStatus(), healthpb.HealthCheckResponse_SERVING)
+	}
+	_, err := checks.Check(ctx, &healthpb.HealthCheckRequest{Service: "other"})
+	refused(t, err, codes.NotFound)
+
+	changes := expect.Value(checks.Watch(ctx, &healthpb.HealthCheckRequest{}))(t)
+	expect.Equal(t, expect.Value(changes.Recv())(t).GetStatus(), healthpb.HealthCheckResponse_SERVING)
+	n.Stop()
+	expect.Equal(t, expect.Value(changes.Recv())(t).GetStatus(), healthpb.HealthCheckResponse_NOT_SERVING)
 }
 
 func TestSIGTERM(t *testing.T) {

@@ -41,10 +41,15 @@ func dialerIn(ns netns.Namespace) func(context.Context, string) (net.Conn, error
 
 func dialTCP(t *testing.T, from netns.Namespace, address string, transport credentials.TransportCredentials) gnmi.GNMIClient {
 	t.Helper()
+	return gnmi.NewGNMIClient(connectTCP(t, from, address, transport))
+}
+
+func connectTCP(t *testing.T, from netns.Namespace, address string, transport credentials.TransportCredentials) *grpc.ClientConn {
+	t.Helper()
 	conn, err := grpc.NewClient("passthrough:///"+address, grpc.WithContextDialer(dialerIn(from)), grpc.WithTransportCredentials(transport))
 	expect.NoError(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	return gnmi.NewGNMIClient(conn)
+	return conn
 }
 
 // trusting returns TLS that trusts the node's generated certificate.
@@ -133,6 +138,22 @@ func TestPasswords(t *testing.T) {
 	refused(t, err, codes.Unauthenticated)
 }
 
+func TestAStalePasswordLocksOutNobody(t *testing.T) {
+	n := newNode(t)
+	n.passwd(t, "new", "collector")
+	n.passwd(t, "right", "admin")
+	n.start(t, "--listen", loopback, "--users", "users")
+	try := func(user, password string) error {
+		_, err := dialTCP(t, n.ns, loopback, n.trusting(t)).Capabilities(login(t, user, password), &gnmi.CapabilityRequest{})
+		return err
+	}
+	for range 40 {
+		refused(t, try("collector", "old"), codes.Unauthenticated)
+	}
+	expect.NoError(t, try("admin", "right"))
+	expect.NoError(t, try("collector", "new"))
+}
+
 func TestClientCertificates(t *testing.T) {
 	n := newNode(t)
 	authority := issue(t, "authority", nil)
@@ -150,9 +171,13 @@ func TestClientCertificates(t *testing.T) {
 	expect.Contains(t, tryAll(ctx, t, with(*untrusted), codes.Unauthenticated, codes.Unauthenticated), "not trusted")
 	expect.Contains(t, tryAll(ctx, t, with(*issue(t, "stranger", authority)), codes.Unauthenticated, codes.Unauthenticated), "not a user")
 	tryAll(ctx, t, with(*issue(t, "collector", authority)), codes.OK, codes.PermissionDenied)
+	collector := with(*issue(t, "collector", authority))
+	tryAll(login(t, "collector", ""), t, collector, codes.OK, codes.PermissionDenied)
+	expect.Contains(t, tryAll(login(t, "controller", ""), t, collector, codes.Unauthenticated, codes.Unauthenticated), "needs a password")
 	expect.Named(t, "the configuration", n.config(t), before)
 
 	tryAll(ctx, t, with(*issue(t, "controller", authority)), codes.OK, codes.OK)
+	tryAll(login(t, "controller", ""), t, with(*issue(t, "controller", authority)), codes.OK, codes.OK)
 	expect.Contains(t, n.log(t), `user="controller"`)
 }
 

@@ -10,14 +10,16 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
-	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
 )
 
 // Options are the operator's settings.
 type Options struct {
 	// CertFile and KeyFile are the node's certificate and key, in PEM. Without
-	// them it signs its own, and keeps that in StateDir if there is one.
+	// them it generates its own, and keeps that in StateDir if there is one.
 	CertFile, KeyFile string
 	StateDir          string
 	// ClientCAFile holds the authorities that sign clients' certificates, in PEM.
@@ -26,6 +28,8 @@ type Options struct {
 	UsersFile string
 	// AllowUnauthenticated lets a listener beyond loopback start with neither.
 	AllowUnauthenticated bool
+	// Logger, if any, is told of certificates that expire soon, and of a users file that has gone bad.
+	Logger hclog.Logger
 }
 
 // Authenticates reports whether clients must say who they are.
@@ -35,73 +39,103 @@ func (o Options) Authenticates() bool { return o.ClientCAFile != "" || o.UsersFi
 type User struct {
 	Name string
 	Role Role
+	hash string // that the password matched, if the user sent one
 }
 
-// Errors of [Session.Authenticate] that are not the fault of the credentials.
+// Errors of [Session.Authenticate] that a server handles apart from the rest.
 var (
-	ErrBusy      = errors.New("too many login attempts; try again in a few seconds")
-	ErrUsersFile = errors.New("the node cannot read its users file")
+	// ErrBusy says nothing about the credentials.
+	ErrBusy = errors.New("too many login attempts; try again in a few seconds")
+	// ErrNoLongerTrusted means that the client needs a new connection, with a new certificate.
+	ErrNoLongerTrusted = errors.New("the client certificate is no longer trusted")
 )
 
 // An Authenticator is safe for concurrent use.
 type Authenticator struct {
-	certificate tls.Certificate
-	clientCAs   *x509.CertPool
-	passwords   *passwordChecker
+	options Options
+	hosts   []string
 
-	usersPath string
-	mu        sync.Mutex
-	usersInfo os.FileInfo
-	accounts  map[string]account
+	certificate atomic.Pointer[tls.Certificate]
+	clientCAs   atomic.Pointer[authorities] // nil without a ClientCAFile
+	users       *userTable                  // nil without a UsersFile
+	passwords   *passwordChecker
+	warnings    expiryWarnings
 }
 
 // New reads the files. A generated certificate is valid for hosts too, which are
 // names or addresses.
 func New(o Options, hosts []string) (*Authenticator, error) {
-	a := &Authenticator{usersPath: o.UsersFile, passwords: newPasswordChecker()}
-	var err error
-	if o.ClientCAFile != "" {
-		if a.clientCAs, err = ReadCAs(o.ClientCAFile); err != nil {
-			return nil, err
-		}
+	if o.Logger == nil {
+		o.Logger = hclog.NewNullLogger()
 	}
+	a := &Authenticator{options: o, hosts: hosts, passwords: newPasswordChecker()}
+	a.warnings.log, a.warnings.last = o.Logger, map[warning]time.Time{}
 	if o.UsersFile != "" {
-		if _, err := a.currentAccounts(); err != nil {
-			return nil, fmt.Errorf("users file: %w", err)
-		}
+		a.users = &userTable{path: o.UsersFile, log: o.Logger}
 	}
-	if o.CertFile != "" || o.KeyFile != "" {
-		a.certificate, err = ReadKeyPair(o.CertFile, o.KeyFile)
-	} else {
-		a.certificate, err = selfSigned(o.StateDir, hosts)
+	if err := a.Reload(); err != nil {
+		return nil, err
 	}
-	return a, err
+	return a, nil
 }
 
+// Reload reads the client authorities, the users and the node's certificate again. Each of
+// the three that fails stays as it was, and does not hold back the others. Calls must not overlap.
+func (a *Authenticator) Reload() error {
+	return errors.Join(a.loadClientCAs(), a.loadUsers(), a.loadCertificate())
+}
+
+func (a *Authenticator) loadClientCAs() error {
+	if a.options.ClientCAFile == "" {
+		return nil
+	}
+	cas, err := readAuthorities(a.options.ClientCAFile)
+	if err == nil {
+		a.clientCAs.Store(cas)
+	}
+	return err
+}
+
+func (a *Authenticator) loadUsers() error {
+	if a.users == nil {
+		return nil
+	}
+	return a.users.reload()
+}
+
+func (a *Authenticator) loadCertificate() (err error) {
+	var pair tls.Certificate
+	switch o := a.options; {
+	case o.CertFile != "" || o.KeyFile != "":
+		if pair, err = ReadKeyPair(o.CertFile, o.KeyFile); err == nil && time.Now().After(pair.Leaf.NotAfter) {
+			err = fmt.Errorf("the certificate %s expired at %s", o.CertFile, utc(pair.Leaf.NotAfter))
+		}
+	case o.StateDir != "":
+		pair, err = keptCertificate(o.StateDir, a.hosts, o.Logger)
+	case a.certificate.Load() == nil:
+		pair, err = temporaryCertificate(a.hosts)
+	default:
+		return nil
+	}
+	if err == nil {
+		a.certificate.Store(&pair)
+	}
+	return err
+}
+
+// Certificate returns the certificate that new connections get.
+func (a *Authenticator) Certificate() *x509.Certificate { return a.certificate.Load().Leaf }
+
 // TLSConfig returns the server's side of the handshake. It proves that a client
-// holds the key of its certificate, but leaves trust to [Authenticator.NewSession],
+// holds the key of its certificate, but leaves trust to [Session.Authenticate],
 // so that a client learns why it is refused instead of seeing a broken connection.
 func (a *Authenticator) TLSConfig() *tls.Config {
-	config := &tls.Config{Certificates: []tls.Certificate{a.certificate}, MinVersion: tls.VersionTLS12}
-	if a.clientCAs != nil {
+	config := &tls.Config{
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return a.certificate.Load(), nil },
+		MinVersion:     tls.VersionTLS12,
+	}
+	if a.options.ClientCAFile != "" {
 		config.ClientAuth = tls.RequestClientCert
 	}
 	return config
-}
-
-func (a *Authenticator) currentAccounts() (map[string]account, error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	info, err := os.Stat(a.usersPath)
-	if err != nil {
-		return nil, err
-	}
-	if old := a.usersInfo; old == nil || !os.SameFile(old, info) || !old.ModTime().Equal(info.ModTime()) || old.Size() != info.Size() {
-		file, err := readUsers(a.usersPath)
-		if err != nil {
-			return nil, err
-		}
-		a.usersInfo, a.accounts = info, file.accounts
-	}
-	return a.accounts, nil
 }

@@ -6,40 +6,30 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
-	"maps"
-	"net/netip"
-	"sync"
-	"time"
+	"fmt"
 
 	"golang.org/x/crypto/bcrypt"
-	"golang.org/x/time/rate"
 )
 
 const (
-	// An address may fail this many logins in a burst, and then one in each interval.
-	failureBurst    = 10
-	failureInterval = time.Second
-	maxSources      = 4096
-	maxWaiting      = 512
-	maxProofs       = 4096
+	maxWaiting = 512
+	maxProofs  = 4096
 )
 
 var errWrongPassword = errors.New("wrong username or password")
 
-// A proof caches a successful login. It is a keyed digest of a password and the hash that it matched. Checking
-// one costs a microsecond, where bcrypt takes some 50 ms.
+// A proof stands for a login that bcrypt has checked. It is a keyed digest of the name, the
+// password and the user's hash. Looking one up costs a microsecond, where bcrypt takes some 50 ms.
 type proof [sha256.Size]byte
 
-// A passwordChecker runs one bcrypt at a time, and none for an address that keeps
-// failing. A connection that has logged in never waits for it.
+// A passwordChecker runs one bcrypt at a time, and none for a client that keeps
+// guessing. A connection that has logged in never waits for it.
 type passwordChecker struct {
-	key     []byte
-	waiting chan struct{}
-	turn    chan struct{}
-	proofs  map[proof]bool // guarded by turn
-
-	mu       sync.Mutex
-	failures map[netip.Prefix]*rate.Limiter
+	key      []byte
+	waiting  chan struct{}
+	turn     chan struct{}
+	right    map[proof]bool // false for a wrong password; guarded by turn
+	failures failures
 }
 
 func newPasswordChecker() *passwordChecker {
@@ -47,35 +37,41 @@ func newPasswordChecker() *passwordChecker {
 		key:      []byte(rand.Text()),
 		waiting:  make(chan struct{}, maxWaiting),
 		turn:     make(chan struct{}, 1),
-		proofs:   map[proof]bool{},
-		failures: map[netip.Prefix]*rate.Limiter{},
+		right:    map[proof]bool{},
+		failures: newFailures(),
 	}
 }
 
 func (c *passwordChecker) check(ctx context.Context, s *Session, accounts map[string]account, name, password string) error {
 	hash := accounts[name].hash
 	mac := hmac.New(sha256.New, c.key)
-	mac.Write([]byte(hash + "\x00" + password))
+	fmt.Fprintf(mac, "%q%q%q", name, hash, password)
 	p := proof(mac.Sum(nil))
 	if known := s.proven.Load(); known != nil && *known == p {
 		return nil
 	}
-	if c.blocked(s.from) || !c.await(ctx) {
+	if c.failures.blocked(s.from, name) || !c.await(ctx) {
 		return ErrBusy
 	}
 	defer func() { <-c.turn }()
 	// Check the rate limit first. Otherwise the cached proofs would let a client guess passwords without limit.
-	if c.blocked(s.from) {
+	if c.failures.blocked(s.from, name) {
 		return ErrBusy
 	}
-	if !c.proofs[p] && !matches(accounts, hash, password) {
-		c.fail(s.from)
+	// Repeating a wrong password is no further guess, so a client with a stale one is counted only once.
+	right, known := c.right[p]
+	if !known {
+		if right = matches(accounts, hash, password); !right {
+			c.failures.add(s.from, name)
+		}
+		if len(c.right) >= maxProofs {
+			clear(c.right)
+		}
+		c.right[p] = right
+	}
+	if !right {
 		return errWrongPassword
 	}
-	if len(c.proofs) >= maxProofs {
-		clear(c.proofs)
-	}
-	c.proofs[p] = true
 	s.proven.Store(&p)
 	return nil
 }
@@ -108,40 +104,4 @@ func matches(accounts map[string]account, hash, password string) bool {
 		}
 	}
 	return false
-}
-
-// source is what failures are counted by: an IPv4 address, or an IPv6 /64.
-func source(a netip.Addr) netip.Prefix {
-	a = a.Unmap()
-	prefix, _ := a.Prefix(min(a.BitLen(), 64))
-	return prefix
-}
-
-// limiter returns the limiter of an address, or nil if it has not failed lately.
-// Once the table is full, all new addresses share one. The caller holds mu.
-func (c *passwordChecker) limiter(a netip.Addr) (netip.Prefix, *rate.Limiter) {
-	key := source(a)
-	if c.failures[key] == nil && len(c.failures) >= maxSources {
-		key = netip.Prefix{}
-	}
-	return key, c.failures[key]
-}
-
-func (c *passwordChecker) blocked(a netip.Addr) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	_, limiter := c.limiter(a)
-	return limiter != nil && limiter.Tokens() < 1
-}
-
-func (c *passwordChecker) fail(a netip.Addr) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	maps.DeleteFunc(c.failures, func(_ netip.Prefix, l *rate.Limiter) bool { return l.Tokens() >= failureBurst })
-	key, limiter := c.limiter(a)
-	if limiter == nil {
-		limiter = rate.NewLimiter(rate.Every(failureInterval), failureBurst)
-		c.failures[key] = limiter
-	}
-	limiter.Allow()
 }

@@ -7,72 +7,133 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync"
 	"sync/atomic"
+	"time"
 )
+
+// retryVerify is how long a refusal of a certificate stands: it may be just about to become valid.
+const retryVerify = time.Second
 
 // A Session is one client connection. It is safe for concurrent use.
 type Session struct {
-	auth    *Authenticator
-	from    netip.Addr
-	names   []string // in the client's certificate, if that is trusted
-	certErr error
-	proven  atomic.Pointer[proof] // the last password that was right
+	auth   *Authenticator
+	from   netip.Addr
+	chain  []*x509.Certificate
+	proven atomic.Pointer[proof] // the last password that was right
+
+	// The result of verifying the chain stands until a time, or until the authorities are reloaded.
+	mu         sync.Mutex
+	verifiedBy *authorities
+	until      time.Time
+	certErr    error
+	names      []string // in the certificate, once that has been trusted
 }
 
-// NewSession checks the certificates that a client presented, if they are required.
+// NewSession takes the certificates that a client presented.
 func (a *Authenticator) NewSession(from netip.Addr, chain []*x509.Certificate) *Session {
-	s := &Session{auth: a, from: from}
-	if a.clientCAs != nil {
-		s.names, s.certErr = verifyClient(chain, a.clientCAs)
-	}
-	return s
+	return &Session{auth: a, from: from, chain: chain}
 }
 
-func verifyClient(chain []*x509.Certificate, roots *x509.CertPool) (names []string, err error) {
-	if len(chain) == 0 {
-		return nil, errors.New("a client certificate is required")
-	}
-	options := x509.VerifyOptions{Roots: roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
-	for _, c := range chain[1:] {
-		options.Intermediates.AddCert(c)
-	}
-	if _, err := chain[0].Verify(options); err != nil {
-		return nil, fmt.Errorf("the client certificate is not trusted: %w", err)
-	}
-	names = slices.Concat([]string{chain[0].Subject.CommonName}, chain[0].DNSNames, chain[0].EmailAddresses)
-	if names = slices.DeleteFunc(names, func(name string) bool { return name == "" }); len(names) == 0 {
-		names = []string{"serial " + chain[0].SerialNumber.String()}
-	}
-	return names, nil
-}
-
-// Authenticate identifies the client of one call, which sent an empty username if it sent none.
+// Authenticate identifies the client of one call. What that did not send is empty.
 func (s *Session) Authenticate(ctx context.Context, username, password string) (User, error) {
-	switch {
-	case s.certErr != nil:
-		return User{}, s.certErr
-	case s.auth.usersPath == "" && s.names != nil:
-		return User{s.names[0], ReadWrite}, nil
-	case s.auth.usersPath == "":
-		return User{"anonymous", ReadWrite}, nil
-	}
-	accounts, err := s.auth.currentAccounts()
+	names, err := s.certificateNames()
 	if err != nil {
-		return User{}, fmt.Errorf("%w: %w", ErrUsersFile, err)
+		return User{}, err
 	}
-	if username != "" {
+	// A username alone chooses among the certificate's names (gNMI specification 3.1).
+	byCertificate := username == "" || password == "" && names != nil
+	if byCertificate && slices.Contains(names, username) {
+		names = []string{username}
+	}
+	switch {
+	case s.auth.users == nil && names != nil:
+		return User{Name: names[0], Role: ReadWrite}, nil
+	case s.auth.users == nil:
+		return User{Name: "anonymous", Role: ReadWrite}, nil
+	}
+	accounts := s.auth.users.current()
+	switch {
+	case !byCertificate:
 		if err := s.auth.passwords.check(ctx, s, accounts, username, password); err != nil {
 			return User{}, err
 		}
-		return User{username, accounts[username].role}, nil
+		return User{username, accounts[username].role, accounts[username].hash}, nil
+	case names == nil:
+		return User{}, errors.New("a username and password are required")
+	case username != "" && username != names[0]:
+		return User{}, fmt.Errorf("a username other than the certificate's name %q needs a password", names[0])
 	}
-	for _, name := range s.names {
+	for _, name := range names {
 		if a, ok := accounts[name]; ok {
-			return User{name, a.role}, nil
+			return User{Name: name, Role: a.role}, nil
 		}
 	}
-	if s.names != nil {
-		return User{}, fmt.Errorf("the certificate's name %q is not a user, and no username was sent", s.names[0])
+	return User{}, fmt.Errorf("the certificate's name %q is not a user, and no password was sent", names[0])
+}
+
+// Recheck returns a user of this session with today's role, or why that login no longer holds.
+// It never waits for a password to be checked.
+func (s *Session) Recheck(u User) (User, error) {
+	if _, err := s.certificateNames(); err != nil || s.auth.users == nil {
+		return u, err
 	}
-	return User{}, errors.New("a username and password are required")
+	switch a, ok := s.auth.users.current()[u.Name]; {
+	case !ok:
+		return u, fmt.Errorf("the user %q has been deleted", u.Name)
+	case u.hash != "" && u.hash != a.hash:
+		return u, fmt.Errorf("the password of the user %q has been changed", u.Name)
+	default:
+		u.Role = a.role
+		return u, nil
+	}
+}
+
+// certificateNames returns the names in the client's certificate, and none if clients need no certificate.
+func (s *Session) certificateNames() ([]string, error) {
+	cas := s.auth.clientCAs.Load()
+	if cas == nil {
+		return nil, nil
+	}
+	if len(s.chain) == 0 {
+		return nil, errors.New("a client certificate is required")
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if cas != s.verifiedBy || time.Now().After(s.until) {
+		s.verifiedBy, s.until = cas, time.Now().Add(retryVerify)
+		s.certErr = s.verify(cas)
+	}
+	return s.names, s.certErr
+}
+
+// verify needs mu.
+func (s *Session) verify(cas *authorities) error {
+	options := x509.VerifyOptions{Roots: cas.pool, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	for _, c := range s.chain[1:] {
+		options.Intermediates.AddCert(c)
+	}
+	chains, err := s.chain[0].Verify(options)
+	switch {
+	case err != nil && s.names != nil:
+		return fmt.Errorf("%w: %w", ErrNoLongerTrusted, err)
+	case err != nil:
+		return fmt.Errorf("the client certificate is not trusted: %w", err)
+	}
+	first := slices.MinFunc(chains[0], func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
+	s.auth.warnings.check("a client's certificate", first)
+	// Verifying once a day also warns of a connection that stays open for months.
+	if s.until = time.Now().Add(warnEvery); first.NotAfter.Before(s.until) {
+		s.until = first.NotAfter
+	}
+	s.names = namesOf(s.chain[0])
+	return nil
+}
+
+func namesOf(c *x509.Certificate) []string {
+	names := slices.Concat([]string{c.Subject.CommonName}, c.DNSNames, c.EmailAddresses)
+	if names = slices.DeleteFunc(names, func(name string) bool { return name == "" }); len(names) == 0 {
+		return []string{"serial " + c.SerialNumber.String()}
+	}
+	return names
 }

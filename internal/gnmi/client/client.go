@@ -9,7 +9,6 @@ package client
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"math"
@@ -20,14 +19,12 @@ import (
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
-	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
-
-	"github.com/mrh-nos/mrh-nos/internal/gnmi/auth"
 )
 
 // Options say how to secure a TCP connection. A unix socket needs none of them.
+// The files are read again for each new connection.
 type Options struct {
 	// CAFile holds the certificates to trust, in place of the system's.
 	CAFile     string
@@ -81,25 +78,16 @@ func (o Options) secure(target string) (options []grpc.DialOption, err error) {
 	if _, _, err := net.SplitHostPort(target); err != nil {
 		return nil, fmt.Errorf("the target %q is neither host:port nor unix:///path", target)
 	}
-	config := &tls.Config{InsecureSkipVerify: o.SkipVerify, MinVersion: tls.VersionTLS12}
-	if o.CAFile != "" {
-		if config.RootCAs, err = auth.ReadCAs(o.CAFile); err != nil {
-			return nil, err
-		}
-	}
-	if o.CertFile != "" || o.KeyFile != "" {
-		pair, err := auth.ReadKeyPair(o.CertFile, o.KeyFile)
-		if err != nil {
-			return nil, err
-		}
-		config.Certificates = []tls.Certificate{pair}
+	transport, err := newReloadingTLS(o)
+	if err != nil {
+		return nil, err
 	}
 	if o.Username != "" {
 		options = append(options, grpc.WithPerRPCCredentials(login{"username": o.Username, "password": o.Password}))
 	} else if o.Password != "" {
 		return nil, errors.New("a password needs a username")
 	}
-	return append(options, grpc.WithTransportCredentials(credentials.NewTLS(config))), nil
+	return append(options, grpc.WithTransportCredentials(transport)), nil
 }
 
 type login map[string]string

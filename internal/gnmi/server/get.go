@@ -27,12 +27,11 @@ func (h handlers) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetRespo
 			return nil, pathError(codes.Unimplemented, err)
 		}
 	}
-	select {
-	case h.gets <- struct{}{}:
-		defer func() { <-h.gets }()
-	case <-ctx.Done():
-		return nil, contextError(ctx)
+	leave, err := h.gets.await(ctx)
+	if err != nil {
+		return nil, err
 	}
+	defer leave()
 	view, err := h.readType(ctx, req.GetType(), h.schema.SelectDepth(depth, slices.Concat(patterns...)...))
 	if err != nil {
 		return nil, err

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"strings"
 
 	"golang.org/x/net/netutil"
@@ -11,7 +12,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/auth"
 )
 
-// MaxConnections is the limit of each listener. Further clients wait.
+// MaxConnections is the limit of each listener. On a unix socket, further clients wait.
+// On TCP, each address has a share of it.
 const MaxConnections = 1024
 
 // ErrUnauthenticated is why [Listen] refuses an address beyond loopback. A command
@@ -65,7 +67,7 @@ func (ls *Listeners) open(address string, security auth.Options) (err error) {
 	} else if err != nil {
 		return err
 	}
-	ls.all = append(ls.all, netutil.LimitListener(l, MaxConnections))
+	ls.all = append(ls.all, l)
 	return nil
 }
 
@@ -89,6 +91,21 @@ func (ls *Listeners) listenTCP(address string, security auth.Options) (net.Liste
 	}
 	return net.ListenTCP("tcp", resolved)
 }
+
+// limited returns a listener that keeps to MaxConnections.
+func (s *Server) limited(l net.Listener) net.Listener {
+	if l.Addr().Network() == "unix" {
+		return netutil.LimitListener(l, MaxConnections)
+	}
+	return sharedListener{l, newShares[netip.Addr](MaxConnections / 2), func(from netip.Addr, held int) {
+		if s.limitLog.Allow() {
+			s.log.Warn("too many open connections", "from", from, "open", held)
+		}
+	}}
+}
+
+// Authenticator returns the security of the TCP listeners, or nil if there is none.
+func (ls *Listeners) Authenticator() *auth.Authenticator { return ls.auth }
 
 // Addresses returns where clients can connect, in the order given, with the TCP port chosen for a 0.
 func (ls *Listeners) Addresses() []string {

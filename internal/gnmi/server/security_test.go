@@ -21,10 +21,11 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/mrh-nos/mrh-nos/gen/probev1"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/auth"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
@@ -82,9 +83,18 @@ func login(user, password string) gnmiclient.Options {
 	return gnmiclient.Options{SkipVerify: true, Username: user, Password: password}
 }
 
+// A prober is a registered service, whose calls need a read-write user.
+type prober struct {
+	probev1.UnimplementedProberServer
+}
+
+func (prober) Send(context.Context, *probev1.SendRequest) (*probev1.SendResponse, error) {
+	return new(probev1.SendResponse), nil
+}
+
 func startSecure(tb testing.TB, security auth.Options) *target {
 	return startWith(tb, setup{tcp: true, security: security, register: func(s *gnmiserver.Server) {
-		healthpb.RegisterHealthServer(s, health.NewServer())
+		probev1.RegisterProberServer(s, prober{})
 	}})
 }
 
@@ -102,6 +112,8 @@ func (t *target) access(o gnmiclient.Options, read, write codes.Code) {
 	refused(t, err, read)
 	refused(t, c.Set(ctx, gnmiclient.Update(nodeName, []byte(`"B"`))), write)
 	_, err = healthpb.NewHealthClient(c.Conn()).Check(ctx, &healthpb.HealthCheckRequest{})
+	refused(t, err, read)
+	_, err = probev1.NewProberClient(c.Conn()).Send(ctx, &probev1.SendRequest{})
 	refused(t, err, write)
 }
 
@@ -137,15 +149,20 @@ func TestUsersFileChangesReachOpenConnections(t *testing.T) {
 	setUser(t, file, "admin", auth.ReadWrite, "another")
 	refused(t, c.Set(t.Context()), codes.Unauthenticated)
 	expect.NoError(t, os.WriteFile(file, []byte("admin:"+secret), 0o600))
-	refused(t, c.Set(t.Context()), codes.Unavailable, "users file")
+	refused(t, c.Set(t.Context()), codes.Unauthenticated)
+	expect.NoError(t, dial(t, s.addresses[1], login("admin", "another")).Set(t.Context()))
+	expect.Equal(t, strings.Count(s.logged(), "keeping the last good users"), 1)
 	expect.Equal(t, strings.Contains(s.logged(), secret), false)
 }
 
-func TestRepeatedWrongPasswordsAreSlowedDown(t *testing.T) {
+func TestManyWrongPasswordsAreSlowedDown(t *testing.T) {
 	s := startSecure(t, auth.Options{UsersFile: usersFile(t)})
-	admin, mistaken := dial(t, s.addresses[1], login("admin", secret)), dial(t, s.addresses[1], login("admin", "wrong"))
+	admin, mistaken := dial(t, s.addresses[1], login("admin", secret)), dial(t, s.addresses[1], login("", ""))
 	expect.NoError(t, admin.Set(t.Context()))
-	expect.Eventually(t, "logins are refused unchecked", func() bool { return status.Code(mistaken.Set(t.Context())) == codes.ResourceExhausted })
+	expect.Eventually(t, "logins are refused unchecked", func() bool {
+		ctx := metadata.AppendToOutgoingContext(t.Context(), "username", "admin", "password", rand.Text())
+		return status.Code(mistaken.Set(ctx)) == codes.ResourceExhausted
+	})
 	expect.NoError(t, admin.Set(t.Context()))
 }
 
@@ -169,6 +186,19 @@ func TestCertificateNamesHaveRoles(t *testing.T) {
 	s.access(stranger, codes.Unauthenticated, codes.Unauthenticated)
 	stranger.Username, stranger.Password = "admin", secret
 	s.access(stranger, codes.OK, codes.OK)
+}
+
+func TestAClientReadsItsFilesForEachConnection(t *testing.T) {
+	oldCA, newCA := issue(t, "old", nil), issue(t, "new", nil)
+	node, own, renewed := issue(t, "node", newCA), issue(t, "controller", oldCA), issue(t, "controller", newCA)
+	s := startSecure(t, auth.Options{CertFile: node.certFile, KeyFile: node.keyFile, ClientCAFile: newCA.certFile})
+	c := dial(t, s.addresses[1], gnmiclient.Options{CAFile: oldCA.certFile, CertFile: own.certFile, KeyFile: own.keyFile})
+	refused(t, c.Set(t.Context()), codes.Unavailable, "failed to verify")
+
+	expect.NoError(t, os.Rename(renewed.certFile, own.certFile))
+	expect.NoError(t, os.Rename(renewed.keyFile, own.keyFile))
+	expect.NoError(t, os.Rename(newCA.certFile, oldCA.certFile))
+	expect.Eventually(t, "the client has connected", func() bool { return c.Set(t.Context()) == nil })
 }
 
 func TestGivenCertificate(t *testing.T) {

@@ -19,6 +19,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	_ "google.golang.org/grpc/encoding/gzip" // for gnmic --gzip
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/reflection"
 
@@ -31,12 +33,14 @@ const (
 	MaxResponseSize  = 256 << 20 // of a Get
 	MaxOperations    = 1 << 18   // in a Set
 	MaxPaths         = 1024      // in a Get or Subscribe
-	MaxSubscriptions = 256       // open Subscribe calls
+	MaxSubscriptions = 256       // open Subscribe calls of one user; see shares
 	MinInterval      = 100 * time.Millisecond
 )
 
 const (
-	maxCallsPerConnection = 2 * MaxSubscriptions
+	maxOtherCalls = 256 // of one user
+	// This is above the limits of a user, so that a call beyond those is refused and does not wait.
+	maxCallsPerConnection = 2 * (MaxSubscriptions + maxOtherCalls)
 	maxConcurrentGets     = 8
 	maxHeaderSize         = 16 << 10
 	handshakeTimeout      = 10 * time.Second
@@ -88,11 +92,12 @@ type Server struct {
 	config     *datatree.Node
 	generation uint64
 
-	feeds         feeds
-	subscriptions chan struct{}
-	gets          chan struct{}
-	refusalLog    *rate.Limiter
-	stopping      chan struct{}
+	feeds feeds
+	// The unix sockets have shares of their own, so no remote user can lock out a local one.
+	tcpCalls, unixCalls  callShares
+	gets                 getQueue
+	refusalLog, limitLog *rate.Limiter
+	stopping             chan struct{}
 }
 
 // New returns a server with an empty configuration. It does not call the backend.
@@ -102,17 +107,19 @@ func New(o Options) *Server {
 	}
 	return &Server{
 		schema: o.Schema, backend: o.Backend, store: o.Store, log: o.Logger,
-		leaves:        classifyLeaves(o.Schema),
-		writer:        make(chan struct{}, 1),
-		editing:       make(chan struct{}, 1),
-		urgentWaits:   make(chan struct{}),
-		unstored:      make(chan struct{}, 1),
-		arbiter:       arbiter{masters: map[string]master{}},
-		feeds:         feeds{byKey: map[string]*feed{}},
-		subscriptions: make(chan struct{}, MaxSubscriptions),
-		gets:          make(chan struct{}, maxConcurrentGets),
-		refusalLog:    rate.NewLimiter(1, 20),
-		stopping:      make(chan struct{}),
+		leaves:      classifyLeaves(o.Schema),
+		writer:      make(chan struct{}, 1),
+		editing:     make(chan struct{}, 1),
+		urgentWaits: make(chan struct{}),
+		unstored:    make(chan struct{}, 1),
+		arbiter:     arbiter{masters: map[string]master{}},
+		feeds:       feeds{byKey: map[string]*feed{}},
+		tcpCalls:    newCallShares(),
+		unixCalls:   newCallShares(),
+		gets:        getQueue{running: make(chan struct{}, maxConcurrentGets), byUser: map[string]*userGets{}},
+		limitLog:    rate.NewLimiter(rate.Every(10*time.Second), 10),
+		refusalLog:  rate.NewLimiter(1, 20),
+		stopping:    make(chan struct{}),
 	}
 }
 
@@ -151,10 +158,13 @@ func (s *Server) RegisterService(desc *grpc.ServiceDesc, impl any) {
 // A server is served only once.
 func (s *Server) Serve(ctx context.Context, listeners *Listeners) error {
 	g := s.newGRPCServer(listeners)
+	status := health.NewServer()
+	status.SetServingStatus(gnmi.GNMI_ServiceDesc.ServiceName, healthpb.HealthCheckResponse_SERVING)
+	g.RegisterService(asStreams(&healthpb.Health_ServiceDesc), status)
 	group, ctx := errgroup.WithContext(ctx)
 	for _, l := range listeners.all {
 		group.Go(func() error {
-			if err := g.Serve(l); ctx.Err() == nil {
+			if err := g.Serve(s.limited(l)); ctx.Err() == nil {
 				return err
 			}
 			return nil
@@ -162,6 +172,7 @@ func (s *Server) Serve(ctx context.Context, listeners *Listeners) error {
 	}
 	group.Go(func() error { s.storeInBackground(ctx); return nil })
 	<-ctx.Done()
+	status.Shutdown()
 	close(s.stopping)
 	force := time.AfterFunc(stopGrace, g.Stop)
 	g.GracefulStop()

@@ -23,12 +23,6 @@ type subscription struct {
 }
 
 func (h handlers) Subscribe(stream gnmi.GNMI_SubscribeServer) error {
-	select {
-	case h.subscriptions <- struct{}{}:
-		defer func() { <-h.subscriptions }()
-	default:
-		return errorf(codes.ResourceExhausted, "the limit of %d subscriptions is reached", MaxSubscriptions)
-	}
 	req, err := stream.Recv()
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
