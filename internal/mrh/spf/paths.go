@@ -51,7 +51,7 @@ func (d *Domain) resolvePath(ingress *node, names []string, parents map[*node]*l
 	for _, name := range names[1:] {
 		next := d.byName[name]
 		if next == nil {
-			return nil, fmt.Errorf("%q is not in the domain", name)
+			return nil, d.unknownNode(name)
 		}
 		l, parent := at.linkTo(next), parents[next]
 		switch {

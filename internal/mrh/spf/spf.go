@@ -6,10 +6,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
@@ -85,6 +87,10 @@ func (d *Domain) Node(name string) *config.DomainNode {
 		return n.DomainNode
 	}
 	return nil
+}
+
+func (d *Domain) unknownNode(name string) error {
+	return fmt.Errorf("%q is not in the domain%s", name, suggest.Names(name, maps.Keys(d.byName)))
 }
 
 func (d *Domain) addNode(n *node, byAddress map[netip.Addr]*node) error {

@@ -39,18 +39,7 @@ func (d *Domain) Tree(ingress string, tree *config.Tree, info sdk.Info, nextHop 
 // TreeWithPartner is [Domain.Tree] for a tree that may be one of a disjoint pair. partner is
 // what [Partners] found for it, or nil.
 func (d *Domain) TreeWithPartner(ingress string, tree, partner *config.Tree, info sdk.Info, nextHop func(sdk.NodeIndex) sdk.NodeIndex) (ComputedTree, error) {
-	root := d.byName[ingress]
-	switch {
-	case root == nil:
-		return ComputedTree{}, fmt.Errorf("the ingress %q is not in the domain", ingress)
-	case root.Role != config.RoleEdge:
-		return ComputedTree{}, fmt.Errorf("the ingress %q is not an edge node", ingress)
-	}
-	t := &treeBuilder{Domain: d, ingress: root, root: root.treeNode()}
-	if err := t.setEgresses(tree.Egresses); err != nil {
-		return ComputedTree{}, err
-	}
-	paths, err := d.resolvePaths(root, tree.Paths)
+	t, paths, err := d.newTreeBuilder(ingress, tree)
 	if err != nil {
 		return ComputedTree{}, err
 	}
@@ -61,7 +50,7 @@ func (d *Domain) TreeWithPartner(ingress string, tree, partner *config.Tree, inf
 	case info.NeedsNIFT:
 		err = t.buildBestEffort(paths, info.Name, nextHop)
 	default:
-		shortest := d.routesFrom(root, false)
+		shortest := d.routesFrom(t.ingress, false)
 		err = t.buildExplicit(paths, func(n *node) *link { return shortest[n.id].last })
 	}
 	if err != nil {
@@ -69,6 +58,29 @@ func (d *Domain) TreeWithPartner(ingress string, tree, partner *config.Tree, inf
 	}
 	sortBranches(t.root)
 	return ComputedTree{Root: t.root, Degraded: strings.Join(t.degraded, "; "), Shared: shared}, nil
+}
+
+// Check finds the errors of [Domain.Tree] that need no search of the network: all but an
+// unreachable egress, and those that depend on the scheme.
+func (d *Domain) Check(ingress string, tree *config.Tree) error {
+	_, _, err := d.newTreeBuilder(ingress, tree)
+	return err
+}
+
+func (d *Domain) newTreeBuilder(ingress string, tree *config.Tree) (*treeBuilder, []path, error) {
+	root := d.byName[ingress]
+	switch {
+	case root == nil:
+		return nil, nil, fmt.Errorf("the ingress %w", d.unknownNode(ingress))
+	case root.Role != config.RoleEdge:
+		return nil, nil, fmt.Errorf("the ingress %q is not an edge node", ingress)
+	}
+	t := &treeBuilder{Domain: d, ingress: root, root: root.treeNode()}
+	if err := t.setEgresses(tree.Egresses); err != nil {
+		return nil, nil, err
+	}
+	paths, err := d.resolvePaths(root, tree.Paths)
+	return t, paths, err
 }
 
 // A treeBuilder builds one ComputedTree.
@@ -87,7 +99,7 @@ func (t *treeBuilder) setEgresses(names []string) error {
 	for _, name := range names {
 		switch n := t.byName[name]; {
 		case n == nil:
-			return fmt.Errorf("the egress %q is not in the domain", name)
+			return fmt.Errorf("the egress %w", t.unknownNode(name))
 		case n.Role == config.RoleTransit:
 			return fmt.Errorf("the transit node %q cannot be an egress", name)
 		case n != t.ingress:

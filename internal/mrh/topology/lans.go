@@ -63,7 +63,7 @@ func (r *resolver) checkLAN(l *fileLAN, names map[string]position) error {
 	for i, a := range l.Routers {
 		switch n := r.byName[a.Node]; {
 		case n == nil:
-			return fmt.Errorf("the router %q is not among the nodes", a.Node)
+			return fmt.Errorf("the router %w", r.unknownNode(a.Node))
 		case n.Role != config.RoleEdge:
 			return fmt.Errorf("the router %q is not an edge node", a.Node)
 		case slices.ContainsFunc(l.Routers[:i], func(b Attachment) bool { return b.Node == a.Node }):

@@ -117,8 +117,9 @@ func (n *Network) Config(node string) *config.Config {
 	for i := range n.topology.Trees {
 		if t := &n.topology.Trees[i]; t.Ingress == node {
 			tree := t.Tree
+			tree.Egresses = slices.Sorted(slices.Values(t.Egresses))
 			if tree.EgressMode = config.EgressesStatic; t.Dynamic {
-				tree.EgressMode, tree.FixedEgresses = config.EgressesDynamic, t.Egresses
+				tree.EgressMode, tree.FixedEgresses = config.EgressesDynamic, tree.Egresses
 			}
 			c.Trees = append(c.Trees, &tree)
 		}

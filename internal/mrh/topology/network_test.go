@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	addresses = cmpopts.EquateComparable(netip.Addr{})
+	addresses = cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})
 	addr      = netip.MustParseAddr
 )
 

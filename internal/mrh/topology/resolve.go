@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
@@ -25,7 +27,8 @@ type resolver struct {
 	out    *Topology
 	byName map[string]*fileNode
 	// ends holds each node's ends of its links, in file order.
-	ends map[*fileNode][]fileEnd
+	ends     map[*fileNode][]fileEnd
+	egresses *egressChecker
 }
 
 type fileEnd struct {
@@ -52,6 +55,7 @@ func (f *file) resolve(name string) (*Topology, error) {
 	} else if err != nil {
 		return nil, err
 	}
+	r.egresses = newEgressChecker(r.out, network.Domain())
 	return r.out, r.resolveTrees(network.Domain())
 }
 
@@ -116,9 +120,9 @@ func (r *resolver) resolveLinks() error {
 		a, b := r.byName[l.A.Node], r.byName[l.B.Node]
 		switch {
 		case a == nil:
-			return l.errorf("the link's end %q is not among the nodes", l.A.Node)
+			return l.errorf("the link's end %w", r.unknownNode(l.A.Node))
 		case b == nil:
-			return l.errorf("the link's end %q is not among the nodes", l.B.Node)
+			return l.errorf("the link's end %w", r.unknownNode(l.B.Node))
 		case a == b:
 			r.warn(l.errorf("ignoring a link from %q to itself", a.Name))
 			continue
@@ -144,6 +148,10 @@ func (r *resolver) resolveLinks() error {
 		r.out.Links = append(r.out.Links, l.Link)
 	}
 	return nil
+}
+
+func (r *resolver) unknownNode(name string) error {
+	return fmt.Errorf("%q is not among the nodes%s", name, suggest.Names(name, maps.Keys(r.byName)))
 }
 
 func (r *resolver) warn(err error) {

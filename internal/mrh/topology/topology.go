@@ -92,7 +92,8 @@ type LAN struct {
 // An Attachment is a router's customer interface on a LAN.
 type Attachment struct{ Node, Interface string }
 
-// A Tree is a tree and the node that it starts at.
+// A Tree is a tree and the node that it starts at. Its egresses are in no particular order,
+// and may share their memory with other trees.
 type Tree struct {
 	config.Tree
 	Ingress string

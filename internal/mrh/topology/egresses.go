@@ -1,0 +1,72 @@
+package topology
+
+import (
+	"slices"
+
+	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// An egressChecker checks trees without computing their paths, so that a tree costs
+// as much as its text and not as much as the network.
+type egressChecker struct {
+	domain     *spf.Domain
+	components map[string]int
+	// edgesTwice is the sorted edge nodes, and then the same again. All but any one of them
+	// are then a part of it, which the trees with "egresses: all" can share.
+	edgesTwice     []string
+	edgesConnected bool
+}
+
+func newEgressChecker(t *Topology, d *spf.Domain) *egressChecker {
+	c := &egressChecker{domain: d, components: t.Components()}
+	edges := slices.Sorted(slices.Values(t.AllEgresses("")))
+	c.edgesTwice, c.edgesConnected = slices.Concat(edges, edges), len(edges) > 0 && c.reaches(edges[0], edges)
+	return c
+}
+
+// resolve checks a tree's ingress, egresses and paths, and fills in "egresses: all".
+func (c *egressChecker) resolve(t *fileTree) error {
+	if err := c.domain.Check(t.Ingress, &t.Tree.Tree); err != nil {
+		return err
+	}
+	if t.allEgresses {
+		edges := len(c.edgesTwice) / 2
+		i, _ := slices.BinarySearch(c.edgesTwice[:edges], t.Ingress)
+		t.Egresses = slices.Clip(c.edgesTwice[i+1 : i+edges])
+	} else {
+		t.Egresses = slices.Compact(slices.Sorted(slices.Values(t.Egresses)))
+	}
+	if t.allEgresses && c.edgesConnected || c.reaches(t.Ingress, t.Egresses) {
+		return nil
+	}
+	_, unreachable := c.domain.Tree(t.Ingress, &t.Tree.Tree, sdk.Info{}, nil)
+	return unreachable
+}
+
+func (c *egressChecker) reaches(from string, nodes []string) bool {
+	own := c.components[from]
+	return !slices.ContainsFunc(nodes, func(name string) bool { return c.components[name] != own })
+}
+
+// Components numbers the nodes so that two have the same number if links lead from one to the other.
+func (t *Topology) Components() map[string]int {
+	components, parent := make(map[string]int, len(t.Nodes)), make([]int, len(t.Nodes))
+	for i, n := range t.Nodes {
+		components[n.Name], parent[i] = i, i
+	}
+	root := func(i int) int {
+		for ; parent[i] != i; i = parent[i] {
+			parent[i] = parent[parent[i]]
+		}
+		return i
+	}
+	for _, l := range t.Links {
+		a, b := root(components[l.A.Node]), root(components[l.B.Node])
+		parent[max(a, b)] = min(a, b)
+	}
+	for name, i := range components {
+		components[name] = root(i)
+	}
+	return components
+}
