@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"golang.org/x/crypto/bcrypt"
 	"google.golang.org/grpc"
@@ -141,7 +142,9 @@ func TestPasswords(t *testing.T) {
 
 func TestUsersFileChangesReachOpenConnections(t *testing.T) {
 	file := usersFile(t)
-	s := startSecure(t, auth.Options{UsersFile: file})
+	log := expect.Value(os.CreateTemp(t.TempDir(), "log"))(t)
+	defer log.Close()
+	s := startSecure(t, auth.Options{UsersFile: file, Logger: hclog.New(&hclog.LoggerOptions{Output: log})})
 	c := dial(t, s.addresses[1], login("admin", secret))
 	expect.NoError(t, c.Set(t.Context()))
 	setUser(t, file, "admin", auth.ReadOnly, secret)
@@ -151,8 +154,8 @@ func TestUsersFileChangesReachOpenConnections(t *testing.T) {
 	expect.NoError(t, os.WriteFile(file, []byte("admin:"+secret), 0o600))
 	refused(t, c.Set(t.Context()), codes.Unauthenticated)
 	expect.NoError(t, dial(t, s.addresses[1], login("admin", "another")).Set(t.Context()))
-	expect.Equal(t, strings.Count(s.logged(), "keeping the last good users"), 1)
-	expect.Equal(t, strings.Contains(s.logged(), secret), false)
+	expect.Equal(t, strings.Count(expect.File(t, log.Name()), "keeping the last good users"), 1)
+	expect.Equal(t, strings.Contains(s.logged()+expect.File(t, log.Name()), secret), false)
 }
 
 func TestManyWrongPasswordsAreSlowedDown(t *testing.T) {
