@@ -167,5 +167,5 @@ func (b *budgetFlag) Set(text string) error {
 }
 
 func offlineCommands() []*cobra.Command {
-	return []*cobra.Command{encodeCommand(), traceCommand(), compareCommand(), decodeCommand(), validateCommand(), pluginCommand(), passwdCommand()}
+	return []*cobra.Command{encodeCommand(), traceCommand(), compareCommand(), decodeCommand(), convertCommand(), validateCommand(), pluginCommand(), passwdCommand()}
 }

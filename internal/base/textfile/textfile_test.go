@@ -88,8 +88,8 @@ func TestParseYAMLRefuses(t *testing.T) {
 		{aliasBomb("{<<: [%s]}"), "more than 2000000 values"},
 		{"- &a " + strings.Repeat("x", 1<<16) + strings.Repeat("\n- *a", 1000), "more than 2000000 values"},
 		// With no line in the error, it came before the parse.
-		{strings.Repeat("a:\n", textfile.MaxValues), "f: more than 2000000 values"},
-		{"[" + strings.Repeat("0,", textfile.MaxValues+1) + "0]", "more than 2000000 values"},
+		{strings.Repeat("a:\n", textfile.MaxValues), "f: more than 750000 values"},
+		{"[" + strings.Repeat("0,", textfile.MaxValues+1) + "0]", "f: more than 500000 values"},
 	} {
 		_, err := textfile.ParseYAML([]byte(c.text))
 		if err == nil || !strings.Contains(textfile.InFile("f", err).Error(), c.want) {

@@ -20,6 +20,9 @@ const (
 
 	// A long scalar counts as one more value for every bytesPerValue bytes.
 	bytesPerValue = 32
+
+	valuesInAnyFile  = 500_000
+	minBytesPerValue = 8
 )
 
 var errTooManyValues = errors.New("more than " + strconv.Itoa(MaxValues) + " values, counting each use of an alias")
@@ -28,15 +31,22 @@ var errTooManyValues = errors.New("more than " + strconv.Itoa(MaxValues) + " val
 // accepts. The result holds only scalars, sequences and mappings: aliases and
 // merge keys are expanded, and a mapping's keys are distinct scalars. It is
 // within [MaxValues] and [MaxDepth]. An empty document is a null scalar.
+//
+// A parsed value takes about 200 bytes, so a file may have no more of them than real
+// files of its size have.
 func ParseYAML(data []byte) (*yaml.Node, error) {
+	return ParseYAMLWithin(data, min(max(valuesInAnyFile, len(data)/minBytesPerValue), MaxValues))
+}
+
+// ParseYAMLWithin is [ParseYAML] for a document that may spell out at most limit values.
+// It refuses a larger one before it parses any of it.
+func ParseYAMLWithin(data []byte, limit int) (*yaml.Node, error) {
 	text, err := Decode(data)
 	if err != nil {
 		return nil, err
 	}
-	// A parsed value takes about 200 bytes, so refuse a file with too many before parsing
-	// it.
-	if estimateValues(text) > MaxValues {
-		return nil, errTooManyValues
+	if count := countValues(text); count > limit {
+		return nil, fmt.Errorf("more than %d values: the file has about %d", limit, count)
 	}
 	parse := parseDocument
 	if json.Valid(text) {
@@ -49,16 +59,6 @@ func ParseYAML(data []byte) (*yaml.Node, error) {
 	e := expander{anchors: map[*yaml.Node]extent{}}
 	root, _, err = e.expand(root, 0)
 	return root, err
-}
-
-// estimateValues counts the marks that start an item, or a key and its value.
-func estimateValues(text []byte) int {
-	n := bytes.Count(text, []byte(","))
-	for _, space := range []string{" ", "\t", "\n"} {
-		count := func(mark string) int { return bytes.Count(text, []byte(mark+space)) }
-		n += count("-") + 2*count(":") + 2*count("?")
-	}
-	return n
 }
 
 func parseDocument(text []byte) (*yaml.Node, error) {

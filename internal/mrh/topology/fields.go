@@ -70,6 +70,16 @@ func listOf[T any](read reader[T]) reader[[]T] {
 	}
 }
 
+// atMost refuses a long list before it reads any of it.
+func atMost[T any](limit int, read reader[[]T]) reader[[]T] {
+	return func(y *yaml.Node) ([]T, error) {
+		if y.Kind == yaml.SequenceNode && len(y.Content) > limit {
+			return nil, fmt.Errorf("%d entries; the limit is %d", len(y.Content), limit)
+		}
+		return read(y)
+	}
+}
+
 func scalar[T any](parse func(string) (T, error)) reader[T] {
 	return func(y *yaml.Node) (value T, err error) {
 		if y.Kind != yaml.ScalarNode || isNull(y) {

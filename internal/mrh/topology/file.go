@@ -22,6 +22,8 @@ const (
 	maxNameLen  = 255
 	maxTrees    = 32768
 	maxWarnings = 20
+	// maxValues bounds a YAML or JSON file, each of whose values takes about 200 bytes once parsed.
+	maxValues = 500_000
 )
 
 // A file is the parsed content of a topology file in any format, before defaults are
@@ -36,6 +38,10 @@ type file struct {
 	lans    []*fileLAN
 	trees   []*fileTree
 	schemes []config.Scheme
+
+	// foreign marks a file that another tool wrote.
+	foreign  bool
+	warnings []error
 }
 
 type fileNode struct {
@@ -47,6 +53,8 @@ type fileNode struct {
 type fileLink struct {
 	Link
 	position
+	// costs are those from A to B and back, before they are scaled.
+	costs [2]float64
 }
 
 type fileLAN struct {

@@ -16,9 +16,6 @@ const (
 
 // resolveLANs must run before the nodes get their default customer interface.
 func (r *resolver) resolveLANs() error {
-	if len(r.lans) > maxLANs {
-		return fmt.Errorf("%d LANs; the limit is %d", len(r.lans), maxLANs)
-	}
 	// Lab commands take the name of a node, a LAN or a host alike.
 	names := map[string]position{}
 	for _, n := range r.nodes {

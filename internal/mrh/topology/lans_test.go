@@ -33,7 +33,7 @@ func TestErrorsInLANs(t *testing.T) {
 		{"{name: l, routers: []}", `net:4:3: LAN "l": 0 routers; a LAN has 1 to 9`},
 		{"{name: l, routers: [" + strings.Repeat("a, ", 10) + "]}", "10 routers"},
 		{"{name: l, routers: [a], hosts: [" + strings.Repeat("h, ", 201) + "]}", "201 hosts; the limit is 200"},
-		{strings.Repeat("{name: l, routers: [a]}\n- ", 4095) + "{name: l, routers: [a]}", "4096 LANs; the limit is 4095"},
+		{strings.Repeat("{name: l, routers: [a]}\n- ", 4095) + "{name: l, routers: [a]}", "lans: 4096 entries; the limit is 4095"},
 		{"{name: l, routers: [z]}", `the router "z" is not among the nodes`},
 		{"{name: l, routers: [p]}", `the router "p" is not an edge node`},
 		{"{name: l, routers: [a, a]}", `the router "a" is listed twice`},

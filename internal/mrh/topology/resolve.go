@@ -43,6 +43,9 @@ func (f *file) resolve(name string) (*Topology, error) {
 		byName: map[string]*fileNode{},
 		ends:   map[*fileNode][]fileEnd{},
 	}
+	for _, warning := range f.warnings {
+		r.warn(warning)
+	}
 	if err := r.resolveNodes(); err != nil {
 		return nil, err
 	}
@@ -62,9 +65,6 @@ func (f *file) resolve(name string) (*Topology, error) {
 func (r *resolver) resolveNodes() error {
 	if len(r.nodes) == 0 {
 		return errors.New("the topology has no nodes")
-	}
-	if len(r.nodes) > int(sdk.MaxNodeIndex) {
-		return fmt.Errorf("%d nodes; the limit is %d", len(r.nodes), sdk.MaxNodeIndex)
 	}
 	for _, n := range r.nodes {
 		if first := r.byName[n.Name]; first != nil {
@@ -129,8 +129,6 @@ func (r *resolver) resolveLinks() error {
 		case a.Role == config.RoleClient && b.Role == config.RoleClient:
 			return l.errorf("the link joins two clients, %q and %q", a.Name, b.Name)
 		}
-		l.Cost = cmp.Or(l.Cost, 1)
-		l.ReverseCost = cmp.Or(l.ReverseCost, l.Cost)
 		r.ends[a] = append(r.ends[a], fileEnd{&l.A, l.position})
 		r.ends[b] = append(r.ends[b], fileEnd{&l.B, l.position})
 		kept = append(kept, l)
@@ -144,6 +142,7 @@ func (r *resolver) resolveLinks() error {
 		}
 		r.out.Nodes = append(r.out.Nodes, n.Node)
 	}
+	r.scaleCosts(kept)
 	for _, l := range kept {
 		r.out.Links = append(r.out.Links, l.Link)
 	}

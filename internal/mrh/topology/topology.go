@@ -3,10 +3,7 @@
 package topology
 
 import (
-	"bytes"
 	"net/netip"
-	"path/filepath"
-	"regexp"
 	"strings"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -71,7 +68,8 @@ type Location struct{ Latitude, Longitude float64 }
 // A Link joins two nodes.
 type Link struct {
 	A, B End
-	// Cost is the cost from A to B, and ReverseCost that from B to A.
+	// Cost is the cost from A to B, and ReverseCost that from B to A. They are the file's
+	// costs, scaled to whole numbers.
 	Cost, ReverseCost uint32
 }
 
@@ -123,46 +121,18 @@ func (o Options) Load(path string) (*Topology, error) {
 	return o.Parse(path, data)
 }
 
-// Parse reads a topology in YAML, JSON, GML or GraphML. Errors start with the
+// Parse reads a topology in any format. Errors start with the
 // name and, where there is one, the line.
 func (o Options) Parse(name string, data []byte) (*Topology, error) {
-	t, err := parse(name, data)
+	f, err := o.read(name, data)
+	if err != nil {
+		return nil, textfile.InFile(name, err)
+	}
+	t, err := f.resolve(name)
 	if err != nil {
 		return nil, textfile.InFile(name, err)
 	}
 	return t, nil
-}
-
-func parse(name string, data []byte) (*Topology, error) {
-	if err := textfile.CheckSize(data, MaxFileSize); err != nil {
-		return nil, err
-	}
-	f, err := readerFor(name, data)(data)
-	if err != nil {
-		return nil, err
-	}
-	return f.resolve(name)
-}
-
-var gmlStart = regexp.MustCompile(`(?mi)^\s*graph\s*\[`)
-
-// readerFor picks the parser by the file's content, since a pipe has no useful name,
-// and failing that by its extension.
-func readerFor(name string, data []byte) func([]byte) (*file, error) {
-	if text, err := textfile.Decode(data); err == nil {
-		data = text
-	}
-	head := bytes.TrimSpace(data[:min(len(data), 4096)])
-	switch ext := strings.ToLower(filepath.Ext(name)); {
-	case bytes.HasPrefix(head, []byte("<")):
-		return readGraphML
-	case gmlStart.Match(head), ext == ".gml":
-		return readGML
-	case ext == ".graphml":
-		return readGraphML
-	default:
-		return readYAML
-	}
 }
 
 // Node returns the node of that name, or nil.

@@ -102,7 +102,7 @@ func TestErrorsNameThePlaceAndTheCause(t *testing.T) {
 	const tree = pair + "trees:\n- {name: t, ingress: a, "
 	for _, c := range []struct{ text, want string }{
 		{"", "net: the topology has no nodes"},
-		{"hello", "net:1:1: the topology must be a mapping"},
+		{"[hello]", "net:1:1: the topology must be a mapping"},
 		{"nodes:\n- {name: a, idx: 1}", `net:2:13: unknown key "idx"; a node has address, `},
 		{"{\"nodes\": [\n  {\"nme\": \"a\"}]}", `net:2:4: unknown key "nme"`},
 		{"nodes: [{index: 1}]", `net:1:9: a node needs the key "name"`},
@@ -139,7 +139,7 @@ func TestErrorsNameThePlaceAndTheCause(t *testing.T) {
 		{"graph [ node\u00a0[\u00a0label\u00a0\"a\" ] ]", "net:1: a node needs an id"},
 		{"graph [ " + strings.Repeat("a [ ", 200), "nested more than 100 deep"},
 		{"<graphml><graph>\n<node id='1'></graph>", "net:2: not valid XML"},
-		{"<html></html>", "no <graph>"},
+		{"<graphml></graphml>", "no <graph>"},
 		{`<!DOCTYPE g [<!ENTITY e "x">]><graphml><graph><node id="&e;"/></graph></graphml>`, "invalid character entity &e;"},
 		{strings.Repeat(" ", topology.MaxFileSize+1), "larger than the limit of 8 MiB"},
 	} {

@@ -1,6 +1,7 @@
 package topology
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"regexp"
@@ -11,8 +12,8 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology/graphfile"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -22,20 +23,18 @@ var (
 	kernelPolicies = map[string]config.KernelPolicy{"bundled": config.KernelIfBundled, "allowed": config.KernelAllowed, "off": config.KernelOff}
 	encapsulations = map[string]fib.Encapsulation{"bare": fib.EncapBare, "unicast": fib.EncapUnicast}
 
+	linuxInterface = regexp.MustCompile(`^[!-.0-9;-~]{1,15}$`)
+
 	identifier    = matching(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`, "a name of letters, digits, '.', '_' and '-'")
 	sha256Digest  = matching(`^[0-9a-fA-F]{64}$`, "64 hex digits")
-	interfaceName = matching(`^[!-.0-9;-~]{1,15}$`, "an interface name: 1 to 15 ASCII characters with no space, '/' or ':'")
+	interfaceName = matching(linuxInterface.String(), "an interface name: 1 to 15 ASCII characters with no space, '/' or ':'")
 	gnmiTarget    = matching(`^[!-~]+$`, "a gNMI target such as host:9339")
 
 	linkNumber = number[sdk.LinkNumber](1, int(sdk.MaxLinkNumber))
 	nodeName   = scalar(parseName)
 )
 
-func readYAML(data []byte) (*file, error) {
-	root, err := textfile.ParseYAML(data)
-	if err != nil {
-		return nil, err
-	}
+func readYAML(root *yaml.Node) (*file, error) {
 	f := &file{}
 	if isNull(root) {
 		return f, nil
@@ -43,10 +42,10 @@ func readYAML(data []byte) (*file, error) {
 	return f, readFields(root, "the topology", fields{
 		"routing": into(&f.routing, oneOf(routings)),
 		"bfd":     into(&f.bfd, readBFD),
-		"nodes":   into(&f.nodes, listOf(readNode)),
-		"links":   into(&f.links, listOf(readLink)),
-		"lans":    into(&f.lans, listOf(readLAN)),
-		"trees":   into(&f.trees, listOf(readTree)),
+		"nodes":   into(&f.nodes, atMost(int(sdk.MaxNodeIndex), listOf(readNode))),
+		"links":   into(&f.links, atMost(graphfile.MaxLinks, listOf(readLink))),
+		"lans":    into(&f.lans, atMost(maxLANs, listOf(readLAN))),
+		"trees":   into(&f.trees, atMost(maxTrees, listOf(readTree))),
 		"schemes": into(&f.schemes, readSchemes),
 
 		"fast-reroute": into(&f.fastReroute, boolean),
@@ -99,15 +98,21 @@ func isNodeAddress(a netip.Addr) bool { return a.Is6() && a.IsGlobalUnicast() }
 
 func readLink(y *yaml.Node) (*fileLink, error) {
 	l := &fileLink{position: positionOf(y)}
-	return l, readFields(y, "a link", fields{
+	both, cost := 1.0, scalar(graphfile.ParseCost)
+	var fromA, fromB *float64
+	err := readFields(y, "a link", fields{
 		"a":           into(&l.A.Node, nodeName),
 		"b":           into(&l.B.Node, nodeName),
 		"a-link":      into(&l.A.Number, linkNumber),
 		"b-link":      into(&l.B.Number, linkNumber),
 		"a-interface": into(&l.A.Interface, interfaceName),
 		"b-interface": into(&l.B.Interface, interfaceName),
-		"cost":        into(&l.Cost, number[uint32](1, maxCost)),
+		"cost":        into(&both, cost),
+		"a-cost":      into(&fromA, optional(cost)),
+		"b-cost":      into(&fromB, optional(cost)),
 	}, "a", "b")
+	l.costs = [2]float64{*cmp.Or(fromA, &both), *cmp.Or(fromB, &both)}
+	return l, err
 }
 
 func readLAN(y *yaml.Node) (*fileLAN, error) {

@@ -1,0 +1,107 @@
+package graphfile
+
+import (
+	"cmp"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// columns says where an edge list keeps what.
+type columns struct {
+	table
+	// header is zero if the list has none.
+	header row
+	// ends and interfaces hold the source's column and the target's. An absent one is -1.
+	ends, interfaces [2]int
+}
+
+var (
+	// clearEnds are headings that no network would have as its nodes, and possibleEnds those that it might.
+	clearEnds = [][2]string{
+		{"source", "target"}, {"source", "destination"}, {"source", "dest"}, {"src", "dst"}, {"src", "dest"}, {"from", "to"},
+		{"origin", "destination"}, {"local", "remote"},
+	}
+	possibleEnds = [][2]string{{"a", "b"}, {"a", "z"}, {"1", "2"}, {"u", "v"}, {"start", "end"}}
+
+	// headingFiller is what a heading such as "Source node" or "Router_A" has beside the end's name.
+	headingFiller    = regexp.MustCompile(`[^\pL\pN]|node|router|device|host|site|side|name|endpoint|id\b|\bend\b.|.\bend\b`)
+	interfaceHeading = regexp.MustCompile(`interface|iface|intf|port`)
+)
+
+// findColumns looks for a header under any titles, and else takes the first two columns.
+func findColumns(text []byte) (columns, error) {
+	var fallback *table
+	var first row
+	for _, separator := range separators {
+		t := table{text, separator}
+		rows := t.head()
+		for _, r := range rows {
+			if c, ok := t.columnsNamed(r, clearEnds); ok {
+				return c, nil
+			}
+		}
+		// A title has no second cell. Rows of one cell further down mean another separator.
+		start := slices.IndexFunc(rows, hasTwoCells)
+		if fallback == nil && start >= 0 && (start == 0 || hasTwoCells(rows[len(rows)-1])) {
+			fallback, first = &t, rows[start]
+		}
+	}
+	if fallback == nil {
+		return columns{}, cmp.Or(table{text, ','}.walk(func(row) error { return nil }), errorf(0, "no row has two nodes"))
+	}
+	c, named := fallback.columnsNamed(first, possibleEnds)
+	if !named {
+		c = columns{*fallback, first, [2]int{0, 1}, [2]int{-1, -1}}
+	}
+	// The row is a header if it reads like one, and its "nodes" are in no other row.
+	hasText := slices.ContainsFunc(first.cells[2:], func(cell string) bool { return cell != "" && !isNumber(cell) })
+	inWords := named && len(first.cells) == 2 && len(first.cells[0]) > 1
+	if hasDict(first) || !hasText && !inWords || !c.namesNoNode() {
+		c = columns{*fallback, row{}, [2]int{0, 1}, [2]int{-1, -1}}
+	}
+	return c, nil
+}
+
+func hasTwoCells(r row) bool {
+	i := slices.IndexFunc(r.cells, func(cell string) bool { return cell != "" })
+	return cmp.Or(r.cells[i+1:]...) != ""
+}
+
+func (t table) columnsNamed(r row, ends [][2]string) (columns, bool) {
+	nodes, interfaces := make([]string, len(r.cells)), make([]string, len(r.cells))
+	for i, cell := range r.cells {
+		heading := headingFiller.ReplaceAllString(strings.ToLower(cell), "")
+		if end := interfaceHeading.ReplaceAllString(heading, ""); end != heading {
+			interfaces[i] = end
+		} else {
+			nodes[i] = heading
+		}
+	}
+	for _, names := range ends {
+		find := func(headings []string) [2]int {
+			return [2]int{slices.Index(headings, names[0]), slices.Index(headings, names[1])}
+		}
+		if found := find(nodes); min(found[0], found[1]) >= 0 {
+			return columns{t, r, found, find(interfaces)}, true
+		}
+	}
+	return columns{}, false
+}
+
+// namesNoNode reports whether other rows follow the header, and none has its headings as nodes.
+func (c columns) namesNoNode() bool {
+	headings := []string{c.header.cell(c.ends[0]), c.header.cell(c.ends[1])}
+	rows, recurs := 0, false
+	_ = c.walk(func(r row) error { // the walk that reads the links reports the error
+		if r.line > c.header.line {
+			rows++
+			recurs = slices.Contains(headings, r.cell(c.ends[0])) || slices.Contains(headings, r.cell(c.ends[1]))
+		}
+		if recurs || rows > MaxLinks {
+			return errStop
+		}
+		return nil
+	})
+	return rows > 0 && !recurs
+}

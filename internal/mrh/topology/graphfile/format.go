@@ -1,0 +1,150 @@
+package graphfile
+
+import (
+	"bytes"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/encoding/charmap"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+)
+
+// Formats lists, for a message, all that a topology may be written in.
+const Formats = "mrh-nos YAML or JSON, GML, GraphML, node-link JSON, containerlab, CSV, or an edge list"
+
+// A Reader reads one format that is not YAML or JSON.
+type Reader func(data []byte, cost string) (*Graph, error)
+
+var (
+	gmlStart = regexp.MustCompile(`(?mi)^\s*graph\s*\[`)
+	// content is the first line that is neither empty nor a comment.
+	content = regexp.MustCompile(`(?m)^[ \t]*[^\s#%].*`)
+	// yamlLine is a line that starts a document, a list or a mapping.
+	yamlLine = regexp.MustCompile("^\\s*([-\\[{?&!`]|//)|:(\\s|$)")
+
+	// otherFormats are recognized only to name them.
+	otherFormats = []struct {
+		name  string
+		start *regexp.Regexp
+	}{
+		{"a zip archive, such as an Excel or OpenDocument spreadsheet or a Visio drawing", regexp.MustCompile(`^PK\x03\x04`)},
+		{"an Excel 97 spreadsheet or another Office file", regexp.MustCompile(`^..?\x11...?\x1a`)},
+		{"compressed with gzip", regexp.MustCompile(`^\x1f.\x08`)},
+		{"a PNG image", regexp.MustCompile(`^.PNG\r\n`)},
+		{"a PDF document", regexp.MustCompile(`^%PDF-`)},
+		{"Graphviz DOT", regexp.MustCompile(`(?is)^(\s|//[^\n]*|#[^\n]*|/\*.*?\*/)*(strict\s+)?(di)?graph(\s+("[^"]*"|[\pL\w.]+))?\s*\{(\s|[^'"]|"[^"]*"\s*[^:])`)},
+		{"Mermaid", regexp.MustCompile(`^\s*(graph|flowchart) +(TB|TD|BT|LR|RL)\b`)},
+		{"Pajek", regexp.MustCompile(`(?im)^\*vertices\s+\d`)},
+		{"SNDlib's native format", regexp.MustCompile(`^\?SNDlib`)},
+		{"Matrix Market", regexp.MustCompile(`^%%MatrixMarket`)},
+	}
+	otherXML = map[string]string{
+		"gexf": "GEXF", "mxfile": "a draw.io diagram", "mxGraphModel": "a draw.io diagram", "svg": "an SVG image", "html": "a web page",
+		"Workbook": "an Excel XML spreadsheet", "lab": "an EVE-NG lab", "section": "XGML",
+	}
+)
+
+// Detect picks the reader by the file's content, since a pipe has no useful name, and failing
+// that by its extension. It returns nil for YAML and JSON, and an error for a format that is not read.
+func Detect(name string, data []byte) (Reader, error) {
+	text, _, err := decode(data, charmap.ISO8859_1)
+	head := data
+	if err == nil {
+		head = text
+	}
+	head = bytes.TrimSpace(head[:min(len(head), 1<<16)])
+	for _, format := range otherFormats {
+		if format.start.Match(head) {
+			return nil, unreadable(format.name)
+		}
+	}
+	switch ext := strings.ToLower(filepath.Ext(name)); {
+	case bytes.HasPrefix(head, []byte("<")):
+		return readGraphML, checkXMLRoot(data)
+	case gmlStart.Match(head), ext == ".gml":
+		return readGML, nil
+	case ext == ".graphml":
+		return readGraphML, nil
+	case ext == ".csv", ext == ".tsv":
+		return readEdgeList, nil
+	case slices.Contains([]string{".yaml", ".yml", ".json"}, ext), !content.Match(head), yamlLine.Match(content.Find(head)):
+		return nil, nil
+	}
+	return readAsLastResort, nil
+}
+
+func readAsLastResort(data []byte, cost string) (*Graph, error) {
+	g, err := readEdgeList(data, cost)
+	if at, ok := errors.AsType[*textfile.Error](err); ok {
+		return nil, errorf(at.Line, "read as an edge list: %w; a topology is %s", at.Err, Formats)
+	}
+	return g, err
+}
+
+func checkXMLRoot(data []byte) error {
+	for dec := newXMLDecoder(data); ; {
+		token, err := dec.Token()
+		switch root, ok := token.(xml.StartElement); {
+		case err != nil:
+			return nil // the reader reports it, with its line
+		case !ok:
+		case strings.Contains(root.Name.Space, "sndlib"):
+			return unreadable("SNDlib XML")
+		case strings.Contains(root.Name.Space, "XGMML"):
+			return unreadable("XGMML")
+		case root.Name.Local == "graphml" || root.Name.Local == "graph":
+			return nil
+		case otherXML[root.Name.Local] != "":
+			return unreadable(otherXML[root.Name.Local])
+		default:
+			return unreadable(fmt.Sprintf("XML that starts with <%.40s>", root.Name.Local))
+		}
+	}
+}
+
+// ReadDocument reads a YAML or JSON document that another tool wrote. It returns
+// no graph and no error if it knows of no such tool.
+func ReadDocument(root *yaml.Node, cost string) (*Graph, error) {
+	switch has := func(key string) bool { return member(root, key) != nil }; {
+	case has("trees"):
+		return nil, nil
+	case member(member(root, "topology"), "computes") != nil:
+		return nil, unreadable("a GNS3 project")
+	case isContainerlab(root):
+		return readContainerlab(root, cost)
+	case has("adjacency"):
+		return nil, unreadable("NetworkX adjacency JSON")
+	case isNodeLink(root):
+		return readNodeLink(root, cost)
+	case has("elements"):
+		return nil, unreadable("Cytoscape JSON")
+	case has("mrh") || has("mrh:mrh"):
+		return nil, unreadable("one node's configuration")
+	}
+	return nil, nil
+}
+
+func unreadable(format string) error {
+	return fmt.Errorf("this is %s, which is not read; a topology is %s", format, Formats)
+}
+
+// decode also takes a legacy encoding, and says so, but not from a file that is partly
+// UTF-8: that would garble its names.
+func decode(data []byte, legacy *charmap.Charmap) (text []byte, isLegacy bool, err error) {
+	text, err = textfile.Decode(data)
+	if err == nil || bytes.ContainsFunc(data, func(r rune) bool { return r > unicode.MaxASCII && r != unicode.ReplacementChar }) {
+		return text, false, err
+	}
+	if text, err = legacy.NewDecoder().Bytes(data); err == nil {
+		text, err = textfile.Decode(text)
+	}
+	return text, true, err
+}
