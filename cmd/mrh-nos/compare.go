@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -23,7 +24,7 @@ type compareFlags struct {
 func compareCommand() *cobra.Command {
 	var flags compareFlags
 	cmd := &cobra.Command{
-		Use:   "compare TOPOLOGY [--tree NAME | --ingress NODE --egresses A,B]",
+		Use:   "compare TOPOLOGY [--tree NAME] [--ingress NODE] [--egresses A,B]",
 		Short: "Compare what a tree costs in each scheme",
 		Long: `Trace one datagram in every installed scheme, and set the results beside ingress
 replication and BIER (RFC 8296, 256-bit strings), which are computed. With no tree
@@ -65,7 +66,7 @@ func (f *compareFlags) run(cmd *cobra.Command, file string) error {
 		return err
 	}
 	defer w.close()
-	trees, err := f.trees(w.topology)
+	trees, err := f.trees(cmd, w.topology)
 	if err != nil {
 		return err
 	}
@@ -89,26 +90,50 @@ func (f *compareFlags) run(cmd *cobra.Command, file string) error {
 	return nil
 }
 
-func (f *compareFlags) trees(t *topology.Topology) ([]*topology.Tree, error) {
-	if f.given() {
-		tree, err := f.tree(t)
-		return []*topology.Tree{tree}, err
-	}
-	var trees []*topology.Tree
-	for _, tree := range t.Trees {
-		if len(tree.Egresses) == 0 { // a dynamic tree: assume that every edge node joins
-			tree.Egresses = t.AllEgresses(tree.Ingress)
+// trees returns the trees to compare. One with no egresses becomes a broadcast.
+func (f *compareFlags) trees(cmd *cobra.Command, t *topology.Topology) (trees []*topology.Tree, err error) {
+	edges, components := t.AllEgresses(""), t.Components()
+	switch {
+	case f.given():
+		trees = make([]*topology.Tree, 1)
+		if trees[0], err = f.tree(t); err != nil {
+			return nil, err
 		}
-		trees = append(trees, &tree)
-	}
-	if len(trees) > 0 {
-		return trees, nil
-	}
-	edges := t.AllEgresses("")
-	if len(edges) < 2 {
+	case len(t.Trees) > 0:
+		for _, tree := range t.Trees {
+			trees = append(trees, tree.From(cmp.Or(tree.Ingress, bestConnected(edges, components))))
+		}
+	case len(edges) < 2:
 		return nil, errors.New("the topology has no tree, and fewer than two edge nodes")
+	default:
+		trees = []*topology.Tree{{Ingress: bestConnected(edges, components)}}
 	}
-	return []*topology.Tree{{Ingress: edges[0], Tree: config.Tree{Egresses: edges[1:]}}}, nil
+	for _, tree := range trees {
+		if len(tree.Egresses) > 0 {
+			continue
+		}
+		var cutOff []string
+		for _, name := range t.AllEgresses(tree.Ingress) {
+			if components[name] == components[tree.Ingress] {
+				tree.Egresses = append(tree.Egresses, name)
+			} else {
+				cutOff = append(cutOff, name)
+			}
+		}
+		if len(cutOff) > 0 && t.Node(tree.Ingress) != nil {
+			printWarnings(cmd, []string{fmt.Sprintf("leaving out the edge nodes that %q cannot reach: %d of %d, such as %q", tree.Ingress, len(cutOff), len(edges), cutOff[0])})
+		}
+	}
+	return trees, nil
+}
+
+// bestConnected returns the first of the nodes that reach most of the others.
+func bestConnected(nodes []string, components map[string]int) string {
+	sizes := map[int]int{}
+	for _, name := range nodes {
+		sizes[components[name]]++
+	}
+	return slices.MaxFunc(nodes, func(a, b string) int { return cmp.Compare(sizes[components[a]], sizes[components[b]]) })
 }
 
 // entries returns the schemes to compare, each with the options that it has.

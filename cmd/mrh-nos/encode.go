@@ -5,17 +5,16 @@ import "github.com/spf13/cobra"
 func encodeCommand() *cobra.Command {
 	var flags treeFlags
 	cmd := &cobra.Command{
-		Use:   "encode TOPOLOGY (--tree NAME | --ingress NODE --egresses A,B)",
+		Use:   "encode TOPOLOGY [--tree NAME] [--ingress NODE] [--egresses A,B]",
 		Short: "Show the headers that an ingress sends for a tree",
 		Long: `Show each packet that the ingress sends for one datagram, with its routing
-header in hex and field by field. TOPOLOGY is a YAML, JSON, GML or GraphML file.`,
+header in hex and field by field.`,
 		Example: `  mrh-nos encode examples/topologies/paths.yaml --tree news
   mrh-nos encode examples/topologies/ring.yaml --ingress paris --egresses all --json`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return runEncode(cmd, &flags, args[0]) },
 	}
 	flags.register(cmd, treeSchemeUsage)
-	cmd.MarkFlagsOneRequired("tree", "ingress")
 	return cmd
 }
 
@@ -38,5 +37,6 @@ func runEncode(cmd *cobra.Command, flags *treeFlags, file string) error {
 		return err
 	}
 	w.progress.clear()
+	explainNoEgress(cmd, tree)
 	return flags.print(cmd, encoding)
 }

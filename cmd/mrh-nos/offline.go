@@ -84,40 +84,17 @@ func (f *treeFlags) register(cmd *cobra.Command, schemeUsage string) {
 	f.file.register(cmd)
 	f.options = optionsFlag{}
 	flags := cmd.Flags()
-	flags.StringVar(&f.name, "tree", "", "`name` of a tree in the topology")
+	flags.StringVar(&f.name, "tree", "", "`name` of a tree in the topology (default: its only one)")
 	flags.StringVar(&f.ingress, "ingress", "", "`node` at which the tree starts")
 	flags.StringArrayVar(&f.egresses, "egresses", nil, "comma-separated `nodes` that deliver, or all for every other edge node")
 	flags.StringVar(&f.scheme, "scheme", "", schemeUsage)
 	flags.Var(f.options, "option", "an option of the scheme; may be repeated")
 	flags.Var(&f.budget, "header-budget", "longest header that the ingress may send; a larger tree is split over packets")
-	cmd.MarkFlagsRequiredTogether("ingress", "egresses")
-	cmd.MarkFlagsMutuallyExclusive("tree", "ingress")
 }
 
 const treeSchemeUsage = "`name` of the scheme (default: the tree's, else " + bundled.DefaultScheme + ")"
 
-func (f *treeFlags) given() bool { return f.name != "" || f.ingress != "" }
-
-func (f *treeFlags) tree(t *topology.Topology) (*topology.Tree, error) {
-	if f.name != "" {
-		if tree := t.Tree(topology.CleanName(f.name)); tree != nil {
-			return tree, nil
-		}
-		return nil, fmt.Errorf("%s has no tree %q", t.Name, f.name)
-	}
-	tree := &topology.Tree{Ingress: topology.CleanName(f.ingress), Tree: config.Tree{Scheme: bundled.DefaultScheme}}
-	for _, list := range f.egresses {
-		if list == "all" {
-			tree.Egresses = append(tree.Egresses, t.AllEgresses(tree.Ingress)...)
-		} else {
-			tree.Egresses = append(tree.Egresses, t.SplitNames(list)...)
-		}
-	}
-	if len(tree.Egresses) == 0 {
-		return nil, usagef("--egresses names no node")
-	}
-	return tree, nil
-}
+func (f *treeFlags) given() bool { return f.name != "" || f.ingress != "" || f.egresses != nil }
 
 // settings returns a scheme's entry, overridden by the flags.
 func (f *treeFlags) settings(entry config.Scheme) config.Scheme {

@@ -19,7 +19,7 @@ type traceFlags struct {
 func traceCommand() *cobra.Command {
 	var flags traceFlags
 	cmd := &cobra.Command{
-		Use:   "trace TOPOLOGY (--tree NAME | --ingress NODE --egresses A,B | --at NODE --header HEX)",
+		Use:   "trace TOPOLOGY ([--tree NAME] [--ingress NODE] [--egresses A,B] | --at NODE --header HEX)",
 		Short: "Follow a packet through a topology, hop by hop",
 		Long: `Follow one packet from a tree's ingress, or from the node at which a given header
 arrives. The plugins of a running node make every decision.
@@ -36,8 +36,9 @@ header, a drop is reported and is not a failure.`,
 	cmd.Flags().StringVar(&flags.header, "header", "", "the routing header in `hex`")
 	cmd.Flags().StringVar(&flags.svg, "svg", "", "also draw the network and the tree in this `file`")
 	cmd.MarkFlagsRequiredTogether("at", "header")
-	cmd.MarkFlagsOneRequired("tree", "ingress", "header")
-	cmd.MarkFlagsMutuallyExclusive("tree", "ingress", "header")
+	for _, name := range []string{"tree", "ingress", "egresses"} {
+		cmd.MarkFlagsMutuallyExclusive(name, "header")
+	}
 	return cmd
 }
 
@@ -54,7 +55,7 @@ func (f *traceFlags) run(cmd *cobra.Command, file string) error {
 		return err
 	}
 	defer w.close()
-	if f.given() {
+	if !cmd.Flags().Changed("header") {
 		return f.traceTree(cmd, w)
 	}
 	return f.traceHeader(cmd, w, header)
@@ -76,6 +77,7 @@ func (f *traceFlags) traceTree(cmd *cobra.Command, w *workspace) error {
 	if err := f.report(cmd, w, trace); err != nil {
 		return err
 	}
+	explainNoEgress(cmd, tree)
 	return trace.Check(tree)
 }
 

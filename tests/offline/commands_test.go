@@ -33,8 +33,8 @@ func TestExitStatus(t *testing.T) {
 		want string
 	}{
 		{"encode", 2, "accepts 1 arg"},
-		{"encode " + paths, 2, "[tree ingress]"},
-		{"encode " + paths + " --ingress studio", 2, "missing [egresses]"},
+		{"encode " + paths, 2, `or --tree; choose from "music", `},
+		{"encode " + paths + " --ingress studio", 2, "so give --ingress and --egresses"},
 		{"encode " + paths + " --ingress studio --egresses ,", 2, "--egresses names no node"},
 		{"encode " + paths + " --tree news --option form", 2, "expected KEY=VALUE"},
 		{"encode " + paths + " --tree news --header-budget 4", 2, "from 8 to 2048"},
@@ -45,7 +45,7 @@ func TestExitStatus(t *testing.T) {
 		{"encode absent.yaml --tree news", 1, "absent.yaml: no such file"},
 		{"encode go.mod --tree news", 1, "go.mod:"},
 		{"encode " + paths + " --tree weather", 1, `has no tree "weather"`},
-		{"encode " + paths + " --tree news --scheme none", 1, `unknown scheme "none"; there are ` + bundled.DefaultScheme},
+		{"encode " + paths + " --tree news --scheme none", 1, `unknown scheme "none"; choose from "adaptive", `},
 		{"encode " + paths + " --tree news --option color=red", 1, `unknown option "color"`},
 		{"encode " + paths + " --tree news --plugin-dir absent", 1, "absent"},
 		{"encode " + paths + " --tree news --scheme " + bundled.DefaultScheme, 1, `not by link 2 of "south"`},

@@ -1,8 +1,10 @@
 package topology
 
 import (
+	"errors"
 	"slices"
 
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
@@ -27,20 +29,33 @@ func newEgressChecker(t *Topology, d *spf.Domain) *egressChecker {
 
 // resolve checks a tree's ingress, egresses and paths, and fills in "egresses: all".
 func (c *egressChecker) resolve(t *fileTree) error {
-	if err := c.domain.Check(t.Ingress, &t.Tree.Tree); err != nil {
+	edges, ingress := c.edgesTwice[:len(c.edgesTwice)/2], t.Ingress
+	if t.AllIngresses && len(edges) == 0 {
+		return errors.New("ingress: all, but there is no edge node")
+	} else if t.AllIngresses {
+		ingress = edges[0]
+	}
+	if err := c.domain.Check(ingress, &t.Tree.Tree); err != nil {
 		return err
 	}
-	if t.allEgresses {
-		edges := len(c.edgesTwice) / 2
-		i, _ := slices.BinarySearch(c.edgesTwice[:edges], t.Ingress)
-		t.Egresses = slices.Clip(c.edgesTwice[i+1 : i+edges])
-	} else {
+	switch i, _ := slices.BinarySearch(edges, ingress); {
+	case !t.allEgresses:
 		t.Egresses = slices.Compact(slices.Sorted(slices.Values(t.Egresses)))
+	case t.AllIngresses:
+		t.Egresses = slices.Clip(edges)
+	default:
+		t.Egresses = slices.Clip(c.edgesTwice[i+1 : i+len(edges)])
 	}
-	if t.allEgresses && c.edgesConnected || c.reaches(t.Ingress, t.Egresses) {
+	needed := t.Egresses
+	if t.allEgresses && c.edgesConnected {
+		return nil
+	} else if t.AllIngresses && len(needed) > 0 && !c.edgesConnected {
+		needed = edges // each is an ingress that must reach the egresses
+	}
+	if c.reaches(ingress, needed) {
 		return nil
 	}
-	_, unreachable := c.domain.Tree(t.Ingress, &t.Tree.Tree, sdk.Info{}, nil)
+	_, unreachable := c.domain.Tree(ingress, &config.Tree{Egresses: needed}, sdk.Info{}, nil)
 	return unreachable
 }
 

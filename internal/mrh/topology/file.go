@@ -47,7 +47,9 @@ type file struct {
 type fileNode struct {
 	Node
 	position
-	membership *bool
+	membership    *bool
+	customerKeys  customerKeys
+	interfaceKeys map[string]customerKeys
 }
 
 type fileLink struct {

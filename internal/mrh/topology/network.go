@@ -102,7 +102,7 @@ func (n *Network) Config(node string) *config.Config {
 	c := &config.Config{
 		Node: config.Node{
 			Name: s.Name, Index: s.Index, Address: s.Address, MaxLink: s.MaxLink,
-			CacheSize: config.DefaultCacheSize, NIFTFromRoutes: igp,
+			CacheSize: config.DefaultCacheSize, NIFTFromRoutes: igp, LocalInterface: s.LocalInterface,
 			FastReroute: config.FastReroute{Enabled: n.topology.FastReroute},
 		},
 		Interfaces: s.interfaces(),
@@ -115,13 +115,8 @@ func (n *Network) Config(node string) *config.Config {
 	// Every node holds the domain: an ingress computes its trees from it, and the controller the node's NIFT.
 	c.Domain = n.nodes
 	for i := range n.topology.Trees {
-		if t := &n.topology.Trees[i]; t.Ingress == node {
-			tree := t.Tree
-			tree.Egresses = slices.Sorted(slices.Values(t.Egresses))
-			if tree.EgressMode = config.EgressesStatic; t.Dynamic {
-				tree.EgressMode, tree.FixedEgresses = config.EgressesDynamic, tree.Egresses
-			}
-			c.Trees = append(c.Trees, &tree)
+		if t := &n.topology.Trees[i]; t.Ingress == node || t.AllIngresses && s.Role == config.RoleEdge {
+			c.Trees = append(c.Trees, &t.From(node).Tree)
 		}
 	}
 	slices.SortFunc(c.Trees, func(a, b *config.Tree) int { return cmp.Compare(a.Name, b.Name) })
@@ -134,9 +129,9 @@ func (s *linkedNode) interfaces() []config.Interface {
 		list = append(list, config.Interface{Name: p.Interface, Membership: config.DefaultMembership()})
 	}
 	for _, name := range s.CustomerInterfaces {
-		membership := config.DefaultMembership()
-		membership.Enabled = s.Membership
-		list = append(list, config.Interface{Name: name, Customer: true, Membership: membership})
+		membership, own := config.DefaultMembership(), s.Customers[name]
+		membership.Enabled, membership.FastLeave = s.Membership, own.FastLeave
+		list = append(list, config.Interface{Name: name, Customer: true, AcceptTTL1: own.AcceptTTL1, Boundary: own.Boundary, Membership: membership})
 	}
 	slices.SortFunc(list, func(a, b config.Interface) int { return cmp.Compare(a.Name, b.Name) })
 	return slices.CompactFunc(list, func(a, b config.Interface) bool { return a.Name == b.Name })

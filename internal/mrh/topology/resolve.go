@@ -59,7 +59,7 @@ func (f *file) resolve(name string) (*Topology, error) {
 		return nil, err
 	}
 	r.egresses = newEgressChecker(r.out, network.Domain())
-	return r.out, r.resolveTrees(network.Domain())
+	return r.out, r.resolveTrees()
 }
 
 func (r *resolver) resolveNodes() error {
@@ -81,6 +81,9 @@ func (r *resolver) resolveNodes() error {
 	anyDynamic := slices.ContainsFunc(r.trees, func(t *fileTree) bool { return t.Dynamic })
 	for i, n := range r.nodes {
 		n.setDefaults(sdk.NodeIndex(i+1), anyDynamic)
+		if err := n.resolveCustomerSettings(); err != nil {
+			return n.errorf("node %q: %w", n.Name, err)
+		}
 	}
 	return nil
 }
@@ -94,6 +97,8 @@ func (n *fileNode) checkRole() error {
 		return errors.New("a client runs no mrh-nos, so it has no gnmi or max-link-number")
 	case n.Role != config.RoleEdge && (len(n.CustomerInterfaces) > 0 || n.membership != nil && *n.membership):
 		return errors.New("only an edge node has customer-interfaces and membership")
+	case n.Role != config.RoleEdge && (n.LocalInterface != "" || n.customerKeys != customerKeys{}):
+		return errors.New("only an edge node has local-interface, boundary, accept-ttl-1 and fast-leave")
 	case n.Role != config.RoleEdge && n.LocalLink != 0:
 		return errors.New("only an edge node has a local link")
 	}
@@ -217,6 +222,9 @@ func (n *fileNode) nameInterfaces(ends []fileEnd) error {
 		if e.Interface = cmp.Or(e.Interface, fmt.Sprintf("link%d", e.Number)); customer[e.Interface] {
 			return e.errorf("%s of %q is a customer interface, so it cannot carry link %d", e.Interface, n.Name, e.Number)
 		}
+	}
+	if customer[n.LocalInterface] || slices.ContainsFunc(ends, func(e fileEnd) bool { return e.Interface == n.LocalInterface }) {
+		return n.errorf("node %q: the local-interface %s is also one of its other interfaces", n.Name, n.LocalInterface)
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ package topology
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -56,6 +57,10 @@ type Node struct {
 	GNMI               string
 	CustomerInterfaces []string
 	Membership         bool
+	// Customers has the settings of those customer interfaces for which the file gives any.
+	Customers map[string]CustomerSettings
+	// LocalInterface is the device through which the router's own programs send and receive, or empty.
+	LocalInterface string
 	// Receives is what the links toward the node carry: the MRH, unless it is a client.
 	Receives fib.Encapsulation
 	// Location is nil where the file gives none.
@@ -94,9 +99,27 @@ type Attachment struct{ Node, Interface string }
 // and may share their memory with other trees.
 type Tree struct {
 	config.Tree
-	Ingress string
+	// Ingress is empty if the tree starts at every edge node, as AllIngresses then says.
+	Ingress      string
+	AllIngresses bool
 	// Dynamic leaves it to a controller to fill in the egresses.
 	Dynamic bool
+}
+
+// From returns a copy of the tree as it starts at one of its ingresses, with sorted egresses.
+func (t *Tree) From(ingress string) *Tree {
+	from := *t
+	from.Ingress, from.AllIngresses, from.Egresses = ingress, false, nil
+	for _, name := range t.Egresses {
+		if name != ingress || !t.AllIngresses {
+			from.Egresses = append(from.Egresses, name)
+		}
+	}
+	slices.Sort(from.Egresses)
+	if from.EgressMode = config.EgressesStatic; t.Dynamic {
+		from.EgressMode, from.FixedEgresses = config.EgressesDynamic, from.Egresses
+	}
+	return &from
 }
 
 // Options say how to read a topology file.

@@ -103,7 +103,7 @@ func TestErrorsNameThePlaceAndTheCause(t *testing.T) {
 	for _, c := range []struct{ text, want string }{
 		{"", "net: the topology has no nodes"},
 		{"[hello]", "net:1:1: the topology must be a mapping"},
-		{"nodes:\n- {name: a, idx: 1}", `net:2:13: unknown key "idx"; a node has address, `},
+		{"nodes:\n- {name: a, idx: 1}", `net:2:13: unknown key "idx"; a node has accept-ttl-1, address, `},
 		{"{\"nodes\": [\n  {\"nme\": \"a\"}]}", `net:2:4: unknown key "nme"`},
 		{"nodes: [{index: 1}]", `net:1:9: a node needs the key "name"`},
 		{"nodes: a", "net:1:8: nodes: expected a list"},

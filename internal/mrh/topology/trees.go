@@ -4,15 +4,16 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
-	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
 // maxTreeNodes bounds trees times nodes, since "egresses: all" makes a short
@@ -42,23 +43,30 @@ func prefix(what string, accepts func(netip.Prefix) bool) reader[netip.Prefix] {
 	})
 }
 
-func (r *resolver) resolveTrees(d *spf.Domain) error {
+func (r *resolver) resolveTrees() error {
 	if limit := min(maxTrees, maxTreeNodes/len(r.nodes)); len(r.trees) > limit {
 		return fmt.Errorf("%d trees; with %d nodes the limit is %d", len(r.trees), len(r.nodes), limit)
 	}
-	byName, byFlow := map[string]*fileTree{}, map[flow]*fileTree{}
+	byName, byFlow, byRange := map[string]*fileTree{}, map[flow]*fileTree{}, map[fib.Range]*fileTree{}
 	for _, t := range r.trees {
+		if t.AllIngresses = t.Ingress == "all" && r.byName["all"] == nil; t.AllIngresses {
+			t.Ingress = ""
+		}
 		f := flow{t.Ingress, t.Range()}
 		if first := byName[t.Name]; first != nil {
 			return t.errorf("tree %q is also on line %d", t.Name, first.line)
 		}
-		if first := byFlow[f]; first != nil {
+		first := cmp.Or(byFlow[f], byFlow[flow{Range: f.Range}])
+		if t.AllIngresses {
+			first = byRange[f.Range]
+		}
+		if first != nil {
 			return t.errorf("tree %q has the same ingress, source and group as %q", t.Name, first.Name)
 		}
-		if err := r.resolveTree(t, d); err != nil {
+		if err := r.resolveTree(t); err != nil {
 			return t.errorf("tree %q: %w", t.Name, err)
 		}
-		byName[t.Name], byFlow[f] = t, t
+		byName[t.Name], byFlow[f], byRange[f.Range] = t, t, t
 		r.out.Trees = append(r.out.Trees, t.Tree)
 	}
 	return r.checkPairs(byName)
@@ -71,7 +79,11 @@ func (r *resolver) checkPairs(byName map[string]*fileTree) error {
 		switch named := byName[t.DisjointFrom]; {
 		case t.DisjointFrom == "":
 		case named == nil:
-			return t.errorf("tree %q: disjoint-from %q: there is no such tree", t.Name, t.DisjointFrom)
+			return t.errorf("tree %q: disjoint-from %q: there is no such tree%s", t.Name, t.DisjointFrom, suggest.Names(t.DisjointFrom, maps.Keys(byName)))
+		case t.AllIngresses || named.AllIngresses:
+			return t.errorf("tree %q: disjoint-from %q: a pair has one ingress, not all", t.Name, named.Name)
+		case t.Dynamic && t.HasPrefix() || named.Dynamic && named.HasPrefix():
+			return t.errorf("tree %q: disjoint-from %q: a dynamic range cannot be one of a pair", t.Name, named.Name)
 		case named.Ingress != t.Ingress:
 			return t.errorf("tree %q: disjoint-from %q: a pair has one ingress, but these start at %q and %q", t.Name, named.Name, t.Ingress, named.Ingress)
 		}
@@ -93,23 +105,21 @@ func (t *Topology) Partner(tree *Tree) *config.Tree {
 	return nil
 }
 
-func (r *resolver) resolveTree(t *fileTree, d *spf.Domain) error {
+func (r *resolver) resolveTree(t *fileTree) error {
 	switch {
 	case t.Source.IsValid() && t.Source.Addr().Is4() != t.Group.Addr().Is4():
 		return fmt.Errorf("the source %s and the group %s are of different address families", fib.FormatPrefix(t.Source), fib.FormatPrefix(t.Group))
-	case t.allEgresses:
-		t.Egresses = r.out.AllEgresses(t.Ingress)
-	case len(t.Egresses) == 0 && !t.Dynamic:
+	case t.AllIngresses && len(t.Paths) > 0:
+		return errors.New("paths start at one node, so they cannot go with ingress: all")
+	case !t.allEgresses && len(t.Egresses) == 0 && !t.Dynamic:
 		return errors.New("needs egresses, or dynamic: true")
 	}
 	t.Scheme = cmp.Or(t.Scheme, bundled.DefaultScheme)
 	// Check only the egresses and paths. Whether the scheme can encode the tree is not
 	// known until its plugin runs.
-	if _, err := d.Tree(t.Ingress, &t.Tree.Tree, sdk.Info{}, nil); err != nil {
+	if err := r.egresses.resolve(t); err != nil {
 		return err
 	}
-	slices.Sort(t.Egresses)
-	t.Egresses = slices.Compact(t.Egresses)
 	// The paths form a tree, so two to the same egress are equal.
 	slices.SortFunc(t.Paths, func(a, b []string) int { return cmp.Compare(a[len(a)-1], b[len(b)-1]) })
 	t.Paths = slices.CompactFunc(t.Paths, slices.Equal)

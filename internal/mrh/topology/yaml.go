@@ -67,7 +67,7 @@ func readNode(y *yaml.Node) (*fileNode, error) {
 		return n, into(&n.Name, nodeName)(y)
 	}
 	var latitude, longitude string
-	err := readFields(y, "a node", fields{
+	err := readFields(y, "a node", n.customerKeys.addTo(fields{
 		"name":                into(&n.Name, nodeName),
 		"index":               into(&n.Index, number[sdk.NodeIndex](1, int(sdk.MaxNodeIndex))),
 		"role":                into(&n.Role, oneOf(roles)),
@@ -76,12 +76,13 @@ func readNode(y *yaml.Node) (*fileNode, error) {
 		"split-link":          into(&n.SplitLink, linkNumber),
 		"max-link-number":     into(&n.MaxLink, linkNumber),
 		"gnmi":                into(&n.GNMI, gnmiTarget),
-		"customer-interfaces": into(&n.CustomerInterfaces, listOf(interfaceName)),
+		"customer-interfaces": into(&n.CustomerInterfaces, listOf(n.readCustomerInterface)),
+		"local-interface":     into(&n.LocalInterface, interfaceName),
 		"membership":          into(&n.membership, optional(boolean)),
 		"receives":            into(&n.Receives, oneOf(encapsulations)),
 		"latitude":            into(&latitude, anyText),
 		"longitude":           into(&longitude, anyText),
-	}, "name")
+	}), "name")
 	if err != nil || latitude+longitude == "" {
 		return n, err
 	}

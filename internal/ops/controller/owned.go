@@ -19,19 +19,21 @@ import (
 //
 // A new topology key needs its leaf here, and a test fails until it has it.
 var ownedLeaves = map[string][]string{
-	"node/config":                              {"name", "index", "address", "max-link-number", "nift-from-routes"},
-	"node/fast-reroute/config":                 {"enabled"},
-	"interfaces/interface/*/config":            {"name", "role"},
-	"interfaces/interface/*/membership/config": {"enabled"},
-	"links/link/*/config":                      {"number", "type", "interface", "neighbor-address", "neighbor-index", "encapsulation"},
-	"links/link/*/bfd/config":                  {"enabled", "interval", "multiplier"},
-	"nift/entry/*/config":                      {"index", "next-hop-address", "next-hop-index", "link"},
-	"schemes/scheme/*/config":                  {"name", "enabled", "plugin", "sha256", "routing-type", "header-budget", "kernel-forwarder"},
-	"schemes/scheme/*/options/option/*/config": {"name", "value"},
-	"domain/nodes/node/*/config":               {"name", "index", "address", "max-link-number", "role", "local-link", "split-link"},
-	"domain/nodes/node/*/links/link/*/config":  {"number", "neighbor", "type", "cost", "enabled"},
-	"trees/tree/*/config":                      {"name", "group", "source", "scheme", "egresses", "egress-mode", "fixed-egresses", "disjoint-from"},
-	"trees/tree/*/paths/path/*/config":         {"egress", "nodes"},
+	"node/config":                                 {"name", "index", "address", "max-link-number", "nift-from-routes", "local-interface"},
+	"node/fast-reroute/config":                    {"enabled"},
+	"interfaces/interface/*/config":               {"name", "role", "accept-ttl-1"},
+	"interfaces/interface/*/boundary/send/config": {"allowed", "groups", "sources"},
+	"interfaces/interface/*/boundary/join/config": {"allowed", "groups", "sources"},
+	"interfaces/interface/*/membership/config":    {"enabled", "fast-leave"},
+	"links/link/*/config":                         {"number", "type", "interface", "neighbor-address", "neighbor-index", "encapsulation"},
+	"links/link/*/bfd/config":                     {"enabled", "interval", "multiplier"},
+	"nift/entry/*/config":                         {"index", "next-hop-address", "next-hop-index", "link"},
+	"schemes/scheme/*/config":                     {"name", "enabled", "plugin", "sha256", "routing-type", "header-budget", "kernel-forwarder"},
+	"schemes/scheme/*/options/option/*/config":    {"name", "value"},
+	"domain/nodes/node/*/config":                  {"name", "index", "address", "max-link-number", "role", "local-link", "split-link"},
+	"domain/nodes/node/*/links/link/*/config":     {"number", "neighbor", "type", "cost", "enabled"},
+	"trees/tree/*/config":                         {"name", "group", "source", "scheme", "egresses", "egress-mode", "fixed-egresses", "disjoint-from"},
+	"trees/tree/*/paths/path/*/config":            {"egress", "nodes"},
 }
 
 // ownedSchemas holds the owned leaves, and the containers and lists above them.

@@ -5,8 +5,8 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -72,7 +72,7 @@ func (c *Catalog) Entry(name string) (config.Scheme, error) {
 			return item.Entry, nil
 		}
 	}
-	return config.Scheme{}, fmt.Errorf("unknown scheme %q; there are %s", name, strings.Join(names, ", "))
+	return config.Scheme{}, fmt.Errorf("unknown scheme %q%s", name, suggest.Names(name, slices.Values(names)))
 }
 
 // ByRoutingType returns the name of the enabled scheme that has the type, or "".

@@ -10,6 +10,7 @@ import (
 	"fmt"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
@@ -68,7 +69,7 @@ func Expect(ctx context.Context, host *pluginhost.Host, t *topology.Topology, tr
 func (n *Network) router(name string) (*topology.Node, error) {
 	switch node := n.network.Domain().Node(name); {
 	case node == nil:
-		return nil, fmt.Errorf("%s has no node %q", n.topology.Name, name)
+		return nil, fmt.Errorf("%s has no node %q%s", n.topology.Name, name, suggest.Among(name, n.topology.Nodes, func(n topology.Node) string { return n.Name }))
 	case node.Role == config.RoleClient:
 		return nil, fmt.Errorf("%q is a client, which reads no routing header", name)
 	default:

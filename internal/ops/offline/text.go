@@ -16,6 +16,8 @@ const (
 	// maxAlignedValue is the longest value that widens its column.
 	maxAlignedValue = 24
 	maxIndent       = 32
+
+	noEgress = "no packets: the tree has no egress\n"
 )
 
 // table aligns the tab-separated cells that fill writes.
@@ -87,6 +89,9 @@ func (t *Trace) Summary() string {
 
 // Text is the tree, the cause of each drop, and the summary.
 func (t *Trace) Text() string {
+	if t.noEgress {
+		return noEgress
+	}
 	var b strings.Builder
 	b.WriteString(t.Tree() + "\n")
 	for _, d := range t.Dropped {
@@ -109,7 +114,7 @@ func (p *Pair) text() string {
 // Text shows each packet as hex and field by field.
 func (e *Encoding) Text() string {
 	if len(e.Packets) == 0 {
-		return "no packets: the tree has no egress\n"
+		return noEgress
 	}
 	var packets []string
 	for i, p := range e.Packets {

@@ -41,6 +41,8 @@ type Trace struct {
 
 	// delivers holds the hops whose far end delivers.
 	delivers map[int]bool
+	// noEgress marks the trace of a tree for which the ingress sends nothing.
+	noEgress bool
 }
 
 // A Pair is the other tree of a disjoint pair, and what the two cannot avoid sharing.
@@ -80,6 +82,7 @@ func (s *Scheme) Trace(ctx context.Context, tree *topology.Tree) (*Trace, error)
 		return nil, err
 	}
 	t := s.newTracer(tree.Ingress)
+	t.trace.noEgress = len(hops) == 0
 	if partner := s.network.topology.Partner(tree); partner != nil {
 		computed, err := s.network.network.Domain().TreeWithPartner(tree.Ingress, &tree.Tree, partner, s.plugin.Info(), nil)
 		if err != nil {

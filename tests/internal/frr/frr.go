@@ -94,7 +94,7 @@ interface lo
 exit
 `, index>>8, index&0xff)
 	for _, l := range t.Links {
-		for _, end := range []topology.End{l.A, l.B} {
+		for i, end := range []topology.End{l.A, l.B} {
 			if end.Node == node {
 				config += fmt.Sprintf(`interface %s
  ipv6 ospf6 area 0
@@ -103,7 +103,7 @@ exit
  ipv6 ospf6 retransmit-interval 1
  ipv6 ospf6 cost %d
 exit
-`, end.Interface, l.Cost)
+`, end.Interface, []uint32{l.Cost, l.ReverseCost}[i])
 			}
 		}
 	}

@@ -1,0 +1,104 @@
+package topology
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+)
+
+// maxBoundaryPrefixes matches the YANG model.
+const maxBoundaryPrefixes = 64
+
+// CustomerSettings say how a customer interface treats its hosts.
+type CustomerSettings struct {
+	AcceptTTL1, FastLeave bool
+	Boundary              config.Boundary
+}
+
+// customerKeys are the settings that a node, or one of its customer interfaces, gives.
+type customerKeys struct {
+	acceptTTL1, fastLeave *bool
+	send, join            *config.Limit
+}
+
+// addTo returns the fields of a mapping, with those of these keys.
+func (k *customerKeys) addTo(f fields) fields {
+	f["accept-ttl-1"] = into(&k.acceptTTL1, optional(boolean))
+	f["fast-leave"] = into(&k.fastLeave, optional(boolean))
+	f["boundary"] = func(y *yaml.Node) error {
+		return readFields(y, "a boundary", fields{"send": into(&k.send, optional(readLimit)), "join": into(&k.join, optional(readLimit))})
+	}
+	return f
+}
+
+// readCustomerInterface reads a name, or a mapping with the name and settings of its own.
+func (n *fileNode) readCustomerInterface(y *yaml.Node) (name string, err error) {
+	if y.Kind == yaml.ScalarNode {
+		return interfaceName(y)
+	}
+	var own customerKeys
+	err = readFields(y, "a customer interface", own.addTo(fields{"name": into(&name, interfaceName)}), "name")
+	if n.interfaceKeys == nil {
+		n.interfaceKeys = map[string]customerKeys{}
+	}
+	n.interfaceKeys[name] = own
+	return name, err
+}
+
+var (
+	boundaryGroups  = prefixes(prefix("a multicast group, or a prefix of such", config.IsGroupPrefix))
+	boundarySources = prefixes(prefix("a unicast address, or a prefix of such", config.IsSourcePrefix))
+)
+
+func readLimit(y *yaml.Node) (l config.Limit, err error) {
+	if y.Kind == yaml.MappingNode {
+		err = readFields(y, "a boundary's direction", fields{"groups": into(&l.Groups, boundaryGroups), "sources": into(&l.Sources, boundarySources)})
+		return l, err
+	}
+	word := strings.ToLower(y.Value)
+	if word != "none" && word != "any" {
+		return l, errors.New("expected none, any, or a mapping with groups and sources")
+	}
+	return config.Limit{Denied: word == "none"}, nil
+}
+
+func prefixes(read reader[netip.Prefix]) reader[[]netip.Prefix] {
+	return func(y *yaml.Node) ([]netip.Prefix, error) {
+		list, err := atMost(maxBoundaryPrefixes, listOf(read))(y)
+		if err == nil && len(list) == 0 { // a node would take it for "any"
+			err = errors.New("the list is empty; write none in place of the mapping to allow nothing")
+		}
+		slices.SortFunc(list, netip.Prefix.Compare)
+		return slices.Compact(list), err
+	}
+}
+
+// resolveCustomerSettings gives each customer interface the node's settings, where it has none of its own.
+func (n *fileNode) resolveCustomerSettings() error {
+	for _, name := range n.CustomerInterfaces {
+		own, all := n.interfaceKeys[name], n.customerKeys
+		if own == (customerKeys{}) && all == (customerKeys{}) {
+			continue
+		}
+		s := CustomerSettings{
+			AcceptTTL1: *cmp.Or(own.acceptTTL1, all.acceptTTL1, new(false)),
+			FastLeave:  *cmp.Or(own.fastLeave, all.fastLeave, new(false)),
+			Boundary:   config.Boundary{Send: *cmp.Or(own.send, all.send, &config.Limit{}), Join: *cmp.Or(own.join, all.join, &config.Limit{})},
+		}
+		if s.FastLeave && !n.Membership {
+			return fmt.Errorf("fast-leave on %s needs membership: true", name)
+		}
+		if n.Customers == nil {
+			n.Customers = map[string]CustomerSettings{}
+		}
+		n.Customers[name] = s
+	}
+	return nil
+}
