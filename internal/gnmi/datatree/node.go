@@ -52,6 +52,14 @@ func (n *Node) Value() string {
 	return n.values[0]
 }
 
+// Is reports whether text is a spelling of the value of a leaf, or of the first key of an entry.
+func (n *Node) Is(text string) bool {
+	if n != nil && n.schema.IsLeaf() {
+		text, _ = n.schema.Type.parse(text)
+	}
+	return n.Value() == text
+}
+
 // At returns the first node that a path from the root n matches, or nil.
 func (n *Node) At(p Path) *Node {
 	for _, found := range n.Find(p) {

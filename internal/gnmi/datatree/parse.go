@@ -17,7 +17,12 @@ const (
 	// FromTarget is a target's answer. State is kept, and what the schema lacks is
 	// left out, since the target may be of a later release.
 	FromTarget
+	// FromStore is a configuration that a node stored. It is read like a Set, but nobody is there
+	// to correct it, so entries whose keys are spellings of one value are merged.
+	FromStore
 )
+
+func (s Source) isStrict() bool { return s == FromSet || s == FromStore }
 
 // ParseJSON reads the value of the node at a concrete path under the root s, for
 // an [Editor]. It takes RFC 7951 with or without module names, and coerces each
@@ -50,7 +55,7 @@ type parser struct{ from Source }
 
 // admits reports whether to read a value for s. If not, the value is skipped, or refused with the error.
 func (p parser) admits(at Path, s *Schema) (bool, error) {
-	if !s.Config && p.from == FromSet {
+	if !s.Config && p.from.isStrict() {
 		return false, at.errorf("is state, which is read-only")
 	}
 	return s.Config || p.from == FromTarget, nil
@@ -61,7 +66,7 @@ func (p parser) node(at Path, s *Schema, raw rawJSON) (*Node, error) {
 		return nil, err
 	}
 	switch {
-	case raw.isNull() && p.from == FromSet:
+	case raw.isNull() && p.from.isStrict():
 		return nil, at.errorf("null is not a value: use a delete")
 	case raw.isNull():
 		return nil, nil
@@ -129,12 +134,18 @@ func (p parser) list(at Path, s *Schema, raw rawJSON) (*Node, error) {
 		}
 	}
 	slices.SortFunc(entries, compareEntries)
-	for i := 1; i < len(entries); i++ {
-		if compareEntries(entries[i-1], entries[i]) == 0 {
-			return nil, append(above, Step{s, entries[i].values}).errorf("is given twice")
+	kept := entries[:0]
+	for _, entry := range entries {
+		switch last := len(kept) - 1; {
+		case last < 0 || compareEntries(kept[last], entry) != 0:
+			kept = append(kept, entry)
+		case p.from == FromStore || p.from == FromTarget:
+			kept[last] = mergeSpellings(kept[last], entry)
+		default:
+			return nil, append(above, Step{s, entry.values}).errorf("is given twice")
 		}
 	}
-	return newBranch(s, nil, entries), nil
+	return newBranch(s, nil, kept), nil
 }
 
 // entryKeys reads each key from its leaf, or else from the leaf that it refers to.
@@ -199,6 +210,14 @@ func restoreBrackets(raw rawJSON) rawJSON {
 
 // leaf checks the values of a leaf or leaf-list, and takes over texts.
 func (p parser) leaf(at Path, s *Schema, texts []string) (_ *Node, err error) {
+	if len(texts) > 1 && s.Config {
+		sorted := slices.Sorted(slices.Values(texts))
+		for i := 1; i < len(sorted); i++ {
+			if sorted[i] == sorted[i-1] {
+				return nil, at.errorf("%s is given twice", quote(sorted[i]))
+			}
+		}
+	}
 	for i, text := range texts {
 		if texts[i], err = s.Type.parse(text); err != nil && p.from == FromTarget {
 			return nil, nil
@@ -209,13 +228,8 @@ func (p parser) leaf(at Path, s *Schema, texts []string) (_ *Node, err error) {
 	if key, ok := at.keyFor(s); ok && texts[0] != key {
 		return nil, at.errorf("%s differs from the entry's key", quote(texts[0]))
 	}
-	if len(texts) > 1 && s.Config {
-		sorted := slices.Sorted(slices.Values(texts))
-		for i := 1; i < len(sorted); i++ {
-			if sorted[i] == sorted[i-1] {
-				return nil, at.errorf("%s is given twice", quote(sorted[i]))
-			}
-		}
+	if len(texts) > 1 && s.Config && (s.Type.base != baseString || s.Type.canonical != nil) {
+		texts = distinct(texts) // several spellings of a value count as one
 	}
 	return newLeaf(s, texts...), nil
 }

@@ -53,7 +53,7 @@ func edit(t *rapid.T, e *datatree.Editor) {
 		e.Delete(drawPattern(t))
 		return
 	case 1:
-		at, members = yangconv.Path("trees", "tree", drawName(t), "config"), object{"group": "g" + drawName(t), "egresses": []string{drawName(t)}}
+		at, members = yangconv.Path("trees", "tree", drawName(t), "config"), object{"group": "ff3e::" + drawName(t), "egresses": []string{drawName(t)}}
 	case 2:
 		at, members = yangconv.Path("trees", "tree", drawName(t), "paths"), object{"path": []object{{"egress": drawName(t)}}}
 	}

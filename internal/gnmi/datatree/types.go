@@ -24,6 +24,8 @@ type Type struct {
 	limits   yang.YangRange
 	patterns []pattern
 	names    []string
+	// canonical is nil for a string that has only one spelling.
+	canonical func(text string) (string, error)
 }
 
 type base uint8
@@ -58,7 +60,7 @@ func compileType(y *yang.YangType) (*Type, error) {
 	case yang.Yleafref:
 		t.Reference = y.Path
 	case yang.Ystring:
-		t.limits = y.Length
+		t.limits, t.canonical = y.Length, canonicalForms[y.Name]
 		for _, text := range y.Pattern {
 			re, err := regexp.Compile("^(?:" + text + ")$")
 			if err != nil {
@@ -86,7 +88,10 @@ func (t *Type) parse(text string) (string, error) {
 		}
 		return "", fmt.Errorf("%s is not one of %s", quote(text), strings.Join(t.names, ", "))
 	case baseString:
-		return text, t.checkString(text)
+		if err := t.checkString(text); err != nil || t.canonical == nil {
+			return text, err
+		}
+		return t.canonical(text)
 	}
 	return t.parseInteger(text)
 }

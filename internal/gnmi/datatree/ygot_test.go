@@ -70,7 +70,9 @@ func (g configGenerator) value(leaf *yang.Entry) any {
 		}
 		return pick(g, t.Enum.Names()...)
 	case yang.Ystring, yang.Yleafref:
-		if borderline {
+		if name := t.Name; name == "ip-address" || name == "ipv6-address" || name == "ip-range" {
+			return pick(g, "ff3e::a", "ff3e::b")
+		} else if borderline {
 			return strings.Repeat(pick(g, "a", "é", " ", `"`, "/"), pick(g, 0, 1, 15, 16, 45, 46, 64, 65, 255, 256, 1025))
 		} else if leaf.Name == "sha256" {
 			return strings.Repeat(pick(g, "a", "F"), 64)
@@ -181,7 +183,8 @@ func TestWhereYgotDiffers(t *testing.T) {
 		{"ygot does not check mandatory leaves", `{"trees":{"tree":[{"name":"a","config":{"name":"a"}}]}}`, false},
 		{"ygot allows characters that YANG forbids", `{"node":{"config":{"name":"a\u0000"}}}`, false},
 		{"ygot merges entries with the same key", `{"links":{"link":[{"number":1,"config":{"number":1}},{"number":1,"config":{"number":1}}]}}`, false},
-		{"the key * would be gNMI's wildcard", `{"trees":{"tree":[{"name":"*","config":{"name":"*","group":"aa"}}]}}`, false},
+		{"the key * would be gNMI's wildcard", `{"trees":{"tree":[{"name":"*","config":{"name":"*","group":"ff3e::a"}}]}}`, false},
+		{"ygot takes any text for an address", `{"node":{"config":{"address":"aa"}}}`, false},
 		{"state is read-only in a Set", `{"node":{"state":{"version":"1"}}}`, false},
 		{"datatree copies a key into config", `{"links":{"link":[{"number":1}]}}`, true},
 		{"datatree coerces scalars, as gnmic users need", `{"node":{"config":{"index":"1"}}}`, true},

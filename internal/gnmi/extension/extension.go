@@ -42,7 +42,7 @@ func CheckUnless(extensions []*gnmi_ext.Extension, schema *datatree.Schema, conf
 		if err != nil {
 			return err
 		}
-		if leaf := config.At(at); leaf != nil && leaf.Value() == value {
+		if leaf := config.At(at); leaf != nil && leaf.Is(value) {
 			return fmt.Errorf("%s is %q, which the Set's condition forbids", at, value)
 		}
 	}

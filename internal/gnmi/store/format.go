@@ -47,7 +47,7 @@ func decode(data []byte, schema *datatree.Schema) (*datatree.Node, error) {
 	case file.Format != format || file.CRC32 != checksum(file.Config):
 		return nil, errors.New("is damaged or was edited (its format or checksum is wrong)")
 	}
-	value, err := schema.ParseJSON(nil, file.Config, datatree.FromSet)
+	value, err := schema.ParseJSON(nil, file.Config, datatree.FromStore)
 	if err != nil {
 		return nil, fmt.Errorf("does not fit this release's model (%w)", err)
 	}

@@ -2,8 +2,11 @@ package store_test
 
 import (
 	"bytes"
+	"fmt"
+	"hash/crc32"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -96,4 +99,39 @@ func TestBadFileIsReportedAndKept(t *testing.T) {
 			t.Errorf("%.40q was changed", c.data)
 		}
 	}
+}
+
+// spellings.json was written by a release that kept each address as a client had spelled it.
+func TestOpensOtherSpellings(t *testing.T) {
+	const a, b = "2001:db8::a", "2001:db8::b"
+	_, config, _ := strings.Cut(expect.File(t, "testdata/spellings.json"), `"config":`)
+	config, _, _ = strings.Cut(config, `,"crc32"`)
+	for name, c := range map[string]struct {
+		file string
+		want map[string][]string
+	}{
+		"as it was stored": {expect.File(t, "testdata/spellings.json"), map[string][]string{"ff3e::1": {a, b}, "ff3e::2": {a}, "ff3e::3": {a}}},
+		"one key twice": {
+			withChecksum(strings.ReplaceAll(config, "FF3E::2", "ff3e::1")),
+			map[string][]string{"ff3e::1": {a, b}, "ff3e::3": {a}},
+		},
+		"once for any source": {
+			withChecksum(strings.Replace(config, `"static-join":[`, `"static-join":[{"group":"ff3e:0::2"},`, 1)),
+			map[string][]string{"ff3e::1": {a, b}, "ff3e::2": nil, "ff3e::3": {a}},
+		},
+	} {
+		root, _ := open(t, dirWith(t, []byte(c.file))).Config()
+		expect.Equal(t, root.At(yangconv.Path("node", "config", "address")).Value(), "2001:db8::1")
+		sources := map[string][]string{}
+		for _, join := range root.Find(yangconv.Path("interfaces", "interface", "eth2", "membership", "static-joins", "static-join")) {
+			sources[join.Value()] = slices.Sorted(slices.Values(join.Child("config", "sources").Values()))
+		}
+		expect.Named(t, name, sources, c.want)
+		expect.NoError(t, datatree.Validate(root, nil))
+		expect.Value(new(yangconv.Decoder).Decode(root))(t)
+	}
+}
+
+func withChecksum(config string) string {
+	return fmt.Sprintf(`{"format":1,"config":%s,"crc32":"%08x"}`, config, crc32.ChecksumIEEE([]byte(config)))
 }

@@ -2,7 +2,6 @@ package yangconv
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -72,17 +71,11 @@ func bindMembership(c *codec, m *config.Membership) {
 	duration(c, "last-member-query-interval", &m.LastMemberQueryInterval, time.Millisecond)
 	boolean(c, "fast-leave", &m.FastLeave)
 
-	// The list is keyed and sorted by text, but one address has many spellings.
-	seen := map[netip.Addr]bool{}
 	list(c, "static-joins/static-join", &m.StaticJoins, func(c *codec, j *config.StaticJoin) {
 		address(c, "group", &j.Group, groupAddress)
 		addresses(c, "sources", &j.Sources, sourceAddress(j.Group))
-		if c.decoding && seen[j.Group] {
-			c.failf("group", "another entry is also for %s", j.Group)
-		}
-		seen[j.Group] = true
 	})
-	if c.decoding {
+	if c.decoding { // the list is sorted by text
 		slices.SortFunc(m.StaticJoins, func(a, b config.StaticJoin) int { return a.Group.Compare(b.Group) })
 	}
 }

@@ -70,7 +70,7 @@ func fullConfig() *config.Config {
 
 func TestDecodeAndEncode(t *testing.T) {
 	for root, c := range map[*datatree.Node]*config.Config{full(t): fullConfig(), nil: {Node: config.Node{CacheSize: config.DefaultCacheSize}}} {
-		if diff := cmp.Diff(c, expect.Value(new(yangconv.Decoder).Decode(root))(t), cmpopts.EquateComparable(netip.Addr{})); diff != "" {
+		if diff := cmp.Diff(c, expect.Value(new(yangconv.Decoder).Decode(root))(t), cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
 			t.Errorf("Decode (-want +got):\n%s", diff)
 		}
 		if diff := cmp.Diff(root.String(), expect.Value(yangconv.Encode(c))(t).String()); diff != "" {
@@ -175,10 +175,13 @@ func TestDecodeNamesThePath(t *testing.T) {
 		{"trees tree tv config source", `"255.255.255.255"`, "not a unicast address"},
 		{"trees tree tv paths path Zürich config nodes", `["PE1","P1"]`, "must end at the egress"},
 		{joins + " static-join 232.1.1.9 config sources", `["232.0.0.1"]`, "not a unicast address"},
-		{joins, `{"static-join":[{"group":"ff3e::a"},{"group":"FF3E::A"}]}`, "another entry"},
+		{joins, `{"static-join":[{"group":"ff3e::a"},{"group":"FF3E::A"}]}`, "is given twice"},
 	} {
 		at := yangconv.Path(strings.Fields(c.at)...)
-		_, err := new(yangconv.Decoder).Decode(edited(t, root, at, c.json))
+		_, err := yangconv.Schema().ParseJSON(at, []byte(c.json), datatree.FromSet)
+		if err == nil {
+			_, err = new(yangconv.Decoder).Decode(edited(t, root, at, c.json))
+		}
 		if err == nil || !strings.HasPrefix(err.Error(), at.String()) || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s = %s: got %v, want %q in it", at, c.json, err, c.want)
 		}
