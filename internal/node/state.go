@@ -4,6 +4,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"maps"
 
@@ -39,6 +40,7 @@ func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStr
 	}
 	for section, fill := range map[string]func(){
 		"node": r.nodeState, "interfaces": r.interfaces, "nift": r.nift, "schemes": r.schemes, "trees": r.trees, "probes": r.probes,
+		"history": r.history,
 	} {
 		if r.wanted.Wants(section) {
 			fill()
@@ -46,8 +48,9 @@ func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStr
 	}
 	if state := r.out.GetNode().GetState(); state != nil {
 		n.processState(state)
+		r.changes(state)
 	}
-	return &gen.Root{Mrh: r.out}, r.links()
+	return &gen.Root{Mrh: r.out}, errors.Join(r.links(), r.deviceCounters())
 }
 
 // selectedOf yields those of a list's entries that were asked for.

@@ -15,6 +15,7 @@ import (
 // Write replaces a file, and returns once the new one is on disk. A new file has
 // mode 0600; a replaced one keeps its mode and, where allowed, its owner. The
 // caller must ensure that nothing else writes the file at the same time.
+// If only the last step fails, the sync of the directory, the new file is in place.
 func Write(path string, data []byte) error {
 	// A fixed name, so that crashes leave at most one file behind.
 	next := path + ".new"
@@ -27,7 +28,7 @@ func Write(path string, data []byte) error {
 		_ = os.Remove(next)
 		return fmt.Errorf("write %s: %w", path, cmp.Or(errors.Unwrap(err), err))
 	}
-	return syncDirectory(filepath.Dir(path))
+	return SyncDirectory(filepath.Dir(path))
 }
 
 func writeSynced(path, like string, data []byte) error {
@@ -57,10 +58,11 @@ func MkdirAll(dir string) error {
 	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return syncDirectory(filepath.Dir(dir))
+	return SyncDirectory(filepath.Dir(dir))
 }
 
-func syncDirectory(dir string) error {
+// SyncDirectory returns once the names in a directory are on disk.
+func SyncDirectory(dir string) error {
 	d, err := os.Open(dir)
 	if err != nil {
 		return err

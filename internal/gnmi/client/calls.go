@@ -13,6 +13,7 @@ import (
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/extension"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 )
 
@@ -31,6 +32,21 @@ func (c *Client) Get(ctx context.Context, paths ...string) (*gen.Root, error) {
 func (c *Client) GetConfig(ctx context.Context, paths ...string) (*datatree.Node, error) {
 	data, err := c.get(ctx, gnmi.GetRequest_CONFIG, paths)
 	return data.WithoutDefaults(), err
+}
+
+// GetStored is GetConfig for the whole of a configuration in the node's history.
+func (c *Client) GetStored(ctx context.Context, number uint64) (*datatree.Node, error) {
+	reply, err := c.gnmi.Get(ctx, &gnmi.GetRequest{Encoding: gnmi.Encoding_JSON_IETF, Extension: []*gnmi_ext.Extension{extension.Stored(number)}})
+	if err != nil {
+		return nil, c.Explain(err)
+	}
+	data := datatree.Gather()
+	for _, n := range reply.GetNotification() {
+		if err := gather(data, n); err != nil {
+			return nil, err
+		}
+	}
+	return data.Root().WithoutDefaults(), nil
 }
 
 // GetJSON returns the RFC 7951 value at a path with no wildcards, or nil if there is

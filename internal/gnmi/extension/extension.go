@@ -1,8 +1,9 @@
-// Package extension defines the gNMI extension that is mrh-nos's own, for server and client alike.
+// Package extension defines the gNMI extensions that are mrh-nos's own, for server and client alike.
 package extension
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
@@ -47,6 +48,31 @@ func CheckUnless(extensions []*gnmi_ext.Extension, schema *datatree.Schema, conf
 		}
 	}
 	return nil
+}
+
+const stored = "mrh-nos:stored "
+
+// Stored names a configuration of the node's history. A Get reads that one, and a Set starts from it
+// instead of from the configuration in effect.
+func Stored(number uint64) *gnmi_ext.Extension { return experimental(fmt.Sprint(stored, number)) }
+
+// IsStored reports whether e is what [Stored] returns.
+func IsStored(e *gnmi_ext.Extension) bool { return strings.HasPrefix(messageOf(e), stored) }
+
+// StoredNumber returns the number of the one extension that [IsStored].
+func StoredNumber(extensions []*gnmi_ext.Extension) (uint64, error) {
+	var texts []string
+	for _, e := range extensions {
+		if IsStored(e) {
+			texts = append(texts, messageOf(e)[len(stored):])
+		}
+	}
+	text := strings.Join(texts, ", ")
+	number, err := strconv.ParseUint(text, 10, 64)
+	if err != nil {
+		return 0, fmt.Errorf("a request names one stored configuration by its number, not %.40q", text)
+	}
+	return number, nil
 }
 
 func experimental(message string) *gnmi_ext.Extension {

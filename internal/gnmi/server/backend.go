@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/store"
 )
 
 // A Backend is the device behind a server.
@@ -32,6 +33,10 @@ type Backend interface {
 	// State may run concurrently with any method. The server discards a result that
 	// overlapped a Commit, so State need not lock against Commit for consistency.
 	State(ctx context.Context, selected datatree.Selection) (ygot.GoStruct, error)
+
+	// RecordsChanged tells that [Server.LastChange], [Server.Pending] or [Server.History] has
+	// changed. It must not wait.
+	RecordsChanged()
 }
 
 type rollbackKey struct{}
@@ -49,9 +54,12 @@ type Change interface {
 	Abort()
 }
 
-// A Store keeps the configuration across restarts. Save leaves the old one if it fails.
+// A Store keeps the configuration across restarts, as [store.Store] does.
 type Store interface {
-	Save(config *datatree.Node) error
+	Save(config *datatree.Node, change store.Change) error
+	Undo() error
+	History() []store.Record
+	Read(number uint64) (*datatree.Node, error)
 }
 
 // Unavailable marks a backend's error as temporary: the client may try again.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"syscall"
 
 	"google.golang.org/grpc/codes"
 
@@ -24,7 +23,7 @@ func (s *Server) commit(ctx context.Context, edit editFunc, store bool) (before 
 	case err != nil:
 		return nil, err
 	case config == before && store:
-		return before, s.saveUnlocked(config) // an urgent Set may have made the same change
+		return before, s.save(config) // an urgent Set may have made the same change
 	case config == before:
 		return before, nil
 	}
@@ -52,8 +51,9 @@ func (s *Server) commit(ctx context.Context, edit editFunc, store bool) (before 
 	if err != nil {
 		return nil, err
 	}
+	made := newChange(ctx, false)
 	if store {
-		if change, err = s.saveOrAbort(change, config); err != nil {
+		if change, err = s.saveOrAbort(change, config, made); err != nil {
 			return nil, err
 		}
 	}
@@ -63,8 +63,10 @@ func (s *Server) commit(ctx context.Context, edit editFunc, store bool) (before 
 	if err == nil {
 		err = s.activate(change, config)
 	}
-	if err != nil && store {
-		err = withCode(codes.Internal, errors.Join(err, s.saveUnlocked(s.config)))
+	if err == nil {
+		s.recordChange(made)
+	} else if store {
+		err = withCode(codes.Internal, errors.Join(err, s.unsave()))
 	}
 	return before, err
 }
@@ -82,49 +84,6 @@ func backendError(ctx context.Context, err error) error {
 		return contextError(ctx)
 	}
 	return withCode(codes.InvalidArgument, err)
-}
-
-// saveOrAbort stores a prepared configuration, and returns its change. It aborts the change and
-// returns nil if storing fails, or to let urgent Sets pass while the disk is busy.
-func (s *Server) saveOrAbort(change Change, config *datatree.Node) (Change, error) {
-	saved := make(chan error, 1)
-	go func() { saved <- s.save(config) }()
-	select {
-	case err := <-saved:
-		if err != nil {
-			change.Abort()
-			return nil, err
-		}
-		return change, nil
-	case <-s.urgentWaits:
-		change.Abort()
-		s.unlockEditing()
-		defer s.lockEditing()
-		return nil, <-saved
-	}
-}
-
-// saveUnlocked stores a configuration, and lets urgent Sets pass meanwhile.
-func (s *Server) saveUnlocked(config *datatree.Node) error {
-	s.unlockEditing()
-	defer s.lockEditing()
-	return s.save(config)
-}
-
-func (s *Server) save(config *datatree.Node) error {
-	if s.store == nil {
-		return nil
-	}
-	err := s.store.Save(config)
-	if err == nil {
-		return nil
-	}
-	s.log.Error("cannot store the configuration", "error", err)
-	code := codes.Internal
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG) {
-		code = codes.ResourceExhausted
-	}
-	return errorf(code, "cannot store the configuration: %w", err)
 }
 
 // activate switches the backend and the readers to the new configuration together.

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/store"
 )
 
 const (
@@ -24,6 +25,7 @@ const (
 // A pendingCommit is in effect, but the store still holds the configuration before it.
 type pendingCommit struct {
 	id     string
+	made   store.Change
 	before *datatree.Node
 	// repaired is before, with the urgent Sets that came since.
 	repaired *datatree.Node
@@ -56,14 +58,18 @@ func checkCommit(c *gnmi_ext.Commit, operations int) error {
 // The caller of each method below holds both locks.
 
 func (s *Server) beginPending(c *gnmi_ext.Commit, before *datatree.Node) {
-	s.schedule(pendingCommit{id: c.GetId(), before: before, repaired: before}, cmp.Or(c.GetCommit().GetRollbackDuration().AsDuration(), defaultRollback))
+	made, _ := s.LastChange()
+	s.schedule(pendingCommit{id: c.GetId(), made: made, before: before, repaired: before}, cmp.Or(c.GetCommit().GetRollbackDuration().AsDuration(), defaultRollback))
 }
 
 // schedule replaces the pending commit, so that an earlier timer that has already fired does nothing.
 func (s *Server) schedule(commit pendingCommit, after time.Duration) {
-	s.endPending()
+	if s.pending != nil {
+		s.pending.timer.Stop()
+	}
 	p := &commit
 	s.pending = p
+	s.recordPending(Pending{p.id, time.Now().Add(after)})
 	p.timer = time.AfterFunc(after, func() {
 		s.writer <- struct{}{}
 		s.lockEditing()
@@ -78,6 +84,7 @@ func (s *Server) endPending() {
 	if s.pending != nil {
 		s.pending.timer.Stop()
 		s.pending = nil
+		s.recordPending(Pending{})
 	}
 }
 
@@ -121,7 +128,7 @@ func (s *Server) resolvePending(ctx context.Context, c *gnmi_ext.Commit) error {
 		s.schedule(*p, c.GetSetRollbackDuration().GetRollbackDuration().AsDuration())
 		return nil
 	}
-	if err := s.saveUnlocked(s.config); err != nil {
+	if err := s.saveAs(s.config, s.pending.made); err != nil {
 		return err
 	}
 	s.endPending()

@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -46,12 +47,17 @@ func TestFullDisk(t *testing.T) {
 	filler := filepath.Join(on.stateDir, "filler")
 	expect.Equal(t, errors.Is(os.WriteFile(filler, make([]byte, 64<<10), 0o600), syscall.ENOSPC), true)
 
-	refused(t, s.set(&gnmi.SetRequest{Update: updates(nodeName, `"lost"`)}), codes.ResourceExhausted, "no space left")
+	// This Set needs more room than the history could give.
+	grow := updates(nodeName, `"lost"`, "/mrh/trees/tree", "["+strings.Join(manyTrees(200, `["B"]`), ",")+"]")
+	refused(t, s.set(&gnmi.SetRequest{Update: grow}), codes.ResourceExhausted, "no space left")
+	expect.Equal(t, s.history(), "A kept")
 	expect.Equal(t, s.value(nodeName), `"kept"`)
 	expect.Equal(t, s.snapshot().aborts, 1)
 
 	// A commit cannot be confirmed, but it can be rolled back.
-	expect.NoError(t, s.set(begin("c", 0)))
+	trial := begin("c", 0)
+	trial.Update = grow
+	expect.NoError(t, s.set(trial))
 	refused(t, s.set(confirm("c")), codes.ResourceExhausted)
 	expect.NoError(t, s.set(cancel("c")))
 
@@ -60,4 +66,19 @@ func TestFullDisk(t *testing.T) {
 	expect.Equal(t, s.value(nodeName), `"kept"`)
 	expect.NoError(t, os.Remove(filler))
 	s.update(nodeName, `"room again"`)
+}
+
+func TestTheHistoryGivesWayOnASmallDisk(t *testing.T) {
+	on := setup{stateDir: smallDisk(t)}
+	if on.stateDir == "" {
+		return
+	}
+	s := startWith(t, on)
+	s.loadTrees(manyTrees(150, `["B"]`)) // the disk holds a few of these
+	for name := range strings.FieldsSeq("B C D E F G H") {
+		s.update(nodeName, toJSON(name))
+	}
+	if kept := s.history(); !strings.HasSuffix(kept, "G H") || strings.Contains(kept, "A") {
+		t.Errorf("the history is %s", kept)
+	}
 }

@@ -10,10 +10,11 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/extension"
 )
 
 func (h handlers) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetResponse, error) {
-	depth, err := h.checkRead(req, len(req.GetPath()), req.GetExtension())
+	depth, err := h.checkRead(req, len(req.GetPath()), slices.DeleteFunc(slices.Clone(req.GetExtension()), extension.IsStored))
 	if err != nil {
 		return nil, err
 	}
@@ -32,7 +33,7 @@ func (h handlers) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetRespo
 		return nil, err
 	}
 	defer leave()
-	view, err := h.readType(ctx, req.GetType(), h.schema.SelectDepth(depth, slices.Concat(patterns...)...))
+	view, err := h.readFor(ctx, req, h.schema.SelectDepth(depth, slices.Concat(patterns...)...))
 	if err != nil {
 		return nil, err
 	}
@@ -45,9 +46,12 @@ func (h handlers) Get(ctx context.Context, req *gnmi.GetRequest) (*gnmi.GetRespo
 	return &gnmi.GetResponse{Notification: reply.notifications}, nil
 }
 
-func (s *Server) readType(ctx context.Context, dataType gnmi.GetRequest_DataType, selected datatree.Selection) (*datatree.Node, error) {
+func (s *Server) readFor(ctx context.Context, req *gnmi.GetRequest, selected datatree.Selection) (*datatree.Node, error) {
+	if slices.ContainsFunc(req.GetExtension(), extension.IsStored) {
+		return s.readStoredFor(req, selected)
+	}
 	backend := s.backend
-	switch dataType {
+	switch req.GetType() {
 	case gnmi.GetRequest_ALL:
 	case gnmi.GetRequest_CONFIG:
 		selected, backend = selected.Intersect(s.leaves.config), nil
@@ -56,9 +60,21 @@ func (s *Server) readType(ctx context.Context, dataType gnmi.GetRequest_DataType
 	case gnmi.GetRequest_OPERATIONAL:
 		selected = selected.Intersect(s.leaves.operational)
 	default:
-		return nil, errorf(codes.InvalidArgument, "the data type %s is unknown", dataType)
+		return nil, errorf(codes.InvalidArgument, "the data type %s is unknown", req.GetType())
 	}
 	return s.read(ctx, backend, func() datatree.Selection { return selected })
+}
+
+func (s *Server) readStoredFor(req *gnmi.GetRequest, selected datatree.Selection) (*datatree.Node, error) {
+	number, err := storedNumber(req.GetExtension())
+	if err != nil {
+		return nil, err
+	}
+	if req.GetType() != gnmi.GetRequest_ALL && req.GetType() != gnmi.GetRequest_CONFIG {
+		return nil, errorf(codes.InvalidArgument, "a stored configuration has no data of the type %s", req.GetType())
+	}
+	config, err := s.readStored(number)
+	return selected.Intersect(s.leaves.config).Effective(config), err
 }
 
 type getReply struct {

@@ -104,6 +104,8 @@ func (d *device) Prepare(_ context.Context, root *datatree.Node) (gnmiserver.Cha
 	return prepared{d, c}, err
 }
 
+func (*device) RecordsChanged() {}
+
 type prepared struct {
 	*device
 	config *config.Config

@@ -9,6 +9,8 @@ import (
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/extension"
 )
 
 var encodings = []gnmi.Encoding{gnmi.Encoding_JSON, gnmi.Encoding_JSON_IETF, gnmi.Encoding_PROTO}
@@ -69,4 +71,10 @@ func replyPrefix(prefix, path *gnmi.Path) *gnmi.Path {
 		return nil
 	}
 	return &gnmi.Path{Origin: origin, Target: prefix.GetTarget()}
+}
+
+// storedNumber returns which configuration of the history a request names.
+func storedNumber(extensions []*gnmi_ext.Extension) (uint64, error) {
+	number, err := extension.StoredNumber(extensions)
+	return number, withCode(codes.InvalidArgument, err)
 }

@@ -92,7 +92,8 @@ type Server struct {
 	config     *datatree.Node
 	generation uint64
 
-	feeds feeds
+	records records
+	feeds   feeds
 	// The unix sockets have shares of their own, so no remote user can lock out a local one.
 	tcpCalls, unixCalls  callShares
 	gets                 getQueue

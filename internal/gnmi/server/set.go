@@ -40,11 +40,21 @@ func (s *Server) set(ctx context.Context, req *gnmi.SetRequest, t *transaction) 
 	if err := admit(); err != nil || isClaimOnly(req) {
 		return err
 	}
+	var restored *datatree.Node
+	if ext.restores {
+		if restored, err = s.readStored(ext.stored); err != nil {
+			return err
+		}
+	}
 	edit := func(config *datatree.Node) (*datatree.Node, error) {
 		if err := extension.CheckUnless(req.GetExtension(), s.schema, config); err != nil {
 			return nil, withCode(codes.Aborted, err)
 		}
 		t.editor, t.results, t.summary = datatree.Edit(config), nil, nil
+		if ext.restores {
+			t.editor.Replace(nil, restored)
+			t.summary = []string{fmt.Sprint("RESTORE ", ext.stored)}
+		}
 		err := t.run(ctx, req)
 		return t.editor.Root(), err
 	}
@@ -85,6 +95,9 @@ type setExtensions struct {
 	commit *gnmi_ext.Commit
 	claim  *gnmi_ext.MasterArbitration
 	urgent bool
+	// With restores, the operations apply to the configuration of the history that has the number stored.
+	restores bool
+	stored   uint64
 }
 
 func checkSet(req *gnmi.SetRequest) (ext setExtensions, err error) {
@@ -108,6 +121,9 @@ func checkSet(req *gnmi.SetRequest) (ext setExtensions, err error) {
 		case extension.IsUrgent(e):
 			ext.urgent = true
 		case extension.IsUnless(e):
+		case extension.IsStored(e):
+			ext.restores = true
+			ext.stored, err = storedNumber(req.GetExtension())
 		default:
 			err = unsupportedExtension(e, "Set")
 		}
@@ -117,6 +133,9 @@ func checkSet(req *gnmi.SetRequest) (ext setExtensions, err error) {
 	}
 	if ext.urgent && ext.commit != nil {
 		return ext, errorf(codes.InvalidArgument, "an urgent Set cannot have a commit extension")
+	}
+	if ext.restores && ext.commit != nil && ext.commit.GetCommit() == nil {
+		return ext, errorf(codes.InvalidArgument, "the commit action %s cannot restore a configuration", commitAction(ext.commit))
 	}
 	return ext, nil
 }

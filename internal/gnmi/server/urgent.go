@@ -42,6 +42,7 @@ func (s *Server) setUrgently(ctx context.Context, admit func() error, edit editF
 	if err := s.activate(change, after); err != nil {
 		return err
 	}
+	s.recordChange(newChange(ctx, true))
 	if p := s.pending; p != nil {
 		p.repaired = carryOver(before, after, p.repaired)
 	}
@@ -101,8 +102,8 @@ func (s *Server) storeInBackground(ctx context.Context) {
 // storeConfirmed stores the configuration without a pending commit. The caller holds both locks.
 func (s *Server) storeConfirmed() error {
 	if s.pending == nil {
-		return s.saveUnlocked(s.config)
+		return s.save(s.config)
 	}
 	// The backend has never seen pending.repaired, and a node must be able to start from what is stored.
-	return s.saveUnlocked(s.pending.before)
+	return s.save(s.pending.before)
 }

@@ -14,6 +14,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/extension"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/store"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 )
 
 const tvEgresses = tv + "/config/egresses"
@@ -25,20 +27,30 @@ func (t *target) urgently(pairs ...string) {
 
 // A disk is a store that can be full, or slow.
 type disk struct {
+	*store.Store
 	full   atomic.Bool
 	onSave atomic.Pointer[func()]
-	config atomic.Pointer[datatree.Node]
 }
 
-func (d *disk) Save(config *datatree.Node) error {
+func newDisk(t *testing.T) *disk {
+	d := &disk{Store: expect.Value(store.Open(t.TempDir(), yangconv.Schema()))(t)}
+	t.Cleanup(func() { d.Close() })
+	return d
+}
+
+func (d *disk) Save(config *datatree.Node, change store.Change) error {
 	if wait := d.onSave.Load(); wait != nil {
 		(*wait)()
 	}
 	if d.full.Load() {
 		return syscall.ENOSPC
 	}
-	d.config.Store(config)
-	return nil
+	return d.Store.Save(config, change)
+}
+
+func (d *disk) config() *datatree.Node {
+	config, _ := d.Config()
+	return config
 }
 
 func TestARollbackKeepsUrgentSets(t *testing.T) {
@@ -70,7 +82,7 @@ func TestAnUrgentSetThatDependsOnACommitGoesWithIt(t *testing.T) {
 }
 
 func TestAnUrgentSetIsStoredOnceTheDiskHasRoom(t *testing.T) {
-	d := new(disk)
+	d := newDisk(t)
 	s := startWith(t, setup{store: d})
 	d.full.Store(true)
 	s.urgently(tvEgresses, `["B"]`)
@@ -78,13 +90,13 @@ func TestAnUrgentSetIsStoredOnceTheDiskHasRoom(t *testing.T) {
 	// An ordinary Set is on disk when it is answered, even one that changes nothing.
 	refused(t, s.set(&gnmi.SetRequest{Update: updates(tvEgresses, `["B"]`)}), codes.ResourceExhausted)
 	d.full.Store(false)
-	expect.Eventually(t, "it is stored", func() bool { return d.config.Load() == s.server.Config() })
+	expect.Eventually(t, "it is stored", func() bool { return d.config() == s.server.Config() })
 }
 
 func TestAnUrgentSetPassesAnOrdinaryOneThatWaits(t *testing.T) {
 	for _, waitsFor := range []string{"disk", "plugin"} {
 		t.Run(waitsFor, func(t *testing.T) {
-			d := new(disk)
+			d := newDisk(t)
 			s := startWith(t, setup{store: d})
 			waiting, resume, answer := make(chan struct{}), make(chan struct{}), make(chan error)
 			wait := sync.OnceFunc(func() { close(waiting); <-resume })
@@ -99,7 +111,7 @@ func TestAnUrgentSetPassesAnOrdinaryOneThatWaits(t *testing.T) {
 			expect.Equal(t, s.value(nodeName), `"A"`)
 			close(resume)
 			expect.NoError(t, <-answer)
-			expect.Equal(t, d.config.Load().Child("mrh", "node", "config", "name").Value(), "slow")
+			expect.Equal(t, d.config().Child("mrh", "node", "config", "name").Value(), "slow")
 			expect.Equal(t, s.value(nodeName), `"slow"`)
 			expect.Equal(t, s.value(tvEgresses), `["B"]`)
 		})

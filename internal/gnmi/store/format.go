@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"os"
 	"strconv"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
@@ -12,23 +13,46 @@ import (
 
 // format is the version of the file that this release writes:
 //
-//	{"format":1,"config":RFC7951,"crc32":"HEX"}
+//	{"format":1,"change":{"time":...},"config":RFC7951,"crc32":"HEX"}
 //
-// The checksum covers the bytes of the config member.
+// The checksum covers the bytes of the config member. The first release neither writes nor reads change.
 const format = 1
 
 func checksum(config []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(config)) }
 
 // encode writes the members by hand, because encoding/json would scan the whole
 // configuration again on each Set, and might change the bytes under the checksum.
-func encode(b []byte, config *datatree.Node, cache *datatree.JSONCache) []byte {
+func encode(b []byte, config *datatree.Node, change Change, cache *datatree.JSONCache) []byte {
 	b = strconv.AppendInt(append(b, `{"format":`...), format, 10)
+	header, _ := json.Marshal(change) // only a year beyond 9999 could fail
+	b = append(append(b, `,"change":`...), header...)
 	b = append(b, `,"config":`...)
 	start := len(b)
 	b = cache.Append(b, config)
 	sum := checksum(b[start:])
 	b = strconv.AppendQuote(append(b, `,"crc32":`...), sum)
 	return append(b, "}\n"...)
+}
+
+// readRecord reads only the start of a file. If that has no change, the file's own time serves.
+func readRecord(path string, number uint64) Record {
+	r := Record{Number: number}
+	if info, err := os.Stat(path); err == nil {
+		r.Time, r.size = info.ModTime(), info.Size()
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return r
+	}
+	defer f.Close()
+	d := json.NewDecoder(f)
+	for _, want := range []json.Token{json.Delim('{'), "format", float64(format), "change"} {
+		if got, _ := d.Token(); got != want {
+			return r
+		}
+	}
+	_ = d.Decode(&r.Change) // what is unreadable stays unknown
+	return r
 }
 
 // decode's errors complete a sentence that starts with the file's name.

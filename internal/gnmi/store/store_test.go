@@ -56,7 +56,7 @@ func TestSaveAndReopen(t *testing.T) {
 			t.Error("a new directory has a configuration")
 		}
 		expect.NoError(t, os.WriteFile(filepath.Join(dir, "config.json.new"), []byte("left by a crash"), 0o600))
-		expect.NoError(t, s.Save(root))
+		expect.NoError(t, s.Save(root, store.Change{}))
 		expect.NoError(t, s.Close())
 		if got, found := open(t, dir).Config(); !found || got.String() != root.String() {
 			t.Errorf("got %s, want %s", got, root)
