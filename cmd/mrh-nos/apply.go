@@ -12,7 +12,7 @@ import (
 )
 
 func configurationCommands() []*cobra.Command {
-	return []*cobra.Command{applyCommand()}
+	return []*cobra.Command{applyCommand(), historyCommand()}
 }
 
 func applyCommand() *cobra.Command {
@@ -61,13 +61,17 @@ func printApplied(out io.Writer, r fleet.Result[[]controller.Difference], dryRun
 		fmt.Fprintf(out, "%s: changed\n", name)
 	default:
 		fmt.Fprintf(out, "%s: would change\n", name)
-		for _, d := range r.Value {
-			if d.Old != "" {
-				fmt.Fprintln(out, terminal.Safe("  - "+d.Path+" "+d.Old))
-			}
-			if d.New != "" {
-				fmt.Fprintln(out, terminal.Safe("  + "+d.Path+" "+d.New))
-			}
+		printDifferences(out, r.Value)
+	}
+}
+
+func printDifferences(out io.Writer, differences []controller.Difference) {
+	for _, d := range differences {
+		if d.Old != "" {
+			fmt.Fprintln(out, terminal.Safe("  - "+d.Path+" "+d.Old))
+		}
+		if d.New != "" {
+			fmt.Fprintln(out, terminal.Safe("  + "+d.Path+" "+d.New))
 		}
 	}
 }
