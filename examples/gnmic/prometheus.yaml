@@ -1,4 +1,4 @@
-# A gnmic collector that exports the counters of a lab to Prometheus, at
+# A gnmic collector that exports the status and counters of a lab to Prometheus, at
 # http://127.0.0.1:9804/metrics. As root:
 #
 #   mrh-nos lab up examples/topologies/ring.yaml --controller
@@ -25,11 +25,27 @@ subscriptions:
     paths:
       - /mrh/trees/tree/state/counters
       - /mrh/links/link/state/counters
+      - /mrh/interfaces/interface/state/counters
       - /mrh/schemes/scheme/state/counters
       - /mrh/schemes/scheme/state/restarts
       - /mrh/node/state/counters
       - /mrh/node/state/cache
       - /mrh/node/drops/drop/state/packets
+      - /mrh/node/drops/named-drop/state/packets
+  # Sampled too, since a series that is not sent again expires.
+  status:
+    mode: stream
+    stream-mode: sample
+    sample-interval: 10s
+    paths:
+      - /mrh/interfaces/interface/state/oper-status
+      - /mrh/links/link/state/oper-status
+      - /mrh/links/link/bfd/state/session-state
+      - /mrh/trees/tree/state/status
+      - /mrh/schemes/scheme/state/status
+      - /mrh/node/state/boot-time
+      - /mrh/node/state/certificate-expiry
+      - /mrh/node/state/goroutines
 
 outputs:
   prometheus:
@@ -37,9 +53,17 @@ outputs:
     listen: 127.0.0.1:9804
     # A deleted tree, or a node that has stopped, disappears after three samples.
     expiration: 30s
-    event-processors: [fewer-labels]
+    event-processors: [fewer-labels, status-numbers]
 
 processors:
   fewer-labels:
     event-delete:
       tag-names: ["^subscription-name$"]
+  # Prometheus stores only numbers: 0 is a fault, 1 is working, and 2 is off on purpose.
+  status-numbers:
+    event-strings:
+      value-names: ["status$", "session-state$"]
+      transforms:
+        - replace: {apply-on: value, old: "^(up|active|running)$", new: "1"}
+        - replace: {apply-on: value, old: "^(idle|disabled|admin-down)$", new: "2"}
+        - replace: {apply-on: value, old: "^[a-z].*", new: "0"}

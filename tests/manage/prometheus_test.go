@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net"
 	"net/http"
+	"os/exec"
 	"regexp"
 	"slices"
 	"strconv"
@@ -37,6 +38,16 @@ func TestPrometheusExample(t *testing.T) {
 	expect.NoError(t, l.Sender(t, "paris", "239.7.7.7").Send(t.Context(), 3, 0))
 	l.AwaitDrops(t, "paris", "no-tree", 3)
 
+	const bfd, enabled = "/mrh/links/link[number=1]/bfd/config", `{"enabled": true, "interval": 200, "multiplier": 100}`
+	l.Set(t, "paris", harness.Update(bfd, enabled), harness.Update("/mrh/trees", trees("idle", 1)))
+	l.Set(t, "brussels", harness.Update(bfd, enabled))
+	// This one's neighbor runs no BFD.
+	l.Set(t, "frankfurt", harness.Update(bfd, enabled), harness.Update("/mrh/schemes/scheme[name=rbs]/config/enabled", "false"))
+	expect.NoError(t, l.SetLink("frankfurt", "strasbourg", false))
+	const session, link = "/mrh/links/link[number=1]/bfd/state/session-state", "/mrh/links/link[number=2]/state/oper-status"
+	watch(t, l.Clients["paris"], onChange, session).await(t, session, "up")
+	watch(t, l.Clients["frankfurt"], onChange, link).await(t, link, "down")
+
 	s.enter(t, fmt.Sprintf("mkdir /run/mrh-nos-lab && ln -s %q /run/mrh-nos-lab/default", l.Dir))
 	config := expect.File(t, testenv.Path("examples", "gnmic", "prometheus.yaml"))
 	s.enter(t, regexp.MustCompile(`gnmic --config .*`).FindString(config)+" &")
@@ -53,6 +64,16 @@ func TestPrometheusExample(t *testing.T) {
 		`mrh_node_state_counters_delivered{source="cologne"}`:                                   40,
 		`mrh_node_state_counters_delivered{source="frankfurt"}`:                                 0,
 		`mrh_schemes_scheme_state_counters_packets{scheme_name="flexbits",source="strasbourg"}`: 0,
+
+		`mrh_interfaces_interface_state_oper_status{interface_name="link2",source="frankfurt"}`: 0,
+		`mrh_links_link_state_oper_status{link_number="1",source="paris"}`:                      1,
+		`mrh_links_link_state_oper_status{link_number="2",source="frankfurt"}`:                  0,
+		`mrh_links_link_bfd_state_session_state{link_number="1",source="paris"}`:                1,
+		`mrh_links_link_bfd_state_session_state{link_number="1",source="frankfurt"}`:            0,
+		`mrh_trees_tree_state_status{source="paris",tree_name="tv"}`:                            1,
+		`mrh_trees_tree_state_status{source="paris",tree_name="idle/0"}`:                        2,
+		`mrh_schemes_scheme_state_status{scheme_name="rbs",source="paris"}`:                     1,
+		`mrh_schemes_scheme_state_status{scheme_name="rbs",source="frankfurt"}`:                 2,
 	}
 	var got map[string]string
 	defer func() {
@@ -67,6 +88,16 @@ func TestPrometheusExample(t *testing.T) {
 	for series, value := range want {
 		expect.Named(t, series, got[series], strconv.Itoa(value))
 	}
+	exported := strings.Join(slices.Collect(maps.Keys(got)), " ")
+	for _, metric := range regexp.MustCompile(`mrh_\w+`).FindAllString(expect.File(t, testenv.Path("examples", "prometheus", "alerts.yaml")), -1) {
+		if !strings.Contains(exported, metric+"{") && metric != "mrh_node_state_certificate_expiry" { // a lab has no TLS
+			t.Errorf("an alert uses %s, which is not exported", metric)
+		}
+	}
+}
+
+func TestAlertRules(t *testing.T) {
+	harness.Wait(t, exec.Command(testenv.Tool(t, "promtool"), "test", "rules", testenv.Path("examples", "prometheus", "alerts_test.yaml"))).OK(t)
 }
 
 // scrape returns the value of each series, and none while the collector is starting.
