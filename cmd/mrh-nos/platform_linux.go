@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 )
 
 func nodeCommands() []*cobra.Command {
@@ -16,4 +17,12 @@ func labTargets(name string) (map[string]string, error) {
 		return nil, err
 	}
 	return l.Targets(), nil
+}
+
+func labLocations(name string) (map[string]topology.Location, error) {
+	l, err := lab.Find(name)
+	if err != nil {
+		return nil, err
+	}
+	return l.Locations, nil
 }

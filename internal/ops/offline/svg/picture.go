@@ -1,4 +1,4 @@
-// Package svg draws a trace on its network, as SVG.
+// Package svg lays out a network, and draws a trace on it as SVG.
 package svg
 
 import (
@@ -61,14 +61,41 @@ type scene struct {
 // header bytes on each of its links. It is a map if most nodes have a location.
 func SVG(t *topology.Topology, trace *offline.Trace) []byte {
 	s := newScene(t, trace)
+	s.layOut()
+	s.placeTags()
+	return s.svg(trace.Summary())
+}
+
+// A Layout has a place for each of a topology's nodes, and for each link the control point of its
+// quadratic Bézier curve.
+type Layout struct {
+	Places   []r2.Vec `json:"places"`
+	Controls []r2.Vec `json:"controls"`
+	// IsMap is set if the places follow the nodes' locations.
+	IsMap bool `json:"isMap"`
+}
+
+// LayOut returns the layout that SVG gives a trace that starts at the first node and goes nowhere.
+func LayOut(t *topology.Topology) Layout {
+	s := newScene(t, &offline.Trace{Start: t.Nodes[0].Name})
+	s.layOut()
+	l := Layout{IsMap: s.isMap()}
+	for _, n := range s.nodes {
+		l.Places = append(l.Places, n.at)
+	}
+	for _, e := range s.edges {
+		l.Controls = append(l.Controls, e.control())
+	}
+	return l
+}
+
+func (s *scene) layOut() {
 	if s.isMap() {
 		s.layOutMap()
 	} else {
 		s.layOutLevels()
 	}
 	s.bendEdges()
-	s.placeTags()
-	return s.svg(trace.Summary())
 }
 
 func newScene(t *topology.Topology, trace *offline.Trace) *scene {
