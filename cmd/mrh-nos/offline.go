@@ -43,12 +43,19 @@ type workspace struct {
 }
 
 func (f *offlineFlags) open(cmd *cobra.Command, topologyFile *string) (*workspace, error) {
-	w := &workspace{topology: &topology.Topology{}, progress: newProgressLine(cmd.ErrOrStderr())}
-	var err error
-	if topologyFile != nil {
-		if w.topology, err = f.file.load(cmd, *topologyFile); err != nil {
-			return nil, err
-		}
+	if topologyFile == nil {
+		return f.newWorkspace(cmd, &topology.Topology{})
+	}
+	t, err := f.file.load(cmd, *topologyFile)
+	if err != nil {
+		return nil, err
+	}
+	return f.newWorkspace(cmd, t)
+}
+
+func (f *offlineFlags) newWorkspace(cmd *cobra.Command, t *topology.Topology) (w *workspace, err error) {
+	w = &workspace{topology: t, progress: newProgressLine(cmd.ErrOrStderr())}
+	if len(t.Nodes) > 0 {
 		if w.network, err = offline.NewNetwork(w.topology); err != nil {
 			return nil, err
 		}

@@ -6,49 +6,86 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
+	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 )
 
 func validateCommand() *cobra.Command {
-	var pluginDir string
+	var flags offlineFlags
 	cmd := &cobra.Command{
 		Use:   "validate FILE",
-		Short: "Check a node's configuration file",
-		Long: `Run the checks of a Set on a file in JSON or YAML, with real plugins encoding
-its trees. Only whether its network devices exist is left to the node.`,
-		Example: "  mrh-nos validate examples/node.yaml",
+		Short: "Check a node's configuration file, or a topology",
+		Long: `Run the checks of a Set on a node's configuration in JSON or YAML, or check a
+topology of any format. Real plugins encode the trees. Only whether the network
+devices exist is left to the nodes.`,
+		Example: "  mrh-nos validate examples/node.yaml\n  mrh-nos validate examples/topologies/paths.yaml",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			document, err := yangconv.ReadFile(args[0])
+			path := args[0]
+			data, err := textfile.Read(path, yangconv.MaxFileSize)
 			if err != nil {
 				return err
 			}
-			c, err := new(yangconv.Decoder).Decode(document)
+			document, err := yangconv.Parse(data)
+			if err != nil && topology.Resembles(path, data) {
+				return validateTopology(cmd, &flags, path, data)
+			} else if err == nil {
+				err = validateConfig(cmd, flags.pluginDir, document)
+			}
 			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
+				return textfile.InFile(path, err)
 			}
-			host, err := pluginhost.New(pluginhost.Config{Dir: pluginDir})
-			if err != nil {
-				return err
-			}
-			defer host.Close()
-			p, err := new(compile.Result).Next(cmd.Context(), host, compile.Input{Config: c})
-			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
-			}
-			for _, t := range c.Trees {
-				// With nift-from-routes the NIFT is empty here, so the warning would be false.
-				if reason := p.Trees[t.Name].Degraded; reason != "" && !c.Node.NIFTFromRoutes {
-					printWarnings(cmd, []string{terminal.Safe(fmt.Sprintf("tree %q: %s", t.Name, reason))})
-				}
-			}
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "valid: interfaces %d, links %d, NIFT entries %d, domain nodes %d, trees %d\n",
-				len(c.Interfaces), len(c.Links), len(c.NIFT), len(c.Domain), len(c.Trees))
-			return err
+			return nil
 		},
 	}
-	registerPluginDir(cmd, &pluginDir)
+	registerPluginDir(cmd, &flags.pluginDir)
+	flags.file.register(cmd)
 	return cmd
+}
+
+func validateConfig(cmd *cobra.Command, pluginDir string, document *datatree.Node) error {
+	c, err := new(yangconv.Decoder).Decode(document)
+	if err != nil {
+		return err
+	}
+	host, err := pluginhost.New(pluginhost.Config{Dir: pluginDir})
+	if err != nil {
+		return err
+	}
+	defer host.Close()
+	p, err := new(compile.Result).Next(cmd.Context(), host, compile.Input{Config: c})
+	if err != nil {
+		return err
+	}
+	for _, t := range c.Trees {
+		// With nift-from-routes the NIFT is empty here, so the warning would be false.
+		if reason := p.Trees[t.Name].Degraded; reason != "" && !c.Node.NIFTFromRoutes {
+			printWarnings(cmd, []string{terminal.Safe(fmt.Sprintf("tree %q: %s", t.Name, reason))})
+		}
+	}
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), "valid: interfaces %d, links %d, NIFT entries %d, domain nodes %d, trees %d\n",
+		len(c.Interfaces), len(c.Links), len(c.NIFT), len(c.Domain), len(c.Trees))
+	return err
+}
+
+func validateTopology(cmd *cobra.Command, flags *offlineFlags, path string, data []byte) error {
+	t, err := flags.file.Parse(path, data)
+	if err != nil {
+		return err
+	}
+	printWarnings(cmd, t.Warnings)
+	w, err := flags.newWorkspace(cmd, t)
+	if err != nil {
+		return err
+	}
+	defer w.close()
+	if err := w.network.Validate(cmd.Context(), w.host, w.catalog); err != nil {
+		return textfile.InFile(path, err)
+	}
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), "valid topology: nodes %d, links %d, LANs %d, trees %d\n", len(t.Nodes), len(t.Links), len(t.LANs), len(t.Trees))
+	return err
 }

@@ -4,8 +4,9 @@ package terminal
 import (
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"unicode"
+
+	"golang.org/x/text/width"
 )
 
 // Safe escapes control and other non-graphic characters, so that a terminal shows them
@@ -22,20 +23,41 @@ func Safe(s string) string {
 	return b.String()
 }
 
-// Table aligns rows of cells, each made Safe.
-func Table(rows [][]string) string {
-	var aligned, out strings.Builder
-	w := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, cell := range row {
-			cells[i] = Safe(cell)
+// Width returns how many columns of a terminal a Safe text takes.
+func Width(s string) (columns int) {
+	for _, r := range s {
+		switch kind := width.LookupRune(r).Kind(); {
+		case r > unicode.MaxLatin1 && unicode.In(r, unicode.Mn, unicode.Me): // a mark on the character before
+		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
+			columns += 2
+		default:
+			columns++
 		}
-		_, _ = w.Write([]byte(strings.Join(cells, "\t") + "\n")) // a Builder never fails
 	}
-	_ = w.Flush()
-	for line := range strings.Lines(aligned.String()) {
-		out.WriteString(strings.TrimRight(line, " \n") + "\n")
+	return columns
+}
+
+// Table aligns rows of cells, each made Safe. The last cell of a row widens no column.
+func Table(rows [][]string) string {
+	const gap = 2
+	var widths []int
+	safe := make([][]string, len(rows))
+	for r, row := range rows {
+		widths = append(widths, make([]int, max(0, len(row)-len(widths)))...)
+		for i, cell := range row {
+			if safe[r] = append(safe[r], Safe(cell)); i < len(row)-1 {
+				widths[i] = max(widths[i], Width(safe[r][i]))
+			}
+		}
+	}
+	var out strings.Builder
+	for _, row := range safe {
+		var line strings.Builder
+		for i, cell := range row {
+			line.WriteString(cell)
+			line.WriteString(strings.Repeat(" ", max(0, widths[i]+gap-Width(cell))))
+		}
+		out.WriteString(strings.TrimRight(line.String(), " ") + "\n")
 	}
 	return out.String()
 }

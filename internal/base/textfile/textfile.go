@@ -85,9 +85,11 @@ func Decode(data []byte) ([]byte, error) {
 		}
 	}
 	data = bytes.TrimLeft(data, "\ufeff")
-	data = bytes.TrimRight(data, "\x1a") // the end-of-file mark of DOS tools
-	data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
-	data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+	data = bytes.TrimRight(data, "\x1a")  // the end-of-file mark of DOS tools
+	if bytes.IndexByte(data, '\r') >= 0 { // replacing always copies
+		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
+		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+	}
 	line := 0
 	for text := range bytes.Lines(data) {
 		line++

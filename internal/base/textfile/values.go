@@ -10,11 +10,13 @@ func countValues(text []byte) int {
 	// bareKey is set while an entry of a {mapping} has shown no colon. It has a value even so.
 	bareKey := false
 	for i, c := range text {
-		if !strings.ContainsRune("-?:,[]{}", rune(c)) {
+		if !strings.ContainsRune("-?:,[]{}#&", rune(c)) {
 			continue
 		}
 		spaceFollows := i+1 == len(text) || text[i+1] <= ' '
 		switch {
+		case (c == '#' || c == '&') && (i == 0 || text[i-1] <= ' '):
+			count += 2 // the YAML library keeps comments and anchors, at about that cost
 		case c == '-' && spaceFollows:
 			count++
 		case c == ':' && bareKey:

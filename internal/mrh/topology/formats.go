@@ -2,6 +2,7 @@ package topology
 
 import (
 	"fmt"
+	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -9,6 +10,20 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology/graphfile"
 )
+
+// tellingKey finds the first key outside comments that only a topology, or only a node's
+// configuration, would start with.
+var tellingKey = regexp.MustCompile(`(?m)^[^#\n]*?\b(?:(nodes|topology)|mrh|domain|updates|config)["']?\s*:`)
+
+// Resembles reports whether a file looks more like a topology than like a node's configuration.
+func Resembles(name string, data []byte) bool {
+	if read, err := graphfile.Detect(name, data); read != nil || err != nil {
+		return true
+	}
+	text, _ := textfile.Decode(data)
+	match := tellingKey.FindSubmatch(text[:min(len(text), MaxFileSize)])
+	return match != nil && match[1] != nil
+}
 
 // read parses a file of any format.
 func (o Options) read(name string, data []byte) (*file, error) {
@@ -61,7 +76,8 @@ func fileOf(g *graphfile.Graph) (*file, error) {
 		f.nodes = append(f.nodes, &fileNode{Node: Node{Name: name, Location: location}, position: at})
 	}
 	warned := false
-	for _, l := range g.Links {
+	for i, l := range g.Links {
+		g.Links[i] = nil // so that a large file is not held twice
 		at := position{line: l.Line}
 		end := func(e graphfile.End) End {
 			if e.Interface == "" || linuxInterface.MatchString(e.Interface) {

@@ -5,9 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"strconv"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
@@ -21,7 +23,7 @@ func Drain[C Client](ctx context.Context, nodes map[string]C, a, b string, drain
 	for _, name := range []string{a, b} {
 		client, running := nodes[name]
 		if !running {
-			return fmt.Errorf("there is no router %q", name)
+			return fmt.Errorf("there is no router %q%s", name, suggest.Names(name, maps.Keys(nodes)))
 		}
 		ends[name] = client
 	}

@@ -120,8 +120,7 @@ func (s *Scheme) cost(ctx context.Context, tree *topology.Tree, datagramSize int
 // its own copy in plain IPv6. BIER runs straight over the link layer, and sends
 // one packet for each set of 256 egresses, which are numbered with no gaps.
 func (n *Network) newComparison(tree *topology.Tree, datagramSize int) (*Comparison, error) {
-	shortest := &topology.Tree{Ingress: tree.Ingress, Tree: config.Tree{Egresses: tree.Egresses}}
-	root, err := n.computeTree(shortest, sdk.Info{}, nil)
+	root, err := n.shortestPathTree(tree)
 	if err != nil {
 		return nil, err
 	}

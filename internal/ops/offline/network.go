@@ -77,13 +77,11 @@ func (n *Network) router(name string) (*topology.Node, error) {
 	}
 }
 
-// tables returns a node's tables. It assumes that an IGP picks the topology's
-// shortest paths. Computing the NIFT searches the whole network, so it is left out
-// for a scheme that needs none.
-func (n *Network) tables(node *topology.Node, info sdk.Info) (*fib.Tables, error) {
+// tables returns a node's tables, with a NIFT only for a scheme that needs one.
+func (n *Network) tables(node *topology.Node, info sdk.Info, nift niftSource) (*fib.Tables, error) {
 	spec := fib.Spec{Self: node.Index, MaxLink: node.MaxLink, Links: n.network.Links(node.Name)}
 	if info.NeedsNIFT {
-		spec.NIFT = n.network.Domain().NIFT(node.Name)
+		spec.NIFT = nift(node)
 	}
 	tables, err := fib.NewTables(spec)
 	if err != nil {
@@ -97,7 +95,7 @@ func (n *Network) views() (map[sdk.NodeIndex]sdk.NodeView, error) {
 	info := sdk.Info{NeedsLinks: true}
 	views := make(map[sdk.NodeIndex]sdk.NodeView, len(n.byIndex))
 	for index, node := range n.byIndex {
-		tables, err := n.tables(node, info)
+		tables, err := n.tables(node, info, nil)
 		if err != nil {
 			return nil, err
 		}

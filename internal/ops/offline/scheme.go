@@ -12,16 +12,15 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// maxLoadedEntries bounds the NIFTs kept loaded, which together grow with the
-// square of the network's size.
-const maxLoadedEntries = 1 << 20
+// maxLoaded bounds the nodes whose tables are kept loaded, since each NIFT grows with the network.
+const maxLoaded = 256
 
 // A Scheme is one scheme running on every node of a network.
 type Scheme struct {
-	network       *Network
-	plugin        *pluginhost.Scheme
-	loaded        map[*topology.Node]*router
-	loadedEntries int
+	network *Network
+	plugin  *pluginhost.Scheme
+	loaded  map[*topology.Node]*router
+	nift    niftSource
 }
 
 // A router is a node's tables, and the plugin's forwarder for them.
@@ -36,7 +35,7 @@ func (n *Network) Open(ctx context.Context, host *pluginhost.Host, entry config.
 	if err != nil {
 		return nil, fmt.Errorf("scheme %s: %w", entry.Name, err)
 	}
-	return &Scheme{network: n, plugin: plugin, loaded: map[*topology.Node]*router{}}, nil
+	return &Scheme{network: n, plugin: plugin, nift: n.wholeNIFT, loaded: map[*topology.Node]*router{}}, nil
 }
 
 // Close ends the plugin, unless another scheme shares it.
@@ -52,7 +51,11 @@ func (s *Scheme) unload() {
 		r.forwarder.Close()
 	}
 	clear(s.loaded)
-	s.loadedEntries = 0
+}
+
+func (s *Scheme) useNIFTs(nift niftSource) {
+	s.unload()
+	s.nift = nift
 }
 
 // load returns a router that is valid until the next call.
@@ -60,10 +63,10 @@ func (s *Scheme) load(ctx context.Context, node *topology.Node) (*router, error)
 	if r := s.loaded[node]; r != nil {
 		return r, nil
 	}
-	if s.loadedEntries > maxLoadedEntries {
+	if len(s.loaded) == maxLoaded {
 		s.unload()
 	}
-	tables, err := s.network.tables(node, s.plugin.Info())
+	tables, err := s.network.tables(node, s.plugin.Info(), s.nift)
 	if err != nil {
 		return nil, err
 	}
@@ -72,7 +75,6 @@ func (s *Scheme) load(ctx context.Context, node *topology.Node) (*router, error)
 		return nil, fmt.Errorf("%s refuses the tables of %q: %w", s.name(), node.Name, err)
 	}
 	s.loaded[node] = &router{tables, forwarder}
-	s.loadedEntries += len(tables.NIFT())
 	return s.loaded[node], nil
 }
 
@@ -82,7 +84,7 @@ func (s *Scheme) send(ctx context.Context, tree *topology.Tree) ([]Hop, error) {
 	if err != nil {
 		return nil, err
 	}
-	tables, err := s.network.tables(ingress, s.plugin.Info())
+	tables, err := s.network.tables(ingress, s.plugin.Info(), s.network.wholeNIFT)
 	if err != nil {
 		return nil, err
 	}

@@ -81,6 +81,15 @@ func (s *Scheme) Trace(ctx context.Context, tree *topology.Tree) (*Trace, error)
 	if err != nil {
 		return nil, err
 	}
+	// Another party's scheme might look at entries that its header does not name.
+	if s.plugin.Info().NeedsNIFT && s.plugin.Bundled() {
+		onTree, err := s.network.niftsOnTree(tree)
+		if err != nil {
+			return nil, err
+		}
+		s.useNIFTs(onTree)
+		defer s.useNIFTs(s.network.wholeNIFT)
+	}
 	t := s.newTracer(tree.Ingress)
 	t.trace.noEgress = len(hops) == 0
 	if partner := s.network.topology.Partner(tree); partner != nil {

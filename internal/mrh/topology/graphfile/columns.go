@@ -31,41 +31,55 @@ var (
 
 // findColumns looks for a header under any titles, and else takes the first two columns.
 func findColumns(text []byte) (columns, error) {
-	var fallback *table
-	var first row
+	var best table
+	var rows []row
 	for _, separator := range separators {
 		t := table{text, separator}
-		rows := t.head()
-		for _, r := range rows {
+		head := t.head()
+		for _, r := range head {
 			if c, ok := t.columnsNamed(r, clearEnds); ok {
 				return c, nil
 			}
 		}
-		// A title has no second cell. Rows of one cell further down mean another separator.
-		start := slices.IndexFunc(rows, hasTwoCells)
-		if fallback == nil && start >= 0 && (start == 0 || hasTwoCells(rows[len(rows)-1])) {
-			fallback, first = &t, rows[start]
+		// A title has one cell. So has a row that another separator divides.
+		for len(head) > 0 && len(filled(head[0])) < 2 {
+			head = head[1:]
+		}
+		if len(head) > 0 && (rows == nil || !allDivided(rows) && allDivided(head) && head[0].line <= rows[0].line) {
+			best, rows = t, head
 		}
 	}
-	if fallback == nil {
+	if rows == nil {
 		return columns{}, cmp.Or(table{text, ','}.walk(func(row) error { return nil }), errorf(0, "no row has two nodes"))
 	}
-	c, named := fallback.columnsNamed(first, possibleEnds)
-	if !named {
-		c = columns{*fallback, first, [2]int{0, 1}, [2]int{-1, -1}}
-	}
-	// The row is a header if it reads like one, and its "nodes" are in no other row.
-	hasText := slices.ContainsFunc(first.cells[2:], func(cell string) bool { return cell != "" && !isNumber(cell) })
-	inWords := named && len(first.cells) == 2 && len(first.cells[0]) > 1
-	if hasDict(first) || !hasText && !inWords || !c.namesNoNode() {
-		c = columns{*fallback, row{}, [2]int{0, 1}, [2]int{-1, -1}}
-	}
-	return c, nil
+	return best.guessColumns(rows)
 }
 
-func hasTwoCells(r row) bool {
-	i := slices.IndexFunc(r.cells, func(cell string) bool { return cell != "" })
-	return cmp.Or(r.cells[i+1:]...) != ""
+func filled(r row) []string {
+	return slices.DeleteFunc(slices.Clone(r.cells), func(cell string) bool { return cell == "" })
+}
+
+func allDivided(rows []row) bool {
+	return !slices.ContainsFunc(rows, func(r row) bool { return len(filled(r)) < 2 })
+}
+
+// guessColumns takes the first row as a header if it reads like one, and its "nodes" are in no other row.
+func (t table) guessColumns(rows []row) (columns, error) {
+	first, plain := rows[0], columns{t, row{}, [2]int{0, 1}, [2]int{-1, -1}}
+	if len(rows) > 1 && first.cell(0) == "" && first.cell(1) != "" && first.cell(1) == rows[1].cell(0) {
+		return plain, errorf(first.line, "an adjacency matrix is not read; give each link a row")
+	}
+	c, named := t.columnsNamed(first, possibleEnds)
+	if !named {
+		c = plain
+		c.header = first
+	}
+	hasText := slices.ContainsFunc(filled(first)[2:], func(cell string) bool { return !isNumber(cell) })
+	inWords := named && len(filled(first)) == 2 && len(filled(first)[0]) > 1
+	if hasDict(first) || !hasText && !inWords || !c.namesNoNode() {
+		return plain, nil
+	}
+	return c, nil
 }
 
 func (t table) columnsNamed(r row, ends [][2]string) (columns, bool) {

@@ -10,7 +10,7 @@ import (
 )
 
 // dictEntry is an entry of the Python dict in which NetworkX writes an edge's attributes.
-var dictEntry = regexp.MustCompile(`'([^']*)':[ ,]*(?:np\.\w+\()?'?([^,')}]*)`)
+var dictEntry = regexp.MustCompile(`'([^']*)': *(?:np\.\w+\()?'?([^,')} ]*)`)
 
 func hasDict(r row) bool { return strings.HasPrefix(r.cell(2), "{") }
 
@@ -38,9 +38,6 @@ func readEdgeList(data []byte, cost string) (*Graph, error) {
 		return nil, err
 	}
 	if _, known := l.columnsNamed(l.header, slices.Concat(clearEnds, possibleEnds)); !known && l.header.line > 0 {
-		if l.header.cell(0) == "" {
-			return nil, errorf(l.header.line, "name two columns source and target; an adjacency matrix is not read")
-		}
 		l.warnf(l.header.line, "no columns are named source and target, so taking %.40q and %.40q", l.header.cell(0), l.header.cell(1))
 	}
 	if err := l.findDecimalMark(); err != nil {
@@ -70,7 +67,7 @@ func (l *edgeList) walkEdges(visit func(edge) error) error {
 
 func (l *edgeList) edge(r row) (edge, error) {
 	if l.header.line == 0 && l.separator == '\t' { // several tabs may line the columns up
-		r.cells = slices.DeleteFunc(r.cells, func(cell string) bool { return cell == "" })
+		r.cells = filled(r)
 	}
 	end := func(i int) End { return End{Node: r.cell(l.ends[i]), Interface: r.cell(l.interfaces[i])} }
 	e := edge{Link: Link{Line: r.line, A: end(0), B: end(1), directed: true}}
@@ -90,7 +87,7 @@ func (l *edgeList) edge(r row) (edge, error) {
 			}
 		}
 	case hasDict(r):
-		for _, entry := range dictEntry.FindAllStringSubmatch(strings.Join(r.cells[2:], ","), -1) {
+		for _, entry := range dictEntry.FindAllStringSubmatch(strings.Join(r.cells[2:], " "), -1) {
 			l.costs.offer(&e.cost, entry[1], entry[2])
 		}
 	case beyond(3) || beyond(2) && !isNumber(r.cell(2)):

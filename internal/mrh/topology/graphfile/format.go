@@ -28,18 +28,20 @@ var (
 	// content is the first line that is neither empty nor a comment.
 	content = regexp.MustCompile(`(?m)^[ \t]*[^\s#%].*`)
 	// yamlLine is a line that starts a document, a list or a mapping.
-	yamlLine = regexp.MustCompile("^\\s*([-\\[{?&!`]|//)|:(\\s|$)")
+	yamlLine = regexp.MustCompile("^\\s*([-\\[{?&!`]|//)|^[^{]*:(\\s|$)")
 
-	// otherFormats are recognized only to name them.
-	otherFormats = []struct {
+	// The other formats are recognized only to name them.
+	otherBinary = map[string]string{
+		"PK\x03\x04":       "a zip archive, such as an Excel or OpenDocument spreadsheet or a Visio drawing",
+		"\xd0\xcf\x11\xe0": "an Excel 97 spreadsheet or another Office file",
+		"\x1f\x8b\x08":     "compressed with gzip",
+		"\x89PNG":          "a PNG image",
+		"%PDF-":            "a PDF document",
+	}
+	otherText = []struct {
 		name  string
 		start *regexp.Regexp
 	}{
-		{"a zip archive, such as an Excel or OpenDocument spreadsheet or a Visio drawing", regexp.MustCompile(`^PK\x03\x04`)},
-		{"an Excel 97 spreadsheet or another Office file", regexp.MustCompile(`^..?\x11...?\x1a`)},
-		{"compressed with gzip", regexp.MustCompile(`^\x1f.\x08`)},
-		{"a PNG image", regexp.MustCompile(`^.PNG\r\n`)},
-		{"a PDF document", regexp.MustCompile(`^%PDF-`)},
 		{"Graphviz DOT", regexp.MustCompile(`(?is)^(\s|//[^\n]*|#[^\n]*|/\*.*?\*/)*(strict\s+)?(di)?graph(\s+("[^"]*"|[\pL\w.]+))?\s*\{(\s|[^'"]|"[^"]*"\s*[^:])`)},
 		{"Mermaid", regexp.MustCompile(`^\s*(graph|flowchart) +(TB|TD|BT|LR|RL)\b`)},
 		{"Pajek", regexp.MustCompile(`(?im)^\*vertices\s+\d`)},
@@ -55,20 +57,25 @@ var (
 // Detect picks the reader by the file's content, since a pipe has no useful name, and failing
 // that by its extension. It returns nil for YAML and JSON, and an error for a format that is not read.
 func Detect(name string, data []byte) (Reader, error) {
+	for magic, format := range otherBinary {
+		if bytes.HasPrefix(data, []byte(magic)) {
+			return nil, unreadable(format)
+		}
+	}
 	text, _, err := decode(data, charmap.ISO8859_1)
 	head := data
 	if err == nil {
 		head = text
 	}
 	head = bytes.TrimSpace(head[:min(len(head), 1<<16)])
-	for _, format := range otherFormats {
+	for _, format := range otherText {
 		if format.start.Match(head) {
 			return nil, unreadable(format.name)
 		}
 	}
 	switch ext := strings.ToLower(filepath.Ext(name)); {
 	case bytes.HasPrefix(head, []byte("<")):
-		return readGraphML, checkXMLRoot(data)
+		return readGraphML, checkXML(data)
 	case gmlStart.Match(head), ext == ".gml":
 		return readGML, nil
 	case ext == ".graphml":
@@ -89,7 +96,14 @@ func readAsLastResort(data []byte, cost string) (*Graph, error) {
 	return g, err
 }
 
-func checkXMLRoot(data []byte) error {
+// checkXML names XML that is not GraphML. It also bounds a tag's attributes, as the XML library does not.
+func checkXML(data []byte) error {
+	const maxAttributes = 10000
+	for rest := range bytes.SplitSeq(data, []byte("<")) {
+		if tag, _, _ := bytes.Cut(rest, []byte(">")); bytes.Count(tag, []byte("=")) > maxAttributes {
+			return fmt.Errorf("a tag has more than %d attributes", maxAttributes)
+		}
+	}
 	for dec := newXMLDecoder(data); ; {
 		token, err := dec.Token()
 		switch root, ok := token.(xml.StartElement); {

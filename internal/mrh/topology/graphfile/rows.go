@@ -39,7 +39,8 @@ func (r row) cell(column int) string {
 	return r.cells[column]
 }
 
-// tableText checks the length of the lines, and empties those that hold no cells.
+// tableText checks the length of the lines, and empties those that hold no cells. It takes the
+// commas out of a Python dict, where they separate no cells.
 func tableText(text []byte) ([]byte, error) {
 	kept, number := make([]byte, 0, len(text)), 0
 	for line := range bytes.Lines(text) {
@@ -48,6 +49,9 @@ func tableText(text []byte) ([]byte, error) {
 		}
 		if start := bytes.TrimLeft(line, " \t"); excelSeparator.Match(line) || isComment(start) {
 			line = []byte("\n")
+		}
+		if dict := bytes.Index(line, []byte("{'")); dict >= 0 {
+			line = slices.Concat(line[:dict], bytes.ReplaceAll(line[dict:], []byte(", '"), []byte(" '")))
 		}
 		kept = append(kept, line...)
 	}
