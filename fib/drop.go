@@ -31,6 +31,9 @@ const (
 	DropCongestion
 	DropBadFragment
 	DropReassemblyIncomplete
+	DropBoundary
+	DropTooManyFlows
+	DropFlowQueueFull
 )
 
 var dropNames = [...]string{
@@ -59,6 +62,9 @@ var dropNames = [...]string{
 	DropCongestion:           "congestion",
 	DropBadFragment:          "bad-fragment",
 	DropReassemblyIncomplete: "reassembly-incomplete",
+	DropBoundary:             "boundary",
+	DropTooManyFlows:         "too-many-flows",
+	DropFlowQueueFull:        "flow-queue-full",
 }
 
 // Drops returns every reason.

@@ -51,7 +51,14 @@ type bpfCounters struct {
 	Drops    [32]uint64
 	Repaired [1024]uint64
 	Entered  uint64
-	_        [56]byte
+	Unlisted uint64
+	_        [48]byte
+}
+
+type bpfFlowCount struct {
+	_          structs.HostLayout
+	Traffic    bpfTraffic
+	SourceHash uint64
 }
 
 type bpfForwarderLimit uint32
@@ -98,20 +105,25 @@ const (
 type bpfLimit uint32
 
 const (
-	bpfLimitPORT_SLOTS        bpfLimit = 4096
-	bpfLimitOWN_PORT          bpfLimit = 4095
-	bpfLimitADJACENCY_SLOTS   bpfLimit = 8192
-	bpfLimitLINK_PORTS        bpfLimit = 1024
-	bpfLimitREPAIR_SLOTS      bpfLimit = 2048
-	bpfLimitMAX_REPAIR_HEADER bpfLimit = 256
-	bpfLimitFLOOD_SLOTS       bpfLimit = 16
-	bpfLimitMAX_OUTGOING      bpfLimit = 64
-	bpfLimitMAX_HEADER        bpfLimit = 488
-	bpfLimitMAX_COPIES        bpfLimit = 64
-	bpfLimitMAX_DECISIONS     bpfLimit = 131072
-	bpfLimitMAX_TREES         bpfLimit = 65536
-	bpfLimitMAX_DROP_REASONS  bpfLimit = 32
-	bpfLimitPUNT_MARK         bpfLimit = 1836214384
+	bpfLimitPORT_SLOTS          bpfLimit = 4096
+	bpfLimitOWN_PORT            bpfLimit = 4095
+	bpfLimitADJACENCY_SLOTS     bpfLimit = 8192
+	bpfLimitLINK_PORTS          bpfLimit = 1024
+	bpfLimitREPAIR_SLOTS        bpfLimit = 2048
+	bpfLimitMAX_REPAIR_HEADER   bpfLimit = 256
+	bpfLimitFLOOD_SLOTS         bpfLimit = 16
+	bpfLimitMAX_OUTGOING        bpfLimit = 64
+	bpfLimitMAX_HEADER          bpfLimit = 488
+	bpfLimitMAX_COPIES          bpfLimit = 64
+	bpfLimitMAX_DECISIONS       bpfLimit = 131072
+	bpfLimitMAX_TREES           bpfLimit = 65536
+	bpfLimitMAX_RANGE_MASKS     bpfLimit = 32
+	bpfLimitRANGE_MASK_SLOTS    bpfLimit = 16
+	bpfLimitMAX_FLOWS           bpfLimit = 32768
+	bpfLimitMAX_FLOWS_OF_SOURCE bpfLimit = 8192
+	bpfLimitSOURCE_HASH_BITS    bpfLimit = 12
+	bpfLimitMAX_DROP_REASONS    bpfLimit = 32
+	bpfLimitPUNT_MARK           bpfLimit = 1836214384
 )
 
 type bpfListFlag uint32
@@ -146,6 +158,14 @@ type bpfReplicationList struct {
 	Match       [61]uint64
 }
 
+type bpfRuling uint32
+
+const (
+	bpfRulingNO_RULE     bpfRuling = 0
+	bpfRulingRULE_DENIES bpfRuling = 1
+	bpfRulingRULE_ALLOWS bpfRuling = 2
+)
+
 type bpfShape uint32
 
 const (
@@ -172,8 +192,35 @@ type bpfShared struct {
 	Floods         [16]bpfOutgoing
 	_              [4]byte
 	Repairs        [2048]bpfRepair
-	_              [56]byte
+	Denials        uint32
+	RangeMasksSlot uint32
+	RangeMasks     [16]struct {
+		_     structs.HostLayout
+		Count uint64
+		Masks [32]struct {
+			_    structs.HostLayout
+			Flow struct {
+				_      structs.HostLayout
+				Source [4]uint32
+				Group  [4]uint32
+			}
+			Lengths uint64
+		}
+	}
+	FlowsOfSource [4096]uint32
+	Flows         uint32
+	_             [44]byte
 }
+
+type bpfSubject uint32
+
+const (
+	bpfSubjectSENT_GROUP    bpfSubject = 0
+	bpfSubjectSENT_SOURCE   bpfSubject = 1
+	bpfSubjectJOINED_GROUP  bpfSubject = 2
+	bpfSubjectJOINED_SOURCE bpfSubject = 3
+	bpfSubjectTTL_1         bpfSubject = 4
+)
 
 type bpfTargets struct {
 	_     structs.HostLayout
@@ -223,10 +270,12 @@ type bpfWorkspace struct {
 const (
 	bpfMapChunks              = "chunks"
 	bpfMapCounters            = "counters"
+	bpfMapFlows               = "flows"
 	bpfMapLanFlows            = "lan_flows"
 	bpfMapLans                = "lans"
 	bpfMapLocalAddresses      = "local_addresses"
 	bpfMapMembers             = "members"
+	bpfMapRules               = "rules"
 	bpfMapShared              = "shared"
 	bpfMapSpeakers            = "speakers"
 	bpfMapTargets             = "targets"
@@ -235,6 +284,7 @@ const (
 	bpfProgFromCore           = "from_core"
 	bpfProgFromCustomer       = "from_customer"
 	bpfVarDropBadPluginAnswer = "drop_bad_plugin_answer"
+	bpfVarDropBoundary        = "drop_boundary"
 	bpfVarDropCongestion      = "drop_congestion"
 	bpfVarDropFromLanPeer     = "drop_from_lan_peer"
 	bpfVarDropLanStandby      = "drop_lan_standby"
@@ -249,13 +299,16 @@ const (
 	bpfVarDropTooBig          = "drop_too_big"
 	bpfVarHasForwarders       = "has_forwarders"
 	bpfVarKeepBucket          = "keep_bucket"
+	bpfVarKeepFlowCount       = "keep_flow_count"
 	bpfVarKeepForwarderLimit  = "keep_forwarder_limit"
 	bpfVarKeepLanFlow         = "keep_lan_flow"
 	bpfVarKeepLanLimit        = "keep_lan_limit"
 	bpfVarKeepLayout          = "keep_layout"
 	bpfVarKeepLimit           = "keep_limit"
 	bpfVarKeepListFlag        = "keep_list_flag"
+	bpfVarKeepRuling          = "keep_ruling"
 	bpfVarKeepShape           = "keep_shape"
+	bpfVarKeepSubject         = "keep_subject"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -310,10 +363,12 @@ type bpfProgramSpecs struct {
 type bpfMapSpecs struct {
 	Chunks         *ebpf.MapSpec `ebpf:"chunks"`
 	Counters       *ebpf.MapSpec `ebpf:"counters"`
+	Flows          *ebpf.MapSpec `ebpf:"flows"`
 	LanFlows       *ebpf.MapSpec `ebpf:"lan_flows"`
 	Lans           *ebpf.MapSpec `ebpf:"lans"`
 	LocalAddresses *ebpf.MapSpec `ebpf:"local_addresses"`
 	Members        *ebpf.MapSpec `ebpf:"members"`
+	Rules          *ebpf.MapSpec `ebpf:"rules"`
 	Shared         *ebpf.MapSpec `ebpf:"shared"`
 	Speakers       *ebpf.MapSpec `ebpf:"speakers"`
 	Targets        *ebpf.MapSpec `ebpf:"targets"`
@@ -326,6 +381,7 @@ type bpfMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
 	DropBadPluginAnswer *ebpf.VariableSpec `ebpf:"drop_bad_plugin_answer"`
+	DropBoundary        *ebpf.VariableSpec `ebpf:"drop_boundary"`
 	DropCongestion      *ebpf.VariableSpec `ebpf:"drop_congestion"`
 	DropFromLanPeer     *ebpf.VariableSpec `ebpf:"drop_from_lan_peer"`
 	DropLanStandby      *ebpf.VariableSpec `ebpf:"drop_lan_standby"`
@@ -340,13 +396,16 @@ type bpfVariableSpecs struct {
 	DropTooBig          *ebpf.VariableSpec `ebpf:"drop_too_big"`
 	HasForwarders       *ebpf.VariableSpec `ebpf:"has_forwarders"`
 	KeepBucket          *ebpf.VariableSpec `ebpf:"keep_bucket"`
+	KeepFlowCount       *ebpf.VariableSpec `ebpf:"keep_flow_count"`
 	KeepForwarderLimit  *ebpf.VariableSpec `ebpf:"keep_forwarder_limit"`
 	KeepLanFlow         *ebpf.VariableSpec `ebpf:"keep_lan_flow"`
 	KeepLanLimit        *ebpf.VariableSpec `ebpf:"keep_lan_limit"`
 	KeepLayout          *ebpf.VariableSpec `ebpf:"keep_layout"`
 	KeepLimit           *ebpf.VariableSpec `ebpf:"keep_limit"`
 	KeepListFlag        *ebpf.VariableSpec `ebpf:"keep_list_flag"`
+	KeepRuling          *ebpf.VariableSpec `ebpf:"keep_ruling"`
 	KeepShape           *ebpf.VariableSpec `ebpf:"keep_shape"`
+	KeepSubject         *ebpf.VariableSpec `ebpf:"keep_subject"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -371,10 +430,12 @@ func (o *bpfObjects) Close() error {
 type bpfMaps struct {
 	Chunks         *ebpf.Map `ebpf:"chunks"`
 	Counters       *ebpf.Map `ebpf:"counters"`
+	Flows          *ebpf.Map `ebpf:"flows"`
 	LanFlows       *ebpf.Map `ebpf:"lan_flows"`
 	Lans           *ebpf.Map `ebpf:"lans"`
 	LocalAddresses *ebpf.Map `ebpf:"local_addresses"`
 	Members        *ebpf.Map `ebpf:"members"`
+	Rules          *ebpf.Map `ebpf:"rules"`
 	Shared         *ebpf.Map `ebpf:"shared"`
 	Speakers       *ebpf.Map `ebpf:"speakers"`
 	Targets        *ebpf.Map `ebpf:"targets"`
@@ -386,10 +447,12 @@ func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Chunks,
 		m.Counters,
+		m.Flows,
 		m.LanFlows,
 		m.Lans,
 		m.LocalAddresses,
 		m.Members,
+		m.Rules,
 		m.Shared,
 		m.Speakers,
 		m.Targets,
@@ -403,6 +466,7 @@ func (m *bpfMaps) Close() error {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
 	DropBadPluginAnswer *ebpf.Variable `ebpf:"drop_bad_plugin_answer"`
+	DropBoundary        *ebpf.Variable `ebpf:"drop_boundary"`
 	DropCongestion      *ebpf.Variable `ebpf:"drop_congestion"`
 	DropFromLanPeer     *ebpf.Variable `ebpf:"drop_from_lan_peer"`
 	DropLanStandby      *ebpf.Variable `ebpf:"drop_lan_standby"`
@@ -417,13 +481,16 @@ type bpfVariables struct {
 	DropTooBig          *ebpf.Variable `ebpf:"drop_too_big"`
 	HasForwarders       *ebpf.Variable `ebpf:"has_forwarders"`
 	KeepBucket          *ebpf.Variable `ebpf:"keep_bucket"`
+	KeepFlowCount       *ebpf.Variable `ebpf:"keep_flow_count"`
 	KeepForwarderLimit  *ebpf.Variable `ebpf:"keep_forwarder_limit"`
 	KeepLanFlow         *ebpf.Variable `ebpf:"keep_lan_flow"`
 	KeepLanLimit        *ebpf.Variable `ebpf:"keep_lan_limit"`
 	KeepLayout          *ebpf.Variable `ebpf:"keep_layout"`
 	KeepLimit           *ebpf.Variable `ebpf:"keep_limit"`
 	KeepListFlag        *ebpf.Variable `ebpf:"keep_list_flag"`
+	KeepRuling          *ebpf.Variable `ebpf:"keep_ruling"`
 	KeepShape           *ebpf.Variable `ebpf:"keep_shape"`
+	KeepSubject         *ebpf.Variable `ebpf:"keep_subject"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

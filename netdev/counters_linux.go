@@ -17,6 +17,8 @@ type Totals struct {
 	Decisions int
 	// Decided counts MRH packets that a Forwarder decided on, by routing type.
 	Decided [256]uint64
+	// Unlisted counts the datagrams whose flow FlowCounts had no room for.
+	Unlisted uint64
 }
 
 // Totals reads the datapath's counters.
@@ -30,6 +32,7 @@ func (k *Kernel) Totals() (Totals, error) {
 	for cpu := range k.counters {
 		c := &k.counters[cpu]
 		sum.Packets += atomic.LoadUint64(&c.Entered)
+		sum.Unlisted += atomic.LoadUint64(&c.Unlisted)
 		for _, d := range fib.Drops() {
 			sum.Drops[d] += atomic.LoadUint64(&c.Drops[d])
 		}

@@ -39,11 +39,12 @@ type Kernel struct {
 	members   map[fib.Flow]bool
 	unstored  map[fib.Flow]bool
 	lans      map[int]bool
+	rules     rulings
 	decisions decisionTable
 	trees     treeTable
 	memory    listMemory
 
-	adjacencySlots, repairSlots, floodSlots spareSlots
+	adjacencySlots, repairSlots, floodSlots, maskSlots spareSlots
 	// retiredSlots has the count of slots added to each, for the next grace period to confirm.
 	retiredSlots map[*spareSlots]uint64
 	lastSelector uint32
@@ -60,12 +61,13 @@ func LoadKernel() (*Kernel, error) {
 		members:  map[fib.Flow]bool{},
 		lans:     map[int]bool{},
 		unstored: map[fib.Flow]bool{},
-		trees:    treeTable{byFlow: map[fib.Flow]*treeEntry{}},
+		rules:    rulings{},
 
 		adjacencySlots: newSpareSlots(bpfLimitADJACENCY_SLOTS),
 		repairSlots:    newSpareSlots(bpfLimitREPAIR_SLOTS),
 		retiredSlots:   map[*spareSlots]uint64{},
 		floodSlots:     newSpareSlots(bpfLimitFLOOD_SLOTS),
+		maskSlots:      newSpareSlots(bpfLimitRANGE_MASK_SLOTS),
 	}
 	if err := k.load(); errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) && !mayComparePointers() {
 		return nil, errors.New("loading eBPF needs root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace")
@@ -105,6 +107,7 @@ func datapathSpec() (*ebpf.CollectionSpec, error) {
 		bpfVarDropFromLanPeer:     fib.DropFromLANPeer,
 		bpfVarDropLanStandby:      fib.DropLANStandby,
 		bpfVarDropCongestion:      fib.DropCongestion,
+		bpfVarDropBoundary:        fib.DropBoundary,
 	} {
 		if err := spec.Variables[name].Set(drop); err != nil {
 			return nil, err

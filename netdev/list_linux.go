@@ -28,7 +28,7 @@ func Fits(header []byte, copies []fib.Copy) bool {
 }
 
 // A replicationList is the copies that the program sends for each packet of one header or one
-// flow.
+// range.
 type replicationList struct {
 	match  []byte
 	copies []fib.Copy

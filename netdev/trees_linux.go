@@ -1,8 +1,11 @@
 package netdev
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math"
+	"net"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -14,8 +17,9 @@ const noOffset = math.MaxUint32
 
 // treeTable mirrors the trees map.
 type treeTable struct {
-	byFlow map[fib.Flow]*treeEntry
-	pool   slotPool
+	byRange fib.RangeTable[*treeEntry]
+	masked  []fib.Lengths // that the program has masks for
+	pool    slotPool
 }
 
 type treeEntry struct {
@@ -23,44 +27,54 @@ type treeEntry struct {
 	block
 }
 
-// SetTree makes the kernel send these copies for each datagram of a flow, or
-// leave the flow to user space if they do not fit. Every datagram takes either
-// the old copies or the new ones.
-func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error {
+// SetTree is SetRange for one flow.
+func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error { return k.SetRange(f.Range(), copies) }
+
+// SetRange makes the kernel send these copies for each datagram that matches a range, as in
+// a fib.RangeTable, or leave those to user space if the copies do not fit. Every datagram
+// takes either the old copies or the new ones.
+func (k *Kernel) SetRange(r fib.Range, copies []fib.Copy) error {
+	return k.setRange(r, copies, Fits(nil, copies))
+}
+
+// PuntRange is like SetRange, but leaves the datagrams to user space.
+func (k *Kernel) PuntRange(r fib.Range) error { return k.setRange(r, nil, false) }
+
+func (k *Kernel) setRange(r fib.Range, copies []fib.Copy, inKernel bool) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	old := k.trees.byFlow[f]
+	old := k.trees.byRange.Get(r)
 	next := &treeEntry{block: block{offset: noOffset}}
 	if old != nil {
 		next.slot = old.slot
 	} else if slot, ok := k.trees.pool.take(bpfLimitMAX_TREES); ok {
 		next.slot, k.shared.Trees[slot] = slot, bpfTraffic{}
 	} else {
-		return fmt.Errorf("store the tree of %s: the kernel's table is full", f)
+		return fmt.Errorf("store the tree of %s: the kernel's table is full", r)
 	}
 
-	k.storeTreeList(next, f, copies)
-	if err := k.objects.Trees.Put(flowKey(f), next.offset); err != nil {
+	if inKernel {
+		k.storeTreeList(next, r, copies)
+	}
+	if err := k.objects.Trees.Put(rangeKey(r), next.offset); err != nil {
 		k.retireTreeList(next)
 		if old == nil {
 			k.trees.pool.put(next.slot)
 		}
-		return fmt.Errorf("store the tree of %s: %w", f, err)
+		return fmt.Errorf("store the tree of %s: %w", r, err)
 	}
-	k.trees.byFlow[f] = next
+	k.trees.byRange.Set(r, next)
+	k.publishMasks()
 	k.retireTreeList(old)
 	return nil
 }
 
-func (k *Kernel) storeTreeList(e *treeEntry, f fib.Flow, copies []fib.Copy) {
-	if !Fits(nil, copies) {
-		return
-	}
+func (k *Kernel) storeTreeList(e *treeEntry, r fib.Range, copies []fib.Copy) {
 	nextHeader := uint8(unix.IPPROTO_IPV6)
-	if f.Group.Is4() {
+	if r.Group.Addr().Is4() {
 		nextHeader = unix.IPPROTO_IPIP
 	}
-	if b, err := k.memory.store(&replicationList{match: flowKey(f), copies: copies, nextHeader: nextHeader, tree: uint16(e.slot)}, false); err == nil {
+	if b, err := k.memory.store(&replicationList{match: rangeKey(r), copies: copies, nextHeader: nextHeader, tree: uint16(e.slot)}, false); err == nil {
 		e.block = b
 	}
 }
@@ -71,23 +85,61 @@ func (k *Kernel) retireTreeList(e *treeEntry) {
 	}
 }
 
+// publishMasks tells the program which prefix lengths to try. The caller holds mu.
+func (k *Kernel) publishMasks() {
+	lengths := k.trees.byRange.Lengths()
+	if slices.Equal(lengths, k.trees.masked) {
+		return
+	}
+	slot := k.maskSlots.take()
+	all := &k.shared.RangeMasks[slot]
+	all.Count, k.trees.masked = uint64(len(lengths)), lengths
+	for i, l := range lengths[:min(len(lengths), len(all.Masks))] {
+		mask := &all.Masks[i]
+		mask.Flow.Source, mask.Flow.Group, mask.Lengths = maskWords(l.Source), maskWords(l.Group), lengthsWord(l)
+	}
+	k.publish(&k.maskSlots, &k.shared.RangeMasksSlot, slot)
+}
+
+func maskWords(length uint8) (words [4]uint32) {
+	mask := net.CIDRMask(int(length), 128)
+	for i := range words {
+		words[i] = binary.NativeEndian.Uint32(mask[4*i:])
+	}
+	return words
+}
+
+func lengthsWord(l fib.Lengths) uint64 { return uint64(l.Group)<<8 | uint64(l.Source) }
+
+// rangeKey returns a struct range.
+func rangeKey(r fib.Range) []byte {
+	return binary.NativeEndian.AppendUint64(flowKey(fib.Flow{Source: r.Source.Addr(), Group: r.Group.Addr()}), lengthsWord(r.Lengths()))
+}
+
 // DeleteTree undoes SetTree.
-func (k *Kernel) DeleteTree(f fib.Flow) {
+func (k *Kernel) DeleteTree(f fib.Flow) { k.DeleteRange(f.Range()) }
+
+// DeleteRange undoes SetRange or PuntRange.
+func (k *Kernel) DeleteRange(r fib.Range) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if e := k.trees.byFlow[f]; e != nil {
-		_ = k.objects.Trees.Delete(flowKey(f)) // it is there, and deleting allocates nothing
-		delete(k.trees.byFlow, f)
+	if e := k.trees.byRange.Get(r); e != nil {
+		_ = k.objects.Trees.Delete(rangeKey(r)) // it is there, and deleting allocates nothing
+		k.trees.byRange.Delete(r)
+		k.publishMasks()
 		k.retireTreeList(e)
 		k.trees.pool.put(e.slot)
 	}
 }
 
-// Entered returns the datagrams that the kernel sent into a flow's tree.
-func (k *Kernel) Entered(f fib.Flow) Traffic {
+// Entered is EnteredRange for one flow.
+func (k *Kernel) Entered(f fib.Flow) Traffic { return k.EnteredRange(f.Range()) }
+
+// EnteredRange returns the datagrams that the kernel sent into a range's tree.
+func (k *Kernel) EnteredRange(r fib.Range) Traffic {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	e := k.trees.byFlow[f]
+	e := k.trees.byRange.Get(r)
 	if e == nil {
 		return Traffic{}
 	}

@@ -26,7 +26,7 @@ func (n *node) activate(p *compile.Result) error {
 	}
 	state := forward.State{
 		Address: p.Config.Node.Address, LocalAddresses: table.localAddresses(),
-		Ports: table.byPort(), Trees: p.Flows, CacheSize: p.Config.Node.CacheSize,
+		Ports: table.byPort(), Trees: p.Forwarded, NewFlows: n.flows, CacheSize: p.Config.Node.CacheSize,
 	}
 	for _, s := range p.Schemes {
 		if s.RoutingType != 0 {
@@ -61,10 +61,18 @@ func (n *node) activate(p *compile.Result) error {
 	return err
 }
 
+// manyEntries is beyond how many changes it is less work to look at a whole list.
+const manyEntries = 32
+
 // announce tells subscribers, and the log, what may have changed.
 func (n *node) announce(old, next *running) {
-	n.server.Changed(yangconv.Path("links"), yangconv.Path("interfaces"))
 	was, now := old.compiled, next.compiled
+	// Flows change often, and an interface may list thousands of groups.
+	onlyFlows := was.Answers != now.Answers && was.Config == now.Config && was.Tables == now.Tables && next.adjacencies.equal(old.adjacencies)
+	if !onlyFlows {
+		n.server.Changed(yangconv.Path("links"), yangconv.Path("interfaces"))
+	}
+	n.announceFlowTrees(was, now)
 	if was != now || !maps.Equal(old.schemes, next.schemes) {
 		n.server.Changed(yangconv.Path("schemes"))
 	}
@@ -74,8 +82,7 @@ func (n *node) announce(old, next *running) {
 	samePayloadMTU := func(a, b adjacency) bool {
 		return a.MTU-a.Reserved == b.MTU-b.Reserved && a.Encapsulation == b.Encapsulation
 	}
-	const manyTrees = 32 // beyond which it is less work to look at all
-	if changed := now.ChangedTrees(was); len(changed) > manyTrees || !maps.EqualFunc(old.adjacencies.ports, next.adjacencies.ports, samePayloadMTU) {
+	if changed := now.ChangedTrees(was); len(changed) > manyEntries || !maps.EqualFunc(old.adjacencies.ports, next.adjacencies.ports, samePayloadMTU) {
 		n.server.Changed(yangconv.Path("trees"))
 	} else {
 		for _, name := range changed {

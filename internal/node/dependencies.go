@@ -5,6 +5,7 @@ package node
 import (
 	"context"
 	"net/netip"
+	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
@@ -49,7 +50,8 @@ type engine interface {
 	SetRepairs(forward.Repairs) error
 	SetFilter(name string, group netip.Addr, f membership.Filter)
 	ClearFilters(name string)
-	SendProbe(flow fib.Flow, id uint64) error
+	SendProbe(t *fib.Tree, flow fib.Flow, id uint64)
+	SweepFlows(now time.Time) (changed []netdev.FlowEnd, err error)
 	NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *forward.LAN
 	PostponeAttaching()
 	Attach() error
@@ -63,7 +65,9 @@ type engine interface {
 	Stats() (*forward.Stats, error)
 	Sent(fib.Port) (netdev.Traffic, error)
 	Repaired(fib.Port) uint64
-	Entered(fib.Flow) netdev.Traffic
+	Entered(fib.Range) netdev.Traffic
 	PayloadMTU(*fib.Tree) int
+	Flows() (map[netdev.FlowEnd]forward.FlowTraffic, error)
 	Probes() []forward.Probe
+	NewProbes() <-chan struct{}
 }

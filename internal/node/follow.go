@@ -38,6 +38,7 @@ func (n *node) follow(ctx context.Context) {
 	others.Go(func() { repeat(ctx, n.pluginChanges, refresh) })
 	others.Go(func() { repeat(ctx, n.sessionChanges, n.followSessions) })
 	others.Go(func() { repeat(ctx, n.repair.holdEnds, refresh) })
+	others.Go(func() { n.sweepFlows(ctx) })
 	repeat(ctx, n.watcher.Changes(), refresh)
 }
 
@@ -84,7 +85,7 @@ func (n *node) refreshAdjacencies() (done bool) {
 	return err == nil
 }
 
-// recompile compiles the configuration again for the kernel's routes and, on a
+// recompile compiles the configuration again for the kernel's routes, for the flows and, on a
 // retry, for plugins that would not start.
 func (n *node) recompile(ctx context.Context, retry bool) (done bool) {
 	var started compile.Started
@@ -97,18 +98,19 @@ func (n *node) recompile(ctx context.Context, retry bool) (done bool) {
 	defer n.compiling.Unlock()
 	old := n.now.Load().compiled
 	learned, err := n.learnNIFT(old.Config)
-	if err == nil && slices.Equal(learned, old.Learned) && (!retry || old.Complete()) {
+	answers := n.flows.Answers()
+	if err == nil && slices.Equal(learned, old.Learned) && answers == old.Answers && (!retry || old.Complete()) {
 		return old.Complete()
 	}
 	var next *compile.Result
 	if err == nil {
-		next, err = old.Next(ctx, n.plugins, compile.Input{Config: old.Config, Learned: learned, RetryPlugins: retry, Started: started})
+		next, err = old.Next(ctx, n.plugins, compile.Input{Config: old.Config, Learned: learned, Answers: answers, RetryPlugins: retry, Started: started})
 	}
 	if err == nil {
 		err = n.activateOrRevert(next)
 	}
 	if err != nil && ctx.Err() == nil {
-		n.log.Error("cannot follow a change of the routes", "error", err)
+		n.log.Error("cannot follow a change of the routes or the flows", "error", err)
 	}
 	return err == nil && next.Complete()
 }

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
 )
 
@@ -43,8 +44,14 @@ type savedGroups struct {
 	Version int    `json:"version"`
 	Boot    string `json:"boot-id"`
 	// Expires counts from the boot, so setting the clock does not move it.
-	Expires    time.Duration `json:"expires-ns"`
+	Expires time.Duration `json:"expires-ns"`
+	joins
+}
+
+// joins are those of this node's hosts, and those of other nodes that its flows serve.
+type joins struct {
 	Interfaces learnedGroups `json:"interfaces"`
+	Flows      []flows.Saved `json:"flows,omitempty"`
 }
 
 func bootAndUptime() (id string, uptime time.Duration, err error) {
@@ -55,30 +62,30 @@ func bootAndUptime() (id string, uptime time.Duration, err error) {
 }
 
 // read returns no groups if the file is absent or out of date.
-func (f *groupFile) read() (learnedGroups, error) {
+func (f *groupFile) read() (joins, error) {
 	data, err := textfile.Read(f.path, maxGroupFile)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
+		return joins{}, nil
 	} else if err != nil {
-		return nil, err
+		return joins{}, err
 	}
 	var saved savedGroups
 	if err := json.Unmarshal(data, &saved); err != nil {
-		return nil, err
+		return joins{}, err
 	}
 	if saved.Version != groupFileVersion {
-		return nil, fmt.Errorf("it has version %d, and this release reads %d", saved.Version, groupFileVersion)
+		return joins{}, fmt.Errorf("it has version %d, and this release reads %d", saved.Version, groupFileVersion)
 	}
 	boot, uptime, err := bootAndUptime()
 	if err != nil || saved.Boot != boot || saved.Expires < uptime {
-		return nil, err
+		return joins{}, err
 	}
-	return saved.Interfaces, nil
+	return saved.joins, nil
 }
 
 // write does not sync, because the file is void after a reboot anyway.
-func (f *groupFile) write(groups learnedGroups, validFor time.Duration) error {
-	if len(groups) == 0 {
+func (f *groupFile) write(kept joins, validFor time.Duration) error {
+	if len(kept.Interfaces)+len(kept.Flows) == 0 {
 		f.remove()
 		return nil
 	}
@@ -86,7 +93,7 @@ func (f *groupFile) write(groups learnedGroups, validFor time.Duration) error {
 	if err != nil {
 		return err
 	}
-	data, err := json.Marshal(savedGroups{groupFileVersion, boot, uptime + validFor, groups})
+	data, err := json.Marshal(savedGroups{groupFileVersion, boot, uptime + validFor, kept})
 	if err != nil {
 		return err
 	}
@@ -109,7 +116,7 @@ func (n *node) saveGroups(ctx context.Context, keepFor time.Duration) {
 	renewal := keepFor / 4
 	warn := rate.Sometimes{Interval: time.Minute}
 	save := func() {
-		if err := n.groups.write(n.learnedGroups(), keepFor+renewal); err != nil {
+		if err := n.groups.write(joins{n.learnedGroups(), n.flows.Save()}, keepFor+renewal); err != nil {
 			warn.Do(func() { n.log.Warn("cannot save the joined groups for a restart", "error", err) })
 		}
 	}

@@ -11,18 +11,21 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 )
 
 func TestSavedGroupsHoldOnlyForOneBootAndALimitedTime(t *testing.T) {
 	f := groupFile{path: filepath.Join(t.TempDir(), groupFileName)}
-	groups := learnedGroups{"eth1": {
+	flow := flows.Saved{Flow: fib.Flow{Source: addressOf(1), Group: netip.MustParseAddr("ff3e::2")}, Host: flows.Host{Ifindex: 3, MAC: macOf(1)}, Joined: []string{"a"}}
+	groups := joins{Flows: []flows.Saved{flow}, Interfaces: learnedGroups{"eth1": {
 		netip.MustParseAddr("239.1.1.1"): {Exclude: true},
 		netip.MustParseAddr("ff3e::1"):   {Sources: []netip.Addr{addressOf(1), addressOf(2)}},
-	}}
+	}}}
 	expectNone := func(when string) {
 		t.Helper()
-		expect.Named(t, "interfaces "+when, len(expect.Value(f.read())(t)), 0)
+		expect.Named(t, "joins "+when, expect.Value(f.read())(t), joins{})
 	}
 	saveEdited := func(old, edited string) {
 		t.Helper()
@@ -35,7 +38,7 @@ func TestSavedGroupsHoldOnlyForOneBootAndALimitedTime(t *testing.T) {
 	if got := expect.Value(f.read())(t); !reflect.DeepEqual(got, groups) {
 		t.Errorf("read %v, not %v", got, groups)
 	}
-	expect.NoError(t, f.write(nil, time.Hour))
+	expect.NoError(t, f.write(joins{}, time.Hour))
 	expectNone("after the last leave")
 	expect.NoError(t, f.write(groups, -time.Second))
 	expectNone("after the time limit")

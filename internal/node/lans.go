@@ -80,25 +80,46 @@ func (n *node) reach(flow fib.Flow) (reach lan.Reach) {
 	if now == nil {
 		return reach
 	}
-	copies, ok := now.compiled.Flows.Match(flow)
-	if !ok {
+	t := now.compiled.Match(flow)
+	if t == nil {
 		return reach
 	}
-	egresses := now.compiled.Trees[copies.Name].Reached
-	for _, index := range egresses {
+	const precision = 16
+	rank := precision * len(t.Reached)
+	if t.Config.IsDynamicRange() {
+		// All of a LAN's routers serve the same joins, so one is elected before the first of them,
+		// and only a fault moves the flow.
+		const healthy = 1 << 15
+		reach.Egresses, rank = math.MaxUint64, healthy
+		if wanted := len(t.Config.Egresses); wanted > 0 {
+			rank = healthy * len(t.Reached) / wanted
+		}
+		if !n.flows.IsFollowed() {
+			rank /= 2
+		}
+	}
+	for _, index := range t.Reached {
 		reach.Egresses |= 1 << (index % 64)
 	}
 	if now.customers > 1 { // the node's other customers get the flow without a copy
 		reach.Egresses |= 1 << (now.compiled.Config.Node.Index % 64)
 	}
-	usable := 0
-	for _, c := range copies.Copies {
-		if a := now.adjacencies.ports[c.Port]; a.repaired || a.Drop == fib.NoDrop && !a.lastResort {
-			usable++
+	// Which egresses lie behind a failed port is in the header, so each copy counts for an equal share.
+	if len(t.Copies) > 0 {
+		rank = rank * now.usable(t.Copies) / len(t.Copies)
+	} else if len(t.Reached) > 0 { // it could not be encoded
+		rank = 0
+	}
+	reach.Rank = uint16(min(rank, math.MaxUint16))
+	return reach
+}
+
+// usable counts the copies whose ports work.
+func (r *running) usable(copies []fib.Copy) (count int) {
+	for _, c := range copies {
+		if a := r.adjacencies.ports[c.Port]; a.repaired || a.Drop == fib.NoDrop && !a.lastResort {
+			count++
 		}
 	}
-	// Which egresses lie behind a failed port is in the header, so each copy counts for an equal share.
-	const precision = 16
-	reach.Rank = uint16(min(precision*len(egresses)*usable/max(len(copies.Copies), 1), math.MaxUint16))
-	return reach
+	return count
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/mrh-nos/mrh-nos/gen/flowv1"
 	"github.com/mrh-nos/mrh-nos/gen/probev1"
 	"github.com/mrh-nos/mrh-nos/internal/base/version"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/auth"
@@ -25,6 +26,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
 	"github.com/mrh-nos/mrh-nos/netdev"
@@ -61,6 +63,9 @@ type node struct {
 	watcher watcher
 	// security is nil without a TCP listener.
 	security *auth.Authenticator
+
+	flows        *flows.Table
+	rangeTraffic atomic.Pointer[rangeTraffic]
 
 	searches onLinkSearches
 	repair   localRepair
@@ -107,6 +112,8 @@ func newNode(log hclog.Logger) *node {
 	n.repair.holdEnds = make(chan struct{}, 1)
 	n.groups.changes = make(chan struct{}, 1)
 	n.searches.changes, n.searches.running = make(chan struct{}, 1), map[netdev.OnLinkQuery]*search{}
+	n.flows = flows.NewTable(n.flowEvents())
+	n.rangeTraffic.Store(new(rangeTraffic))
 	n.now.Store(&running{compiled: new(compile.Result), adjacencies: new(adjacencyTable)})
 	return n
 }
@@ -132,6 +139,7 @@ func Run(ctx context.Context, o Options) error {
 	}
 	n.server = gnmiserver.New(serverOptions)
 	probev1.RegisterProberServer(n.server, prober{node: n})
+	flowv1.RegisterFlowsServer(n.server, flows.Service{Table: n.flows})
 
 	if n.engine, err = forward.Start(o.Datapath, o.KeepFor, o.Logger.Named("forward")); err != nil {
 		return err

@@ -10,13 +10,18 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/gen/probev1"
 	gnmiserver "github.com/mrh-nos/mrh-nos/internal/gnmi/server"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 )
 
 const (
 	maxProbes     = 100
 	probeInterval = 10 * time.Millisecond
+	// flowTimeout is longer than a flow waits for its controller.
+	flowTimeout = 3 * time.Second
 )
 
 type prober struct {
@@ -25,24 +30,80 @@ type prober struct {
 }
 
 func (p prober) Send(ctx context.Context, req *probev1.SendRequest) (*probev1.SendResponse, error) {
-	tree := p.node.now.Load().compiled.Trees[req.GetTree()]
-	if tree == nil {
-		return nil, status.Errorf(codes.NotFound, "no tree %q starts at this node", req.GetTree())
-	}
 	if req.GetCount() < 1 || req.GetCount() > maxProbes {
 		return nil, status.Errorf(codes.InvalidArgument, "the count must be from 1 to %d", maxProbes)
 	}
-	id := rand.Uint64()
-	p.node.log.Info("sending probes", "user", gnmiserver.UserName(ctx), "tree", req.GetTree(), "count", req.GetCount(), "id", id)
-	for range req.GetCount() {
-		if err := p.node.engine.SendProbe(tree.Flow(), id); err != nil {
-			return nil, status.Error(codes.NotFound, err.Error())
+	find, err := p.target(ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	sent := &probev1.SendResponse{Id: rand.Uint64()}
+	for i := range req.GetCount() {
+		tree, flow := find(p.node.now.Load().compiled) // each time, as a repair may change it
+		switch {
+		case tree == nil && req.GetGroup() == "":
+			return nil, status.Errorf(codes.NotFound, "no tree %q starts at this node", req.GetTree())
+		case tree == nil:
+			return nil, status.Errorf(codes.NotFound, "no tree of this node matches %s", flow)
+		case i == 0:
+			sent.Tree, sent.Egresses = tree.Name, tree.Config.Egresses
+			p.node.log.Info("sending probes", "user", gnmiserver.UserName(ctx), "tree", tree.Name, "count", req.GetCount(), "id", sent.GetId())
 		}
-		select {
-		case <-ctx.Done():
-			return nil, status.FromContextError(ctx.Err()).Err()
-		case <-time.After(probeInterval):
+		p.node.engine.SendProbe(tree.Tree, flow, sent.GetId())
+		if err := pause(ctx); err != nil {
+			return nil, err
 		}
 	}
-	return &probev1.SendResponse{Id: id}, nil
+	return sent, nil
+}
+
+// A probeTarget finds the tree to probe, if there is one, and the flow that labels the probes.
+type probeTarget func(*compile.Result) (*compile.Tree, fib.Flow)
+
+func (p prober) target(ctx context.Context, req *probev1.SendRequest) (probeTarget, error) {
+	if req.GetGroup() == "" {
+		return func(r *compile.Result) (t *compile.Tree, flow fib.Flow) {
+			if t = r.Trees[req.GetTree()]; t != nil {
+				flow = fib.Flow{Source: t.Config.Source.Addr(), Group: t.Config.Group.Addr()}
+			}
+			return t, flow
+		}, nil
+	}
+	flow, err := flows.Parse(req.GetSource(), req.GetGroup())
+	if err != nil {
+		return nil, status.Error(codes.InvalidArgument, err.Error())
+	}
+	if req.GetTree() != "" {
+		return nil, status.Error(codes.InvalidArgument, "give a tree or a group, not both")
+	}
+	return func(r *compile.Result) (*compile.Tree, fib.Flow) { return r.Match(flow), flow }, p.awaitTree(ctx, flow)
+}
+
+// awaitTree starts a flow of a dynamic range as its first datagram would, and waits for its tree.
+func (p prober) awaitTree(ctx context.Context, flow fib.Flow) error {
+	ctx, cancel := context.WithTimeout(ctx, flowTimeout)
+	defer cancel()
+	for {
+		compiled := p.node.now.Load().compiled
+		switch t := compiled.Match(flow); {
+		case t == nil || !t.Config.IsDynamicRange():
+			return nil
+		case !p.node.flows.Start(flow):
+			return status.Error(codes.ResourceExhausted, "the node has no room for another flow")
+		case compiled.Flows[flow] != nil:
+			return nil
+		}
+		if err := pause(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+func pause(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		return status.FromContextError(ctx.Err()).Err()
+	case <-time.After(probeInterval):
+		return nil
+	}
 }

@@ -25,9 +25,12 @@ const (
 func (n *node) findEarlierNode(o Options) (inherits bool, err error) {
 	if dir := cmp.Or(o.RuntimeDir, o.StateDir); dir != "" {
 		n.groups.path = filepath.Join(dir, groupFileName)
-		if n.groups.restored, err = n.groups.read(); err != nil {
+		saved, err := n.groups.read()
+		if err != nil {
 			n.log.Warn("cannot restore the joined groups; hosts must report them again", "file", n.groups.path, "error", err)
 		}
+		n.groups.restored = saved.Interfaces
+		n.flows.Restore(saved.Flows)
 	}
 	devices, err := n.stack.Devices()
 	for _, d := range devices {
@@ -72,7 +75,7 @@ func (n *node) canForwardAll() bool {
 			return false
 		}
 	}
-	return now.compiled.Complete()
+	return now.compiled.Complete() && now.compiled.Answers == n.flows.Answers()
 }
 
 func (s *onLinkSearches) anyPending() bool {

@@ -32,7 +32,7 @@ type report struct {
 // State implements gnmiserver.Backend.
 func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
 	r := &report{running: n.now.Load(), node: n, engine: n.engine, sessions: n.bfd.Reports(), wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
-	if r.wanted.Wants("node") || r.wanted.Wants("schemes") {
+	if r.wanted.Wants("node") || r.wanted.Wants("schemes") || r.wanted.Wants("flows") {
 		var err error
 		if r.stats, err = n.engine.Stats(); err != nil {
 			return nil, err
@@ -50,7 +50,7 @@ func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStr
 		n.processState(state)
 		r.changes(state)
 	}
-	return &gen.Root{Mrh: r.out}, errors.Join(r.links(), r.deviceCounters())
+	return &gen.Root{Mrh: r.out}, errors.Join(r.links(), r.flows(), r.deviceCounters())
 }
 
 // selectedOf yields those of a list's entries that were asked for.

@@ -91,7 +91,7 @@ func (r *report) trees() {
 	}
 	headers := wanted.Wants("state", "headers")
 	for name, t := range selectedOf(wanted, r.compiled.Trees) {
-		entered := r.engine.Entered(t.Flow())
+		entered := r.engine.Entered(t.Config.Range()).Plus(r.node.rangeTraffic.Load().byTree[name])
 		state := r.out.GetOrCreateTrees().GetOrCreateTree(name).GetOrCreateState()
 		state.Counters = &gen.Mrh_Mrh_Trees_Tree_State_Counters{Packets: &entered.Packets, Octets: &entered.Octets}
 		if len(t.Shared.Nodes) > 0 {
@@ -103,7 +103,9 @@ func (r *report) trees() {
 		switch {
 		case t.Degraded != "":
 			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, &t.Degraded
-		case len(t.Copies) == 0:
+		case t.Config.IsDynamicRange() && !r.node.flows.IsFollowed():
+			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, new("no controller says where its flows go")
+		case len(t.Copies) == 0 && !t.Config.IsDynamicRange():
 			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_idle, new("the tree has no egress")
 		default:
 			state.Status = gen.Mrh_Mrh_Trees_Tree_State_Status_active

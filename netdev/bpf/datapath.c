@@ -4,7 +4,9 @@
 #include <linux/if_packet.h>
 
 #include "away.h"
+#include "flows.h"
 #include "forwarder.h"
+#include "trees.h"
 
 #define OUTER_HOP_LIMIT 255
 #define LEAVE_ALONE TC_ACT_UNSPEC
@@ -53,6 +55,7 @@ static __always_inline int prepare(struct __sk_buff *skb, struct packet *pkt, __
 	if (flags & LIST_DELIVERS) {
 		if (!find_outgoing(&pkt->datagram.flow, to))
 			return 0;
+		count_flow(&pkt->datagram.flow, 1, pkt->payload_len);
 		if (!to->count)
 			count_drops(drop_no_receiver, 1);
 	}
@@ -202,11 +205,13 @@ static __always_inline int fits_every_port(struct shared *sh, struct packet *pkt
 	return 1;
 }
 
-// Trims Ethernet padding and lowers the TTL. Returns whether it did.
+// Trims Ethernet padding and lowers a TTL above 1. Returns whether it did.
 __noinline int take_datagram(struct __sk_buff *skb, struct datagram *d)
 {
 	if (!d || (ETH_HLEN + d->len != skb->len && bpf_skb_change_tail(skb, ETH_HLEN + d->len, 0)))
 		return 0;
+	if (d->ttl == 1)
+		return 1;
 	if (!d->is_ipv4) {
 		__u8 ttl = d->ttl - 1;
 		return !bpf_skb_store_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, hop_limit), &ttl, 1, BPF_F_RECOMPUTE_CSUM);
@@ -223,14 +228,10 @@ __noinline int take_datagram(struct __sk_buff *skb, struct datagram *d)
 }
 
 static __always_inline int enter_tree(struct __sk_buff *skb, struct shared *sh, struct counters *stats, struct packet *pkt,
-				    struct outgoing *to, struct flow *matched, struct cursor *at)
+				    struct outgoing *to, struct cursor *at)
 {
-	// The kernel may have reused the map element that the offset came from, so check that the list is this flow's.
 	struct replication_list *list = current(at);
-	__u64 *have = list->match, *want = (__u64 *)matched;
-	if ((have[0] ^ want[0]) | (have[1] ^ want[1]) | (have[2] ^ want[2]) | (have[3] ^ want[3]))
-		return punt(skb);
-	advance(at, sizeof(*matched) / 8);
+	advance(at, RANGE_WORDS);
 	if (!fits_every_port(sh, pkt, *at, list->copies) || !take_datagram(skb, &pkt->datagram))
 		return punt(skb);
 
@@ -238,6 +239,7 @@ static __always_inline int enter_tree(struct __sk_buff *skb, struct shared *sh, 
 	struct traffic *entered = &sh->trees[list->tree];
 	__sync_fetch_and_add(&entered->packets, 1);
 	__sync_fetch_and_add(&entered->octets, pkt->payload_len);
+	count_flow(&pkt->datagram.flow, 0, pkt->payload_len);
 	int wanted = to->count && deliver(skb, pkt, to, skb->ifindex, list->copies);
 	if (!wanted && !list->copies)
 		count_drops(drop_no_receiver, 1);
@@ -296,19 +298,16 @@ int from_customer(struct __sk_buff *skb)
 	if (lan && is_from_peer(skb, lan))
 		return refuse(stats, drop_from_lan_peer, LEAVE_ALONE);
 
-	struct flow matched __attribute__((aligned(8))) = d->flow;
-	__u32 *found = bpf_map_lookup_elem(&trees, &matched);
-	if (!found) {
-		__builtin_memset(matched.source, 0, sizeof(matched.source));
-		found = bpf_map_lookup_elem(&trees, &matched);
-	}
-	if (!found)
+	if (unlikely(sh->denials) && boundary_denies(skb->ifindex, SENT_GROUP, d))
+		return refuse(stats, drop_boundary, LEAVE_ALONE);
+	int offset = find_tree(&d->flow);
+	if (offset == NO_TREE)
 		return refuse(stats, drop_no_tree, LEAVE_ALONE); // a program on this machine may want it
 
 	struct cursor at;
 	struct outgoing to;
-	if (!seek(&at, *found) || d->ttl <= 1 || !source_is_routable(d) || skb->gso_size || skb->vlan_present ||
-	    !find_outgoing(&d->flow, &to))
+	if (!seek(&at, offset) || (d->ttl <= 1 && !accepts_ttl(skb->ifindex, d)) || !source_is_routable(d) || skb->gso_size ||
+	    skb->vlan_present || !find_outgoing(&d->flow, &to))
 		return punt(skb);
 	int verdict = lan ? lan_verdict(lan, &d->flow, skb->ifindex, 0) : LAN_FORWARD;
 	if (verdict != LAN_FORWARD)
@@ -317,13 +316,16 @@ int from_customer(struct __sk_buff *skb)
 	pkt.first_word = bpf_htonl(6 << 28 | d->traffic_class << 20 | flow_label(&d->flow)) | (__u64)OUTER_HOP_LIMIT << 56;
 	copy_words(pkt.source, own_address(sh), sizeof(pkt.source));
 	pkt.keeps_checksum = has_complete_checksum(skb);
-	return enter_tree(skb, sh, stats, &pkt, &to, &matched, &at);
+	return enter_tree(skb, sh, stats, &pkt, &to, &at);
 }
 
 // bpf2go exports only types that the object's BTF holds.
 const enum lan_limit *keep_lan_limit __attribute__((unused));
 const struct lan_flow *keep_lan_flow __attribute__((unused));
 const enum forwarder_limit *keep_forwarder_limit __attribute__((unused));
+const enum subject *keep_subject __attribute__((unused));
+const enum ruling *keep_ruling __attribute__((unused));
+const struct flow_count *keep_flow_count __attribute__((unused));
 const enum limit *keep_limit __attribute__((unused));
 const enum layout *keep_layout __attribute__((unused));
 const enum list_flag *keep_list_flag __attribute__((unused));

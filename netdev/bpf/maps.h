@@ -20,6 +20,11 @@ enum limit {
 	MAX_COPIES = 64,
 	MAX_DECISIONS = 131072,
 	MAX_TREES = 65536, // twice the model's, as a Set adds before it deletes
+	MAX_RANGE_MASKS = 32,
+	RANGE_MASK_SLOTS = 16,
+	MAX_FLOWS = 32768,
+	MAX_FLOWS_OF_SOURCE = 8192,
+	SOURCE_HASH_BITS = 12,
 	MAX_DROP_REASONS = 32,
 	// Marks the frames that the packet sockets should pick up.
 	PUNT_MARK = 0x6d726870,
@@ -42,7 +47,7 @@ enum list_flag {
 };
 
 // The copies to send for one header or one tree. It is stored with only as much of match as
-// the header or the flow takes, and the copies follow directly.
+// the header or the range takes, and the copies follow directly.
 struct replication_list {
 	__u16 tree; // in shared.trees
 	__u16 unreachable;
@@ -77,10 +82,21 @@ struct chunk {
 // the offset of its replication list, and how many entries overflowed past this bucket.
 enum bucket { BUCKET_HASH_SHIFT = 32, BUCKET_OFFSET_SHIFT = 8, BUCKET_OVERFLOW = 0xff };
 
-// IPv4 addresses are IPv4-mapped. A zero source stands for any.
+// IPv4 addresses are IPv4-mapped. In the members map, a zero source stands for any.
 struct flow {
 	__u32 source[4];
 	__u32 group[4];
+};
+
+// The flows of a tree. As a mask, it has ones for the bits that these lengths fix.
+struct range {
+	struct flow flow;
+	__u64 lengths;
+};
+
+struct range_masks {
+	__u64 count; // above MAX_RANGE_MASKS leaves the shortest prefixes to user space
+	struct range masks[MAX_RANGE_MASKS];
 };
 
 enum encapsulation { ENCAP_MRH, ENCAP_BARE, ENCAP_UNICAST };
@@ -122,6 +138,7 @@ struct counters {
 	__u64 drops[MAX_DROP_REASONS];
 	__u64 repaired[LINK_PORTS];
 	__u64 entered; // frames from customers, forwarded or refused
+	__u64 unlisted; // datagrams whose flow had no room to be counted
 } __attribute__((aligned(64))); // so that no two CPUs share a cache line
 
 // User space maps this into its memory, so changing it needs no system call. What is longer
@@ -145,6 +162,11 @@ struct shared {
 	__u32 flood_slot;
 	struct outgoing floods[FLOOD_SLOTS]; // for flows that nobody joined
 	struct repair repairs[REPAIR_SLOTS];
+	__u32 denials; // among the rules
+	__u32 range_masks_slot;
+	struct range_masks range_masks[RANGE_MASK_SLOTS];
+	__u32 flows_of_source[1 << SOURCE_HASH_BITS];
+	__u32 flows;
 };
 
 #define MAPPED_ARRAY(name)                         \
@@ -182,7 +204,7 @@ struct {
 	});
 } chunks SEC(".maps");
 
-HASH_MAP(trees, sizeof(struct flow), 4, MAX_TREES); // to offsets
+HASH_MAP(trees, sizeof(struct range), 4, MAX_TREES); // to offsets
 HASH_MAP(members, sizeof(struct flow), sizeof(struct outgoing), 65536);
 HASH_MAP(local_addresses, 16, 1, 8192); // MaxClaimedAddresses
 
@@ -200,6 +222,7 @@ volatile const __u8 drop_send_failed;
 volatile const __u8 drop_from_lan_peer;
 volatile const __u8 drop_lan_standby;
 volatile const __u8 drop_congestion;
+volatile const __u8 drop_boundary;
 
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)

@@ -5,6 +5,7 @@
 #include <linux/pkt_cls.h>
 
 #include "ecn.h"
+#include "edge.h"
 #include "lan.h"
 #include "list.h"
 #include "repair.h"
@@ -80,6 +81,23 @@ __noinline int find_outgoing(const struct flow *f, struct outgoing *out)
 	return count <= MAX_OUTGOING;
 }
 
+// Returns an enum lan_verdict for one copy. If that is LAN_STANDBY, it has counted the drop, which may be the boundary's.
+__noinline int outbound_verdict(__u32 ifindex, const struct datagram *d)
+{
+	struct shared *sh = element(&shared, 0);
+	if (!sh || !d)
+		return LAN_UNDECIDED;
+	if (sh->denials && boundary_denies(ifindex, JOINED_GROUP, d)) {
+		count_drop(drop_boundary);
+		return LAN_STANDBY;
+	}
+	struct lan *lan = find_lan(sh, ifindex);
+	int verdict = lan ? lan_verdict(lan, &d->flow, ifindex, 1) : LAN_FORWARD;
+	if (verdict == LAN_STANDBY)
+		count_drop(drop_lan_standby);
+	return verdict;
+}
+
 // Sends the bare datagram to each outgoing interface but the one that it came from. Returns whether there was any.
 __noinline int deliver(struct __sk_buff *skb, struct packet *pkt, const struct outgoing *to, __u32 from_ifindex, int more)
 {
@@ -95,13 +113,10 @@ __noinline int deliver(struct __sk_buff *skb, struct packet *pkt, const struct o
 		if (from_ifindex && a->ifindex == from_ifindex)
 			continue;
 		wanted = 1;
-		struct lan *lan = find_lan(sh, a->ifindex);
-		int verdict = lan ? lan_verdict(lan, &pkt->datagram.flow, a->ifindex, 1) : LAN_FORWARD;
-		if (verdict == LAN_STANDBY)
-			count_drop(drop_lan_standby);
-		else if (!decapsulate_ecn(skb, pkt) || !rewrite(skb, pkt, a, 0))
+		int verdict = unlikely(sh->lans | sh->denials) ? outbound_verdict(a->ifindex, &pkt->datagram) : LAN_FORWARD;
+		if (verdict == LAN_STANDBY || !decapsulate_ecn(skb, pkt) || !rewrite(skb, pkt, a, 0))
 			continue;
-		else if (verdict == LAN_UNDECIDED)
+		if (verdict == LAN_UNDECIDED)
 			punt_copy(skb, a->ifindex);
 		else
 			send(skb, stats, pkt, a, port, n == to->count && !more);

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/mrh-nos/mrh-nos/fib"
 )
 
 // ParsePrefix reads a prefix, or an address as the prefix that holds it alone.
@@ -72,6 +74,9 @@ func (l Limit) AllowsGroup(group netip.Addr) bool { return !l.Denied && holds(l.
 
 // AllowsSource reports whether the flows of a source may cross, if their group may.
 func (l Limit) AllowsSource(source netip.Addr) bool { return holds(l.Sources, source) }
+
+// Allows reports whether a flow may cross.
+func (l Limit) Allows(f fib.Flow) bool { return l.AllowsGroup(f.Group) && l.AllowsSource(f.Source) }
 
 // Equal reports whether two limits are written alike.
 func (l Limit) Equal(other Limit) bool {

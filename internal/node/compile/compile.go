@@ -4,6 +4,7 @@
 package compile
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 )
 
 // A Result is a compiled configuration. It is immutable, and shares with its predecessor
@@ -26,7 +28,12 @@ type Result struct {
 	// Schemes has the configured and the bundled schemes, by ascending name.
 	Schemes []*Scheme
 	Trees   map[string]*Tree
-	Flows   fib.FlowTable[*fib.Tree]
+	ranges  fib.RangeTable[*Tree]
+	// Flows has a tree for each of Answers that lies in a dynamic range.
+	Flows   map[fib.Flow]*Tree
+	Answers *flows.Answers
+	// treesWait is set if some tree waits for its plugin.
+	treesWait bool
 	// Backups has an entry for each link that leads somewhere. It is nil without fast reroute.
 	Backups map[fib.Port]*Backup
 }
@@ -36,6 +43,8 @@ type Input struct {
 	Config *config.Config
 	// Learned are NIFT entries for indexes that Config has none for.
 	Learned []fib.NIFTEntry
+	// Answers, if set, replace the predecessor's.
+	Answers *flows.Answers
 	// RetryPlugins accepts a scheme whose plugin will not start, and tries again one that failed
 	// before. A node must come up with its stored configuration regardless.
 	RetryPlugins bool
@@ -45,7 +54,7 @@ type Input struct {
 
 // Next compiles the successor of r. Once one of the two is in effect, Release the other.
 func (r *Result) Next(ctx context.Context, host *pluginhost.Host, in Input) (*Result, error) {
-	next := &Result{Config: in.Config, Learned: in.Learned}
+	next := &Result{Config: in.Config, Learned: in.Learned, Answers: cmp.Or(in.Answers, r.Answers)}
 	err := check(in.Config)
 	if err == nil {
 		err = next.compileTables(r)
@@ -70,12 +79,7 @@ func (r *Result) Next(ctx context.Context, host *pluginhost.Host, in Input) (*Re
 // Complete reports whether nothing waits for a plugin. If something does, a later
 // Next with RetryPlugins may succeed.
 func (r *Result) Complete() bool {
-	for _, t := range r.Trees {
-		if t.Retry {
-			return false
-		}
-	}
-	return !r.backupsWait() && !slices.ContainsFunc(r.Schemes, func(s *Scheme) bool { return s.Err != nil })
+	return !r.treesWait && !r.backupsWait() && !slices.ContainsFunc(r.Schemes, func(s *Scheme) bool { return s.Err != nil })
 }
 
 // ChangedTrees names the trees of both results whose packets or status may differ.

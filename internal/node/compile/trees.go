@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 
@@ -34,8 +33,12 @@ type Tree struct {
 	partner *config.Tree
 	Shared  spf.Shared
 
-	// Retry is set while the tree waits for its plugin to come back.
-	Retry            bool
+	// The tree of a flow is made from these.
+	of     *config.Tree
+	joined []string
+
+	// retry is set while the tree waits for its plugin to come back.
+	retry            bool
 	keptAfterFailure bool
 
 	// digest identifies the tree as the encoder saw it. While it and the plugin stay the same, so
@@ -45,75 +48,97 @@ type Tree struct {
 	answer []sdk.Copy
 }
 
-// Flow returns what enters the tree.
-func (t *Tree) Flow() fib.Flow {
-	return fib.Flow{Source: t.Config.Source.Addr(), Group: t.Config.Group.Addr()}
+func newTree(c *config.Tree, s *Scheme) *Tree {
+	return &Tree{Tree: &fib.Tree{Name: c.Name}, Config: c, plugin: s.Plugin}
 }
 
 // A treeCompiler fills in a Result's trees.
 type treeCompiler struct {
 	*Result
-	old *Result
+	old     *Result
+	batches map[*Scheme]*batch
+	// sameInputs is set if a tree that is itself unchanged still has the same paths.
+	sameInputs bool
 	// duringFailure is set if failed links or the kernel's routes determine the trees.
 	duringFailure bool
 	restoring     bool
 }
 
-// A batch is trees of one scheme that wait for its plugin.
+// A batch is trees of one scheme that wait for its plugin, each with its predecessor or nil.
 type batch struct {
-	trees []*Tree
-	roots []*sdk.Node
+	trees, were []*Tree
+	roots       []*sdk.Node
 }
 
 func (r *Result) compileTrees(ctx context.Context, old *Result, retryPlugins bool) error {
 	failed := func(n *config.DomainNode) bool {
 		return slices.ContainsFunc(n.Links, func(l config.DomainLink) bool { return l.Disabled })
 	}
-	duringFailure := r.Config.Node.NIFTFromRoutes || slices.ContainsFunc(r.Config.Domain, failed)
-	return treeCompiler{r, old, duringFailure, retryPlugins && old.Config == nil}.compile(ctx)
+	c := treeCompiler{
+		Result: r, old: old, batches: map[*Scheme]*batch{},
+		sameInputs:    r.Domain == old.Domain && r.Tables == old.Tables && r.Config.Node.Name == old.Config.Node.Name,
+		duringFailure: r.Config.Node.NIFTFromRoutes || slices.ContainsFunc(r.Config.Domain, failed),
+		restoring:     retryPlugins && old.Config == nil,
+	}
+	for _, s := range r.Schemes {
+		c.batches[s] = new(batch)
+	}
+	err := c.compileConfigured(ctx)
+	if err == nil {
+		err = r.indexRanges(old)
+	}
+	if err == nil {
+		err = c.compileFlows(ctx)
+	}
+	for _, s := range r.Schemes {
+		if err == nil {
+			err = c.encode(ctx, s)
+		}
+	}
+	return err
 }
 
-func (r treeCompiler) compile(ctx context.Context) error {
-	old := r.old
+func (r treeCompiler) compileConfigured(ctx context.Context) error {
 	r.Trees = make(map[string]*Tree, len(r.Config.Trees))
-	sameInputs := r.Domain == old.Domain && r.Tables == old.Tables && r.Config.Node.Name == old.Config.Node.Name
 	partners, err := spf.Partners(r.Config.Trees)
 	if bad, ok := errors.AsType[*spf.PairError](err); ok {
 		return at(bad.Err, "trees", "tree", bad.Tree)
 	}
-	batches := map[*Scheme]*batch{}
-	for _, s := range r.Schemes {
-		batches[s] = new(batch)
-	}
 	for _, c := range r.Config.Trees {
-		s, was := r.Scheme(c.Scheme), old.Trees[c.Name]
-		if err := checkTree(c, s); err != nil {
+		s, was, partner := r.Scheme(c.Scheme), r.old.Trees[c.Name], partners[c.Name]
+		if err := checkTree(c, partner, s); err != nil {
 			return at(err, "trees", "tree", c.Name)
 		}
-		if sameInputs && was != nil && was.Config == c && was.partner == partners[c.Name] && was.plugin == s.Plugin && !was.Retry {
+		if r.stillHolds(was, s) && was.Config == c && was.partner == partner {
 			r.Trees[c.Name] = was
 			continue
 		}
-		if err := r.computeTree(c, partners[c.Name], s, was, batches[s]); err != nil {
-			if err := r.degradeOrRefuse(r.Trees[c.Name], err); err != nil {
-				return err
-			}
-		}
-		if len(batches[s].trees) == encodeBatch {
-			if err := r.encode(ctx, s, batches[s]); err != nil {
-				return err
-			}
-		}
-	}
-	for _, s := range r.Schemes {
-		if err := r.encode(ctx, s, batches[s]); err != nil {
+		t := newTree(c, s)
+		t.partner, r.Trees[c.Name] = partner, t
+		if err := r.add(ctx, t, was, s); err != nil {
 			return err
 		}
 	}
-	return r.indexFlows(old)
+	return nil
 }
 
-func checkTree(c *config.Tree, s *Scheme) error {
+// stillHolds reports whether an earlier tree, which may be nil, is right unless its own settings have changed.
+func (r treeCompiler) stillHolds(was *Tree, s *Scheme) bool {
+	return r.sameInputs && was != nil && was.plugin == s.Plugin && !was.retry
+}
+
+// add has a tree encoded, by the time that its scheme's batch is.
+func (r treeCompiler) add(ctx context.Context, t, was *Tree, s *Scheme) error {
+	if err := r.computeTree(t, was, s); err != nil {
+		return r.degradeOrRefuse(t, was, err)
+	}
+	if len(r.batches[s].trees) == encodeBatch {
+		return r.encode(ctx, s)
+	}
+	return nil
+}
+
+func checkTree(c, partner *config.Tree, s *Scheme) error {
 	switch {
 	case s == nil:
 		return fmt.Errorf("there is no scheme %s: add it under /mrh/schemes", c.Scheme)
@@ -123,19 +148,19 @@ func checkTree(c *config.Tree, s *Scheme) error {
 		return fmt.Errorf("%s: %w", fib.FormatPrefix(c.Group), errLinkLocalGroup)
 	case c.Source.IsSingleIP() && !packet.RoutableSource(c.Source.Addr()):
 		return fmt.Errorf("what %s sends may not leave its link", c.Source.Addr())
+	case partner != nil && c.IsDynamicRange():
+		return errors.New("a dynamic range cannot be one of a disjoint pair")
 	}
 	return nil
 }
 
 // computeTree computes a tree's paths, and adds it to the batch unless its last encoding still holds.
-func (r *Result) computeTree(c, partner *config.Tree, s *Scheme, was *Tree, b *batch) error {
-	t := &Tree{Tree: &fib.Tree{Name: c.Name}, Config: c, partner: partner, plugin: s.Plugin}
-	r.Trees[c.Name] = t
+func (r treeCompiler) computeTree(t, was *Tree, s *Scheme) error {
 	if s.Err != nil {
-		t.Degraded = fmt.Sprintf("scheme %s does not run: %v", c.Scheme, s.Err)
+		t.Degraded = fmt.Sprintf("scheme %s does not run: %v", t.Config.Scheme, s.Err)
 		return nil
 	}
-	paths, err := r.Domain.TreeWithPartner(r.Config.Node.Name, c, partner, s.Plugin.Info(), r.Tables.NextHop)
+	paths, err := r.Domain.TreeWithPartner(r.Config.Node.Name, t.Config, t.partner, s.Plugin.Info(), r.Tables.NextHop)
 	if err != nil {
 		return err
 	}
@@ -153,7 +178,8 @@ func (r *Result) computeTree(c, partner *config.Tree, s *Scheme, was *Tree, b *b
 			t.Tree = was.Tree
 		}
 	default:
-		b.trees, b.roots = append(b.trees, t), append(b.roots, paths.Root)
+		b := r.batches[s]
+		b.trees, b.were, b.roots = append(b.trees, t), append(b.were, was), append(b.roots, paths.Root)
 	}
 	return nil
 }
@@ -179,8 +205,9 @@ func appendEncoderInput(b []byte, n *sdk.Node) []byte {
 	return b
 }
 
-// encode asks the plugin about a batch's trees, and empties the batch.
-func (r treeCompiler) encode(ctx context.Context, s *Scheme, b *batch) error {
+// encode asks the plugin about its batch of trees, and empties that.
+func (r treeCompiler) encode(ctx context.Context, s *Scheme) error {
+	b := r.batches[s]
 	if len(b.trees) == 0 {
 		return nil
 	}
@@ -197,7 +224,7 @@ func (r treeCompiler) encode(ctx context.Context, s *Scheme, b *batch) error {
 		if err == nil {
 			continue
 		}
-		if err := r.degradeOrRefuse(t, fmt.Errorf("scheme %s: %w", s.Entry.Name, err)); err != nil {
+		if err := r.degradeOrRefuse(t, b.were[i], fmt.Errorf("scheme %s: %w", s.Entry.Name, err)); err != nil {
 			return err
 		}
 	}
@@ -207,17 +234,18 @@ func (r treeCompiler) encode(ctx context.Context, s *Scheme, b *batch) error {
 
 // degradeOrRefuse handles a tree that cannot be encoded. A new or changed tree is refused. One
 // that was accepted before, and that a failure has broken, is marked degraded and keeps its
-// last headers if it can, so that it does not hold up the repair of the other trees.
-func (r treeCompiler) degradeOrRefuse(t *Tree, cause error) error {
-	was := r.old.Trees[t.Name]
-	t.Retry = errors.Is(cause, pluginhost.ErrUnavailable)
+// last headers if it can, so that it does not hold up the repair of the other trees. So is
+// any tree of a flow.
+func (r treeCompiler) degradeOrRefuse(t, was *Tree, cause error) error {
+	t.retry = errors.Is(cause, pluginhost.ErrUnavailable)
+	r.treesWait = r.treesWait || t.retry
 	accepted := r.restoring || was != nil && was.Config == t.Config && was.plugin == t.plugin && (was.partner == nil) == (t.partner == nil)
-	t.keptAfterFailure = accepted && (r.duringFailure || t.Retry || was != nil && was.keptAfterFailure)
+	t.keptAfterFailure = t.of != nil || accepted && (r.duringFailure || t.retry || was != nil && was.keptAfterFailure)
 	if !t.keptAfterFailure {
 		return at(cause, "trees", "tree", t.Name)
 	}
 	t.Degraded, t.digest, t.answer, t.Copies = "cannot be encoded anew: "+cause.Error(), [sha256.Size]byte{}, nil, nil
-	if was != nil && r.accept(t, was.answer) == nil {
+	if was != nil && was.plugin == t.plugin && r.accept(t, was.answer) == nil {
 		t.digest, t.Shared = was.digest, was.Shared
 	}
 	return nil
@@ -230,29 +258,4 @@ func (r *Result) accept(t *Tree, answer []sdk.Copy) (err error) {
 	t.answer = answer
 	t.Copies, err = r.Tables.CheckEncoding(answer, t.plugin.Settings())
 	return err
-}
-
-func (r *Result) indexFlows(old *Result) error {
-	sameFlow := func(a, b *config.Tree) bool {
-		return a == b || a.Name == b.Name && a.Group == b.Group && a.Source == b.Source
-	}
-	if old.Config != nil && slices.EqualFunc(old.Config.Trees, r.Config.Trees, sameFlow) {
-		// As after a join or a repair. Cloning a map is far cheaper than filling one.
-		r.Flows = maps.Clone(old.Flows)
-		for name, t := range r.Trees {
-			if t != old.Trees[name] {
-				r.Flows[t.Flow()] = t.Tree
-			}
-		}
-		return nil
-	}
-	r.Flows = make(fib.FlowTable[*fib.Tree], len(r.Trees))
-	for _, c := range r.Config.Trees {
-		t := r.Trees[c.Name]
-		if other := r.Flows[t.Flow()]; other != nil {
-			return at(fmt.Errorf("%s already enters tree %q", t.Flow(), other.Name), "trees", "tree", c.Name)
-		}
-		r.Flows[t.Flow()] = t.Tree
-	}
-	return nil
 }

@@ -39,7 +39,7 @@ func (t *traffic) read() netdev.Traffic {
 type Stats struct {
 	KernelPackets, SocketPackets, BeyondKernelLimits uint64
 	Delivered, Fragmented, PacketTooBigSent          uint64
-	CacheHits, CacheMisses                           uint64
+	CacheHits, CacheMisses, Unlisted                 uint64
 	CacheEntries, KernelCacheEntries                 int
 	Drops                                            map[fib.Drop]uint64
 	// These are by routing type.
@@ -61,7 +61,7 @@ func (e *Engine) Stats() (*Stats, error) {
 		KernelPackets: kernel.Packets, SocketPackets: c.packets.Load(), BeyondKernelLimits: c.beyondKernel.Load(),
 		Fragmented: c.fragmented.Load(), PacketTooBigSent: c.sent[icmpPort].packets.Load(),
 		CacheHits: c.hits.Load(), CacheMisses: c.misses.Load(), KernelCacheEntries: kernel.Decisions,
-		Drops: map[fib.Drop]uint64{},
+		Unlisted: kernel.Unlisted + e.meter.unlisted.Load(), Drops: map[fib.Drop]uint64{},
 	}
 	for _, d := range fib.Drops() {
 		s.Drops[d] = c.drops[d].Load() + kernel.Drops[d]
@@ -103,14 +103,14 @@ func (e *Engine) Sent(port fib.Port) (netdev.Traffic, error) {
 	return sent.Plus(kernel), err
 }
 
-// Entered returns the datagrams that entered a flow's tree.
-func (e *Engine) Entered(flow fib.Flow) netdev.Traffic {
+// Entered returns the datagrams that entered a range's tree.
+func (e *Engine) Entered(r fib.Range) netdev.Traffic {
 	var entered netdev.Traffic
-	if t := e.currentView().trees[flow]; t != nil {
+	if t := e.currentView().trees.Get(r); t != nil {
 		entered = t.entered.read()
 	}
 	if e.kernel != nil {
-		entered = entered.Plus(e.kernel.Entered(flow))
+		entered = entered.Plus(e.kernel.EnteredRange(r))
 	}
 	return entered
 }

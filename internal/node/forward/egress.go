@@ -37,6 +37,9 @@ func (w *worker) decapsulate(m *packet.MRH, d fib.Decision) {
 			w.relay(c, m, &parts)
 		}
 	}
+	if d.Deliver && datagram != nil {
+		w.e.meter.count(netdev.FlowEnd{Flow: datagram.Flow(), Egress: true}, len(datagram))
+	}
 	switch {
 	case !d.Deliver:
 	case refusal == fib.DropCongestion && len(w.outgoing(datagram)) > 0: // each copy counts, as in the kernel

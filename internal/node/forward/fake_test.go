@@ -4,6 +4,7 @@ package forward
 
 import (
 	"context"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -48,7 +49,7 @@ func testState() State {
 		},
 		Ports:   map[fib.Port]netdev.Adjacency{1: {Ifindex: coreDevice, MTU: 1500, Destination: ownAddress.Next()}},
 		Schemes: []*Scheme{{RoutingType: testType, Decide: decide}},
-		Trees:   fib.FlowTable[*fib.Tree]{{Group: testFlow.Group}: {Copies: copies}},
+		Trees:   maps.All(map[fib.Range]*fib.Tree{fib.Flow{Group: testFlow.Group}.Range(): {Copies: copies}}),
 	}
 }
 

@@ -57,14 +57,16 @@ func (w *worker) admit(d packet.Datagram, in *activeInterface) *tree {
 	flow := d.Flow()
 	t, ok := w.view.trees.Match(flow)
 	switch {
+	case !in.Boundary.Send.Allows(flow):
+		w.drop(fib.DropBoundary)
 	case !ok:
 		w.drop(fib.DropNoTree)
 	case !packet.RoutableSource(flow.Source):
 		w.drop(fib.DropNotRoutable)
-	case d.TTL() <= 1:
+	case d.TTL() == 0, d.TTL() == 1 && !in.AcceptTTL1:
 		w.drop(fib.DropTTLExceeded)
 		if w.e.mayLog(fib.DropTTLExceeded) {
-			w.e.log.Warn("dropping multicast sent with TTL 1: the sender must raise its multicast TTL or hop limit",
+			w.e.log.Warn("dropping multicast sent with TTL 1: the sender must raise its multicast TTL or hop limit, or the interface needs accept-ttl-1",
 				"interface", in.Name, "source", flow.Source, "group", flow.Group)
 		}
 	default:
@@ -95,7 +97,8 @@ func scratch(b *[]byte) []byte {
 
 // enter takes a datagram in, unless that is another router's job.
 func (w *worker) enter(d packet.Datagram, from origin) {
-	if from.in.LAN.admits(lan.In, d, from.sender) {
+	// The election follows the wait for a tree, because it compares the routers' trees.
+	if from.tree.isDynamicRange() || from.in.LAN.admits(lan.In, d, from.sender) {
 		w.enterTree(d, from)
 	}
 }
@@ -103,6 +106,10 @@ func (w *worker) enter(d packet.Datagram, from origin) {
 // enterTree sends a datagram down its tree, and to this node's other customer interfaces.
 func (w *worker) enterTree(d packet.Datagram, from origin) {
 	t := from.tree
+	if t.isDynamicRange() {
+		w.holdForTree(d, from)
+		return
+	}
 	mtu := w.view.payloadMTU(t.Copies)
 	fitted := len(d) <= mtu
 	// No IPv6 host goes below the minimum, so up to that size the tunnel packet is fragmented.
@@ -110,7 +117,10 @@ func (w *worker) enterTree(d packet.Datagram, from origin) {
 	if !fitted && !d.IsIPv4() && !fragmentsTunnel {
 		w.sendTooBig(d, max(mtu, packet.MinIPv6MTU), from)
 	}
-	d.DecrementTTL()
+	if d.TTL() > 1 {
+		d.DecrementTTL()
+	}
+	w.e.meter.count(netdev.FlowEnd{Flow: d.Flow()}, len(d))
 	t.entered.add(netdev.Traffic{Packets: 1, Octets: uint64(len(d))})
 	wanted := w.deliver(d, from.in.port)
 	switch {

@@ -37,7 +37,7 @@ func (e *Engine) Install(s State) error {
 	var errs []error
 	if e.kernel != nil {
 		e.kernel.SetCacheSize(s.CacheSize)
-		errs = append(errs, e.written.copyPorts(e.kernel, next, true))
+		errs = append(errs, e.kernel.SetCustomerRules(next.customerRules()), e.written.copyPorts(e.kernel, next, true))
 	}
 	e.swap(next)
 	if e.kernel != nil {
@@ -95,6 +95,8 @@ func sameClaim(a, b netdev.Claim) bool {
 // swap replaces the view. It waits for the batches being forwarded, so that none of them can
 // offer the kernel an outdated decision afterwards.
 func (e *Engine) swap(next *view) {
+	e.injecting.Lock()
+	defer e.injecting.Unlock()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.sendQueue != nil {
@@ -105,5 +107,11 @@ func (e *Engine) swap(next *view) {
 			e.kernel.Forget(uint8(t))
 		}
 	}
-	e.view = next
+	// Under the lock, so that no later datagram of a new flow overtakes those that waited.
+	if e.view = next; next.newFlows != nil {
+		w := e.injector
+		w.view = next
+		w.releaseNewFlows(next.newFlows)
+		w.flush()
+	}
 }

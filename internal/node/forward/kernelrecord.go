@@ -14,8 +14,9 @@ import (
 type kernelTables interface {
 	SetClaim(netdev.Claim) error
 	SetAdjacency(fib.Port, netdev.Adjacency) error
-	SetTree(fib.Flow, []fib.Copy) error
-	DeleteTree(fib.Flow)
+	SetRange(fib.Range, []fib.Copy) error
+	PuntRange(fib.Range) error
+	DeleteRange(fib.Range)
 }
 
 // A kernelRecord is what the kernel datapath has accepted. Each Install writes the difference from
@@ -23,7 +24,7 @@ type kernelTables interface {
 type kernelRecord struct {
 	claim *netdev.Claim // nil if unknown
 	ports []netdev.Adjacency
-	trees map[fib.Flow]*fib.Tree
+	trees map[fib.Range]*tree
 }
 
 func (r *kernelRecord) copyClaim(k kernelTables, c netdev.Claim) error {
@@ -58,30 +59,37 @@ func (r *kernelRecord) copyPorts(k kernelTables, next *view, inUse bool) (err er
 	return err
 }
 
-// copyTrees adds before it deletes, so that a stream which moves from (S, G)
-// to (*, G) always has a tree. It returns the first error.
+// copyTrees adds before it deletes, so that a stream which moves from one
+// range to another always has a tree. It returns the first error.
 func (r *kernelRecord) copyTrees(k kernelTables, next *view) (err error) {
 	if r.trees == nil {
-		r.trees = map[fib.Flow]*fib.Tree{}
+		r.trees = map[fib.Range]*tree{}
 	}
-	for flow, t := range next.trees {
-		if t.Tree == r.trees[flow] {
+	for key, t := range next.trees.All() {
+		if t == r.trees[key] {
 			continue
 		}
-		if failed := k.SetTree(flow, t.Copies); failed != nil {
+		if failed := writeTree(k, key, t); failed != nil {
 			err = cmp.Or(err, failed)
 		} else {
-			r.trees[flow] = t.Tree
+			r.trees[key] = t
 		}
 	}
-	if err == nil && len(r.trees) == len(next.trees) {
+	if err == nil && len(r.trees) == next.trees.Len() {
 		return nil // none was removed
 	}
-	for flow := range r.trees {
-		if next.trees[flow] == nil {
-			k.DeleteTree(flow)
-			delete(r.trees, flow)
+	for key := range r.trees {
+		if next.trees.Get(key) == nil {
+			k.DeleteRange(key)
+			delete(r.trees, key)
 		}
 	}
 	return err
+}
+
+func writeTree(k kernelTables, key fib.Range, t *tree) error {
+	if t.isDynamicRange() {
+		return k.PuntRange(key)
+	}
+	return k.SetRange(key, t.Copies)
 }

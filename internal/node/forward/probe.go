@@ -4,7 +4,6 @@ package forward
 
 import (
 	"encoding/binary"
-	"fmt"
 	"slices"
 	"sync"
 
@@ -27,6 +26,8 @@ type Probe struct {
 
 // probeLog holds the most recent runs, oldest first.
 type probeLog struct {
+	newRuns chan struct{}
+
 	mu   sync.Mutex
 	runs []Probe
 }
@@ -45,6 +46,10 @@ func (l *probeLog) record(payload []byte, delivered bool) bool {
 			l.runs = slices.Delete(l.runs, 0, 1)
 		}
 		i, l.runs = len(l.runs), append(l.runs, Probe{ID: id})
+		select {
+		case l.newRuns <- struct{}{}:
+		default:
+		}
 	}
 	l.runs[i].Received++
 	if delivered {
@@ -60,17 +65,15 @@ func (e *Engine) Probes() []Probe {
 	return slices.Clone(e.probes.runs)
 }
 
-// SendProbe sends one probe down a flow's tree, with the tree's own headers.
-func (e *Engine) SendProbe(flow fib.Flow, id uint64) (err error) {
-	e.inject(func(w *worker) { err = w.sendProbe(flow, id) })
-	return err
+// NewProbes yields when Probes has a new run.
+func (e *Engine) NewProbes() <-chan struct{} { return e.probes.newRuns }
+
+// SendProbe sends one probe down a tree, with the tree's own headers and the flow's label.
+func (e *Engine) SendProbe(t *fib.Tree, flow fib.Flow, id uint64) {
+	e.inject(func(w *worker) { w.sendProbe(t, flow, id) })
 }
 
-func (w *worker) sendProbe(flow fib.Flow, id uint64) error {
-	t := w.view.trees[flow]
-	if t == nil {
-		return fmt.Errorf("no tree for %s", flow)
-	}
+func (w *worker) sendProbe(t *fib.Tree, flow fib.Flow, id uint64) {
 	parts := packetParts{
 		outer:      packet.Outer{Prefix: 6<<28 | packet.FlowLabel(flow.Source, flow.Group), HopLimit: packet.InitialHopLimit, Source: w.view.address},
 		nextHeader: packet.ProtoNone,
@@ -82,5 +85,4 @@ func (w *worker) sendProbe(flow fib.Flow, id uint64) error {
 			w.send(c, &parts)
 		}
 	}
-	return nil
 }

@@ -4,13 +4,15 @@ package forward
 
 import (
 	"context"
-	"maps"
+	"iter"
 	"math"
 	"net/netip"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
@@ -23,7 +25,9 @@ type State struct {
 	Ports          map[fib.Port]netdev.Adjacency
 	// Schemes keep their cached decisions for as long as their pointers stay.
 	Schemes []*Scheme
-	Trees   fib.FlowTable[*fib.Tree]
+	// Trees yields each range once. A nil tree marks a dynamic range, whose datagrams wait in NewFlows.
+	Trees    iter.Seq2[fib.Range, *fib.Tree]
+	NewFlows *flows.Table
 	// CacheSize bounds the kernel's decisions, and each new scheme's in user space.
 	CacheSize int
 }
@@ -33,7 +37,9 @@ type Interface struct {
 	netdev.Device
 	Customer bool
 	// Flood delivers every group on a customer interface, joined or not.
-	Flood bool
+	Flood      bool
+	Boundary   config.Boundary
+	AcceptTTL1 bool
 	// LAN is nil unless a customer interface takes part in elections.
 	LAN *LAN
 }
@@ -60,8 +66,9 @@ type view struct {
 	ports      []netdev.Adjacency
 	customers  map[string]fib.Port
 	flood      []fib.Port
-	lans       map[fib.Port]*LAN
-	trees      fib.FlowTable[*tree]
+	byPort     map[fib.Port]*activeInterface // the customer ones
+	trees      fib.RangeTable[*tree]
+	newFlows   *flows.Table
 }
 
 type activeInterface struct {
@@ -77,8 +84,10 @@ type scheme struct {
 
 type tree struct {
 	*fib.Tree
-	entered *traffic // follows the flow from one tree to the next
+	entered *traffic // follows the range from one tree to the next
 }
+
+func (t *tree) isDynamicRange() bool { return t.Tree == nil }
 
 var unusedPort = netdev.Adjacency{Drop: fib.DropLinkDown}
 
@@ -86,7 +95,8 @@ var unusedPort = netdev.Adjacency{Drop: fib.DropLinkDown}
 func (e *Engine) newView(s State, claim netdev.Claim, old *view) *view {
 	v := &view{
 		address: s.Address.As16(), own: s.Address, local: map[netip.Addr]bool{},
-		interfaces: map[int]*activeInterface{}, customers: map[string]fib.Port{}, lans: map[fib.Port]*LAN{},
+		interfaces: map[int]*activeInterface{}, customers: map[string]fib.Port{}, byPort: map[fib.Port]*activeInterface{},
+		newFlows: s.NewFlows,
 	}
 	for _, a := range claim.Addresses {
 		v.local[a] = true
@@ -105,22 +115,41 @@ func (e *Engine) newView(s State, claim netdev.Claim, old *view) *view {
 			v.schemes[t] = &scheme{sc, fib.NewCache(s.CacheSize), e.queues[t]}
 		}
 	}
-	// Cloning a map is far cheaper than filling one, and most changes concern few trees.
-	if v.trees = maps.Clone(old.trees); v.trees == nil {
-		v.trees = make(fib.FlowTable[*tree], len(s.Trees))
-	}
-	for flow, t := range s.Trees {
-		switch was := old.trees[flow]; {
-		case was == nil:
-			v.trees[flow] = &tree{t, new(traffic)}
-		case was.Tree != t:
-			v.trees[flow] = &tree{t, was.entered}
-		}
-	}
-	if len(v.trees) > len(s.Trees) {
-		maps.DeleteFunc(v.trees, func(flow fib.Flow, _ *tree) bool { return s.Trees[flow] == nil })
+	if s.Trees != nil {
+		v.setTrees(s.Trees, old)
 	}
 	return v
+}
+
+// setTrees starts from a copy of the old trees, since most changes concern few.
+func (v *view) setTrees(trees iter.Seq2[fib.Range, *fib.Tree], old *view) {
+	v.trees = old.trees.Clone()
+	wanted := 0
+	for r, t := range trees {
+		switch was := old.trees.Get(r); {
+		case was == nil:
+			v.trees.Set(r, &tree{t, new(traffic)})
+		case was.Tree != t:
+			v.trees.Set(r, &tree{t, was.entered})
+		}
+		wanted++
+	}
+	if v.trees.Len() > wanted {
+		all := v.trees
+		v.trees = fib.RangeTable[*tree]{}
+		for r := range trees {
+			v.trees.Set(r, all.Get(r))
+		}
+	}
+}
+
+// customerRules returns the rules of the customer interfaces, for the kernel.
+func (v *view) customerRules() map[int]netdev.CustomerRules {
+	rules := map[int]netdev.CustomerRules{}
+	for _, in := range v.byPort {
+		rules[in.Index] = netdev.CustomerRules{Send: netdev.Limit(in.Boundary.Send), Join: netdev.Limit(in.Boundary.Join), AcceptTTL1: in.AcceptTTL1}
+	}
+	return rules
 }
 
 // assignCustomerPorts lets each customer interface keep its port, as the
@@ -157,7 +186,7 @@ func (v *view) addInterface(in Interface, port fib.Port) {
 		a.Drop = fib.DropLinkDown
 	}
 	v.setPort(port, a)
-	v.customers[in.Name], v.lans[port] = port, in.LAN
+	v.customers[in.Name], v.byPort[port] = port, v.interfaces[in.Index]
 	if in.Flood {
 		v.flood = append(v.flood, port)
 	}

@@ -49,10 +49,14 @@ func (w *worker) begin() {
 
 // end sends the batch's copies and lets the view be replaced.
 func (w *worker) end() {
+	w.flush()
+	w.e.mu.RUnlock()
+}
+
+func (w *worker) flush() {
 	w.forwardUnwrapped()
 	w.out.flush(w.full == 0)
 	w.view = nil
-	w.e.mu.RUnlock()
 }
 
 // inject runs one batch that does not come from a socket.
@@ -222,9 +226,14 @@ func (w *worker) deliver(d packet.Datagram, from fib.Port) (wanted bool) {
 	return wanted
 }
 
-// deliverOn sends a datagram on a customer interface, unless that is another router's job.
+// deliverOn sends a datagram on a customer interface, unless its boundary forbids that or it is another router's job.
 func (w *worker) deliverOn(port fib.Port, parts *packetParts) {
-	if w.view.port(port).Drop != fib.NoDrop || w.view.lans[port].admits(lan.Out, parts.payload.bytes, netdev.MAC{}) {
+	switch in, d := w.view.byPort[port], packet.Datagram(parts.payload.bytes); {
+	case in == nil: // a Set has just removed it
+		w.drop(fib.DropLinkDown)
+	case !in.Boundary.Join.IsZero() && !in.Boundary.Join.Allows(d.Flow()):
+		w.drop(fib.DropBoundary)
+	case !in.Up || in.LAN.admits(lan.Out, d, netdev.MAC{}):
 		w.send(fib.Copy{Port: port}, parts)
 	}
 }

@@ -158,7 +158,7 @@ func (c *controller) use(ctx context.Context, t *topology.Topology, clients map[
 func (c *controller) watch(ctx context.Context, w *worker, heard func()) {
 	for lastError := ""; ; {
 		connection, cancel := context.WithCancel(ctx)
-		var claiming sync.WaitGroup
+		var calls sync.WaitGroup
 		first := true
 		err := w.client.WatchData(connection, watched, func(root *datatree.Node) {
 			c.observe(w, root.Child("mrh"))
@@ -169,10 +169,11 @@ func (c *controller) watch(ctx context.Context, w *worker, heard func()) {
 				c.log.Info("connected", "node", w.name)
 				lastError = ""
 			}
-			claiming.Go(func() { c.claimLoop(connection, w, heard) })
+			calls.Go(func() { c.claimLoop(connection, w, heard) })
+			calls.Go(func() { c.followFlows(connection, w) })
 		})
 		cancel()
-		claiming.Wait()
+		calls.Wait()
 		if ctx.Err() != nil {
 			return
 		}
@@ -206,6 +207,7 @@ func (c *controller) observe(w *worker, report *datatree.Node) {
 	c.indexTrees(w, before, report)
 	if isFirst {
 		c.recheckTreesTo(w.name)
+		c.recheckFlowsTo(w.name)
 	}
 	if isFirst || graphDiffers(before, report) {
 		c.readGraph(w)

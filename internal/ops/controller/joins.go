@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/extension"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 // maxJoinsPerSet bounds how long a repair waits for the Set before it.
@@ -22,18 +22,20 @@ const maxJoinsPerSet = 256
 
 // A tree is a dynamic tree as its ingress last reported it. Each report of it makes a new one.
 type tree struct {
-	ingress         *worker
-	name            string
-	group           string
-	source          netip.Addr
+	ingress *worker
+	name    string
+	flowKey
 	fixed, egresses []string
+	// isRange is set if joins count for each of the tree's flows, and not for the tree.
+	isRange bool
 	// hasMode is set if the ingress, and not the file, says that the tree is dynamic.
 	hasMode bool
 }
 
-// A group has the dynamic trees of one multicast address, and the interfaces that have joined it.
+// A group has the dynamic trees and the flows of one multicast address, and the interfaces that have joined it.
 type group struct {
 	trees   map[*tree]bool
+	flows   map[*flow]bool
 	filters map[member]*datatree.Node
 }
 
@@ -42,14 +44,14 @@ type member struct {
 	device string
 }
 
-// editGroup calls edit on a group, which exists only while it has trees or members.
+// editGroup calls edit on a group, which exists only while it is not empty.
 func (c *controller) editGroup(address string, edit func(*group)) {
 	g := c.groups[address]
 	if g == nil {
-		g = &group{map[*tree]bool{}, map[member]*datatree.Node{}}
+		g = &group{map[*tree]bool{}, map[*flow]bool{}, map[member]*datatree.Node{}}
 		c.groups[address] = g
 	}
-	if edit(g); len(g.trees)+len(g.filters) == 0 {
+	if edit(g); len(g.trees)+len(g.flows)+len(g.filters) == 0 {
 		delete(c.groups, address)
 	}
 }
@@ -78,6 +80,9 @@ func (c *controller) indexGroups(w *worker, before, after *datatree.Node) {
 				}
 				for t := range g.trees {
 					t.recheck()
+				}
+				for f := range g.flows {
+					f.recheck()
 				}
 			})
 		})
@@ -114,17 +119,21 @@ func (c *controller) indexTrees(w *worker, before, after *datatree.Node) {
 }
 
 // dynamicTree reads a tree's config, and returns nil unless it is dynamic.
-func (c *controller) dynamicTree(w *worker, name string, config *datatree.Node) *tree {
-	address, err := netip.ParseAddr(config.Child("group").Value())
+func (c *controller) dynamicTree(w *worker, name string, leaves *datatree.Node) *tree {
+	group, err := config.ParsePrefix(leaves.Child("group").Value())
 	if err != nil {
 		return nil
 	}
-	source, _ := netip.ParseAddr(config.Child("source").Value()) // invalid if the tree has none
-	t := &tree{ingress: w, name: name, group: address.String(), source: source, egresses: config.Child("egresses").Values()}
-	switch mode, inFile := config.Child("egress-mode").Value(), c.fileTrees[name]; {
+	source, _ := config.ParsePrefix(leaves.Child("source").Value()) // invalid if the tree has none
+	read := config.Tree{Group: group, Source: source}
+	t := &tree{
+		ingress: w, name: name, flowKey: flowKey{fib.FormatPrefix(source), fib.FormatPrefix(group)},
+		egresses: leaves.Child("egresses").Values(), isRange: read.HasPrefix(),
+	}
+	switch mode, inFile := leaves.Child("egress-mode").Value(), c.fileTrees[name]; {
 	case mode == "dynamic":
-		t.fixed, t.hasMode = config.Child("fixed-egresses").Values(), true
-	case mode != "static" && inFile != nil && inFile.Ingress == w.name && inFile.Range() == fib.Flow{Source: source, Group: address}.Range():
+		t.fixed, t.hasMode = leaves.Child("fixed-egresses").Values(), true
+	case mode != "static" && inFile != nil && inFile.Ingress == w.name && inFile.Range() == read.Range():
 		t.fixed = inFile.Egresses // an earlier release's node or apply left no mode
 	default:
 		return nil
@@ -141,6 +150,9 @@ func (w *worker) recheckTrees() {
 	for _, t := range w.trees {
 		t.recheck()
 	}
+	for _, f := range w.flows {
+		f.recheck()
+	}
 }
 
 func (c *controller) recheckTreesTo(egress string) {
@@ -153,26 +165,36 @@ func (c *controller) recheckTreesTo(egress string) {
 	}
 }
 
-// wantedEgresses returns a tree's fixed egresses and the nodes whose hosts want it. A node that
-// is out of contact may still be forwarding, so it remains an egress wherever it is one now.
+// wantedEgresses returns a tree's fixed egresses and the nodes whose hosts want it.
 func (c *controller) wantedEgresses(t *tree) []string {
 	domain := t.ingress.report.Child("domain", "nodes", "node")
 	wanted := slices.DeleteFunc(slices.Clone(t.fixed), func(name string) bool { return domain.Entry(name) == nil })
-	for _, name := range t.egresses {
-		if w := c.workers[name]; w == nil || !w.connected {
-			wanted = append(wanted, name)
-		}
-	}
-	for m, filter := range c.groups[t.group].filters {
-		isEdge := domain.Entry(m.node.name).Child("config", "role").Value() == "edge"
-		excluding := filter.Child("filter-mode").Value() == "exclude"
-		passes := !t.source.IsValid() || slices.Contains(filter.Child("sources").Values(), t.source.String()) != excluding
-		if m.node.connected && m.node != t.ingress && isEdge && passes {
-			wanted = append(wanted, m.node.name)
-		}
+	if !t.isRange {
+		wanted = append(wanted, c.joinedNodes(t.ingress, t.flowKey, t.egresses)...)
 	}
 	slices.Sort(wanted)
 	return slices.Compact(wanted)
+}
+
+// joinedNodes returns the nodes, other than the ingress, whose hosts want a flow. A node that is
+// out of contact may still be forwarding, so it remains if it is among the present ones.
+func (c *controller) joinedNodes(ingress *worker, key flowKey, present []string) (joined []string) {
+	for _, name := range present {
+		if w := c.workers[name]; w == nil || !w.connected {
+			joined = append(joined, name)
+		}
+	}
+	domain := ingress.report.Child("domain", "nodes", "node")
+	for m, filter := range c.groups[key.group].filters {
+		isEdge := domain.Entry(m.node.name).Child("config", "role").Value() == "edge"
+		excluding := filter.Child("filter-mode").Value() == "exclude"
+		passes := key.source == "" || slices.Contains(filter.Child("sources").Values(), key.source) != excluding
+		if m.node.connected && m.node != ingress && isEdge && passes {
+			joined = append(joined, m.node.name)
+		}
+	}
+	slices.Sort(joined)
+	return slices.Compact(joined)
 }
 
 // joinTask takes up to limit trees out of a set, and returns the task that corrects their egresses.

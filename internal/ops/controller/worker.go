@@ -17,8 +17,9 @@ import (
 type worker struct {
 	name   string
 	client Client
-	wake   chan struct{}
 	stop   func()
+	// One goroutine sends the node's Sets, and another answers for its flows.
+	wake, flowsWake chan struct{}
 
 	// The rest is guarded by controller.mu.
 
@@ -36,19 +37,28 @@ type worker struct {
 	// a time, and refused ones become singles at retryTreesAt.
 	stale, singles, refused map[*tree]bool
 	retryTreesAt            time.Time
+
+	flows      map[flowKey]*flow
+	staleFlows map[*flow]bool
 }
 
 func newWorker(name string, client Client, stop func()) *worker {
 	return &worker{
-		name: name, client: client, stop: stop, wake: make(chan struct{}, 1),
+		name: name, client: client, stop: stop, wake: make(chan struct{}, 1), flowsWake: make(chan struct{}, 1),
+		flows: map[flowKey]*flow{}, staleFlows: map[*flow]bool{},
 		trees: map[string]*tree{}, treesTo: map[string]map[string]bool{},
 		stale: map[*tree]bool{}, singles: map[*tree]bool{}, refused: map[*tree]bool{},
 	}
 }
 
 func (w *worker) signal() {
+	wake(w.wake)
+	wake(w.flowsWake)
+}
+
+func wake(goroutine chan<- struct{}) {
 	select {
-	case w.wake <- struct{}{}:
+	case goroutine <- struct{}{}:
 	default:
 	}
 }

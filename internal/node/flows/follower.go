@@ -1,0 +1,116 @@
+package flows
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+)
+
+// ErrReplaced ends a Follower when another takes its place.
+var ErrReplaced = errors.New("another controller now follows this node's flows")
+
+// A Follower is a controller's view of a Table.
+type Follower struct {
+	table *Table
+	news  chan struct{}
+	// What it has yet to be told. The table's lock guards these. A flow that starts and ends
+	// meanwhile is in neither, which bounds them however slowly the controller reads.
+	started, ended map[fib.Flow]bool
+}
+
+// Follow makes new flows wait for the answers of the returned Follower, until that is closed.
+func (t *Table) Follow() *Follower {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.follower != nil {
+		t.follower.wake()
+	}
+	f := &Follower{t, make(chan struct{}, 1), map[fib.Flow]bool{}, map[fib.Flow]bool{}}
+	for flow := range t.entries {
+		f.started[flow] = true
+	}
+	t.follower = f
+	f.wake()
+	t.events.IsFollowed()
+	return f
+}
+
+// IsFollowed reports whether a controller answers for the flows.
+func (t *Table) IsFollowed() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.follower != nil
+}
+
+func (f *Follower) wake() {
+	select {
+	case f.news <- struct{}{}:
+	default:
+	}
+}
+
+func (f *Follower) noteStart(flow fib.Flow) {
+	f.started[flow] = true
+	f.wake()
+}
+
+func (f *Follower) noteEnd(flow fib.Flow) {
+	if f.started[flow] {
+		delete(f.started, flow)
+	} else {
+		f.ended[flow] = true
+		f.wake()
+	}
+}
+
+// Next waits for news. It returns the flows that have ended, and then those that have started, with their last answers.
+func (f *Follower) Next(ctx context.Context) (ended []fib.Flow, started map[fib.Flow][]string, err error) {
+	select {
+	case <-ctx.Done():
+		return nil, nil, context.Cause(ctx)
+	case <-f.news:
+	}
+	t := f.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.follower != f {
+		return nil, nil, ErrReplaced
+	}
+	ended, started = slices.Collect(maps.Keys(f.ended)), map[fib.Flow][]string{}
+	for flow := range f.started {
+		started[flow] = t.joined[flow]
+	}
+	clear(f.ended)
+	clear(f.started)
+	return ended, started, nil
+}
+
+// Answer says which nodes want some flows. It ignores those that have ended.
+func (f *Follower) Answer(joined map[fib.Flow][]string) {
+	t := f.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for flow, nodes := range joined {
+		if t.follower == f && t.entries[flow] != nil {
+			t.setJoined(flow, nodes)
+		}
+	}
+}
+
+// Close leaves each flow with its last answer. One that had none goes to no other node.
+func (f *Follower) Close() {
+	t := f.table
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.follower != f {
+		return
+	}
+	t.follower = nil
+	for flow := range t.entries {
+		t.setJoined(flow, t.joined[flow])
+	}
+	t.events.IsFollowed()
+}

@@ -1,0 +1,125 @@
+package flows_test
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+)
+
+func newTable() *flows.Table {
+	return flows.NewTable(flows.Events{Answers: func() {}, IsFollowed: func() {}})
+}
+
+func flow(n int) fib.Flow {
+	return fib.Flow{Source: netip.MustParseAddr("192.0.2.1"), Group: netip.AddrFrom4([4]byte{239, byte(n >> 16), byte(n >> 8), byte(n)})}
+}
+
+func from(ifindex int, host byte, bytes ...byte) flows.Datagram {
+	return flows.Datagram{From: flows.Host{Ifindex: ifindex, MAC: [6]byte{5: host}}, Bytes: bytes}
+}
+
+func all(fib.Flow) bool      { return true }
+func silent(fib.Flow) uint64 { return 0 }
+
+func answered(table *flows.Table) map[fib.Flow][]string {
+	if a := table.Answers(); a != nil {
+		return a.Joined
+	}
+	return nil
+}
+
+func TestNeitherAHostNorALANCanTakeAllTheRoom(t *testing.T) {
+	table, next := newTable(), 0
+	fill := func(d flows.Datagram) (started int) {
+		for ; table.Hold(flow(next), d) == fib.NoDrop; next++ {
+			started++
+		}
+		return started
+	}
+	expect.Named(t, "flows of a host", fill(from(1, 1)), flows.MaxOfHost)
+	expect.Named(t, "flows of its neighbor", fill(from(1, 2)), flows.MaxOfDevice-flows.MaxOfHost)
+	expect.Named(t, "flows of another LAN", fill(from(2, 1)), flows.Max-flows.MaxOfDevice)
+	expect.Named(t, "a further flow", table.Hold(flow(next), from(3, 1)), fib.DropTooManyFlows)
+	expect.Named(t, "a present flow", table.Hold(flow(0), from(1, 1)), fib.NoDrop)
+
+	table.Release(all)
+	table.Expire(time.Now().Add(flows.IdleTimeout), silent)
+	expect.Named(t, "flows of the host, later", fill(from(1, 1)), flows.MaxOfHost)
+}
+
+func TestHeldBytesAreSharedToo(t *testing.T) {
+	table, megabyte := newTable(), make([]byte, 1<<20)
+	for range 2 {
+		held := 0
+		for table.Hold(flow(1), from(1, 1, megabyte...)) == fib.NoDrop {
+			held++
+		}
+		expect.Named(t, "megabytes", held, 8)
+		expect.Named(t, "the host", table.Hold(flow(2), from(1, 1, 0)), fib.DropFlowQueueFull)
+		expect.Named(t, "its neighbor", table.Hold(flow(3), from(1, 2, 0)), fib.NoDrop)
+		expect.Named(t, "released", len(table.Release(all)), held+1)
+	}
+}
+
+func TestAFlowWaitsForItsAnswerButNotForever(t *testing.T) {
+	table := newTable()
+	follower := table.Follow()
+	for n := range 3 {
+		table.Hold(flow(n), from(1, 1, 1))
+	}
+	table.Hold(flow(0), from(1, 1, 2))
+	_, started, err := follower.Next(t.Context())
+	expect.NoError(t, err)
+	expect.Named(t, "started and answered", []int{len(started), len(answered(table))}, []int{3, 0})
+
+	follower.Answer(map[fib.Flow][]string{flow(0): {"a"}, flow(9): {"b"}})
+	expect.Named(t, "answers", answered(table), map[fib.Flow][]string{flow(0): {"a"}})
+	expect.Named(t, "released", table.Release(func(f fib.Flow) bool { return f == flow(0) }), []flows.Datagram{from(1, 1, 1), from(1, 1, 2)})
+
+	table.Expire(time.Now().Add(time.Second), silent)
+	expect.Named(t, "flows after a second", len(answered(table)), 3)
+	table.Hold(flow(3), from(1, 1))
+	follower.Close()
+	expect.Named(t, "flows without a controller", len(answered(table)), 4)
+}
+
+func TestASilentFlowEndsIfItCouldStartAgain(t *testing.T) {
+	table := newTable()
+	busy, quiet, unwanted := flow(1), flow(2), flow(3)
+	table.Restore([]flows.Saved{{Flow: busy, Joined: []string{"a"}}, {Flow: quiet, Joined: []string{"a"}}, {Flow: unwanted}})
+	now, packets := time.Now(), uint64(0)
+	wait := func() []fib.Flow {
+		now, packets = now.Add(flows.IdleTimeout), packets+1
+		table.Expire(now, func(f fib.Flow) uint64 { return map[fib.Flow]uint64{busy: packets}[f] })
+		return slices.SortedFunc(maps.Keys(answered(table)), func(a, b fib.Flow) int { return a.Group.Compare(b.Group) })
+	}
+	expect.Named(t, "without a controller", wait(), []fib.Flow{busy, quiet})
+
+	follower := table.Follow()
+	_, started, err := follower.Next(t.Context())
+	expect.NoError(t, err)
+	expect.Named(t, "the last answers", started, map[fib.Flow][]string{busy: {"a"}, quiet: {"a"}})
+	expect.Named(t, "with one", wait(), []fib.Flow{busy})
+	ended, _, err := follower.Next(t.Context())
+	expect.NoError(t, err)
+	expect.Named(t, "ended", ended, []fib.Flow{quiet})
+}
+
+func TestOnlyTheNewestControllerIsHeeded(t *testing.T) {
+	table := newTable()
+	table.Start(flow(1))
+	first, second := table.Follow(), table.Follow()
+	second.Answer(map[fib.Flow][]string{flow(1): {"new"}})
+	first.Answer(map[fib.Flow][]string{flow(1): {"old"}})
+	_, _, err := first.Next(t.Context())
+	expect.Error(t, err, "another controller")
+	first.Close()
+	expect.Named(t, "followed", table.IsFollowed(), true)
+	expect.Named(t, "joined", answered(table)[flow(1)], []string{"new"})
+}

@@ -1,0 +1,137 @@
+//go:build linux
+
+package forward
+
+import (
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// A meter counts each flow at the two ends of its tree. User space counts its packets here,
+// and the kernel's counts are copied in when they are needed.
+type meter struct {
+	unlisted atomic.Uint64
+
+	// reading is held while the kernel's counts are copied in or forgotten.
+	reading   sync.Mutex
+	lastSweep time.Time
+
+	mu       sync.Mutex
+	flows    map[netdev.FlowEnd]*meteredFlow
+	ofSource map[netip.Addr]int
+}
+
+type meteredFlow struct {
+	own, kernel netdev.Traffic
+	// These are as of the last sweep.
+	swept, perSecond netdev.Traffic
+	active           time.Time
+}
+
+// A FlowTraffic is what a flow has carried, and its rate between the last two sweeps.
+type FlowTraffic struct {
+	Total, PerSecond netdev.Traffic
+}
+
+func (m *meter) count(end netdev.FlowEnd, octets int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	f := m.flows[end]
+	if f == nil && (len(m.flows) >= netdev.MaxCountedFlows || m.ofSource[end.Source] >= netdev.MaxCountedFlowsOfSource) {
+		m.unlisted.Add(1)
+		return
+	}
+	if f == nil {
+		f = m.add(end)
+	}
+	f.own = f.own.Plus(netdev.Traffic{Packets: 1, Octets: uint64(octets)})
+}
+
+func (m *meter) add(end netdev.FlowEnd) *meteredFlow {
+	if m.flows == nil {
+		m.flows, m.ofSource = map[netdev.FlowEnd]*meteredFlow{}, map[netip.Addr]int{}
+	}
+	f := new(meteredFlow)
+	m.flows[end] = f
+	m.ofSource[end.Source]++
+	return f
+}
+
+// readKernel copies in the kernel's counts, which it has bounded itself. The caller holds reading.
+func (m *meter) readKernel(k *netdev.Kernel) error {
+	if k == nil {
+		return nil
+	}
+	return k.FlowCounts(func(end netdev.FlowEnd, counted netdev.Traffic) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		f := m.flows[end]
+		if f == nil {
+			f = m.add(end)
+		}
+		f.kernel = counted
+	})
+}
+
+// sweep works out the rates, and removes the flows that have been silent for too long.
+func (m *meter) sweep(now time.Time) (started, ended []netdev.FlowEnd) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	seconds := min(max(now.Sub(m.lastSweep), time.Millisecond), flows.IdleTimeout).Seconds()
+	perSecond := func(total, before uint64) uint64 { return uint64(float64(total-before)/seconds + 0.5) }
+	m.lastSweep = now
+	for end, f := range m.flows {
+		total := f.own.Plus(f.kernel)
+		if f.active.IsZero() {
+			started, f.active = append(started, end), now
+		}
+		f.perSecond = netdev.Traffic{Packets: perSecond(total.Packets, f.swept.Packets), Octets: perSecond(total.Octets, f.swept.Octets)}
+		if total != f.swept {
+			f.swept, f.active = total, now
+		} else if now.Sub(f.active) >= flows.IdleTimeout {
+			ended = append(ended, end)
+			delete(m.flows, end)
+			if m.ofSource[end.Source]--; m.ofSource[end.Source] == 0 {
+				delete(m.ofSource, end.Source)
+			}
+		}
+	}
+	return started, ended
+}
+
+// SweepFlows brings the rates of Flows up to date, and returns the flows that have started or
+// ended since its last call. Call it once a second.
+func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, err error) {
+	e.meter.reading.Lock()
+	defer e.meter.reading.Unlock()
+	if err := e.meter.readKernel(e.kernel); err != nil {
+		return nil, err
+	}
+	started, ended := e.meter.sweep(now)
+	if e.kernel != nil {
+		for _, end := range ended {
+			e.kernel.ForgetFlow(end)
+		}
+	}
+	return append(started, ended...), nil
+}
+
+// Flows returns the flows that have lately entered or left a tree here.
+func (e *Engine) Flows() (map[netdev.FlowEnd]FlowTraffic, error) {
+	m := &e.meter
+	m.reading.Lock()
+	defer m.reading.Unlock()
+	err := m.readKernel(e.kernel)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	all := make(map[netdev.FlowEnd]FlowTraffic, len(m.flows))
+	for end, f := range m.flows {
+		all[end] = FlowTraffic{f.own.Plus(f.kernel), f.perSecond}
+	}
+	return all, err
+}

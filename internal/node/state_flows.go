@@ -1,0 +1,55 @@
+//go:build linux
+
+package node
+
+import (
+	"math"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+func flowDirection(end netdev.FlowEnd) gen.E_Mrh_FlowDirection {
+	if end.Egress {
+		return gen.Mrh_FlowDirection_egress
+	}
+	return gen.Mrh_FlowDirection_ingress
+}
+
+func (r *report) flows() error {
+	if !r.wanted.Wants("flows") {
+		return nil
+	}
+	out := r.out.GetOrCreateFlows()
+	out.GetOrCreateState().UnlistedPackets = &r.stats.Unlisted
+	if !r.wanted.Wants("flows", "flow") {
+		return nil
+	}
+	all, err := r.engine.Flows()
+	gauge := func(n uint64) *uint32 { return new(uint32(min(n, math.MaxUint32))) }
+	for end, traffic := range all {
+		source, group, direction := end.Source.String(), end.Group.String(), flowDirection(end)
+		state := out.GetOrCreateFlow(source, group, direction).GetOrCreateState()
+		state.Source, state.Group, state.Direction = &source, &group, direction
+		state.PacketsPerSecond, state.OctetsPerSecond = gauge(traffic.PerSecond.Packets), gauge(traffic.PerSecond.Octets)
+		state.Counters = &gen.Mrh_Mrh_Flows_Flow_State_Counters{Packets: &traffic.Total.Packets, Octets: &traffic.Total.Octets}
+		if !end.Egress {
+			r.flowTree(end.Flow, state)
+		}
+	}
+	return err
+}
+
+func (r *report) flowTree(flow fib.Flow, state *gen.Mrh_Mrh_Flows_Flow_State) {
+	if t := r.compiled.Match(flow); t != nil {
+		state.Tree = &t.Name
+	}
+	if t := r.compiled.Flows[flow]; t != nil {
+		state.Headers, state.Reason = headersInHex(t), yangconv.Leaf(t.Degraded)
+		if len(t.Config.Egresses) > 0 {
+			state.Egresses = t.Config.Egresses
+		}
+	}
+}

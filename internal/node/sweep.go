@@ -1,0 +1,107 @@
+//go:build linux
+
+package node
+
+import (
+	"context"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+const sweepInterval = time.Second
+
+func (n *node) flowEvents() flows.Events {
+	return flows.Events{
+		Answers: func() {
+			n.requestRecompile()
+			signal(n.groups.changes)
+		},
+		IsFollowed: func() { n.server.Changed(yangconv.Path("trees")) },
+	}
+}
+
+// rangeTraffic is what has entered each dynamic range, through flows past and present. It is immutable.
+type rangeTraffic struct {
+	byTree map[string]netdev.Traffic
+	byFlow map[fib.Flow]netdev.Traffic // of the present ones
+}
+
+// sweepFlows keeps the flows' rates up to date and ends the silent ones, until ctx ends.
+func (n *node) sweepFlows(ctx context.Context) {
+	ticker := time.NewTicker(sweepInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-n.engine.NewProbes():
+			n.server.Changed(yangconv.Path("probes"))
+		case <-ticker.C:
+			changed, err := n.engine.SweepFlows(time.Now())
+			if err != nil {
+				n.log.Error("cannot count the flows", "error", err)
+			}
+			n.announceFlows(changed)
+			entered := n.addUpRanges()
+			n.flows.Expire(time.Now(), func(flow fib.Flow) uint64 { return entered.byFlow[flow].Packets })
+		}
+	}
+}
+
+func (n *node) addUpRanges() *rangeTraffic {
+	compiled, old := n.now.Load().compiled, n.rangeTraffic.Load()
+	next := &rangeTraffic{map[string]netdev.Traffic{}, make(map[fib.Flow]netdev.Traffic, len(compiled.Flows))}
+	for name, sum := range old.byTree {
+		if compiled.Trees[name] != nil {
+			next.byTree[name] = sum
+		}
+	}
+	for flow, t := range compiled.Flows {
+		if !flow.Source.IsValid() {
+			continue // a probe's
+		}
+		now, before := n.engine.Entered(flow.Range()), old.byFlow[flow]
+		if now.Packets < before.Packets || now.Octets < before.Octets { // it has ended and started again
+			before = netdev.Traffic{}
+		}
+		next.byFlow[flow] = now
+		next.byTree[t.Name] = next.byTree[t.Name].Plus(netdev.Traffic{Packets: now.Packets - before.Packets, Octets: now.Octets - before.Octets})
+	}
+	n.rangeTraffic.Store(next)
+	return next
+}
+
+// announceFlows tells subscribers of flows that have started, ended or changed.
+func (n *node) announceFlows(changed []netdev.FlowEnd) {
+	if len(changed) > manyEntries {
+		n.server.Changed(yangconv.Path("flows"))
+		return
+	}
+	var paths []datatree.Path
+	for _, end := range changed {
+		if end.Source.IsValid() {
+			paths = append(paths, yangconv.Path("flows", "flow", end.Source.String(), end.Group.String(), flowDirection(end).String()))
+		}
+	}
+	if len(paths) > 0 {
+		n.server.Changed(paths...)
+	}
+}
+
+func (n *node) announceFlowTrees(was, now *compile.Result) {
+	if was.Config != now.Config { // any flow may match another tree
+		n.server.Changed(yangconv.Path("flows"))
+		return
+	}
+	var changed []netdev.FlowEnd
+	for _, flow := range now.ChangedFlows(was) {
+		changed = append(changed, netdev.FlowEnd{Flow: flow})
+	}
+	n.announceFlows(changed)
+}

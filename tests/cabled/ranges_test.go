@@ -1,0 +1,75 @@
+//go:build linux
+
+package cabled_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
+)
+
+func TestDynamicRangesOnSharedLANs(t *testing.T) {
+	routers := []forward.Datapath{forward.Kernel, forward.Socket}
+	s := newSites(t, site{routers, snoopingQuerier}, site{routers: routers})
+	s.membership = true
+	s.trees = []string{"{name: v4, ingress: all, group: 239.0.0.0/8, dynamic: true}", "{name: v6, ingress: all, group: 'ff1e::/16', dynamic: true}"}
+	s.apply(t)
+	t.Cleanup(expect.Value(s.Machine("controller").Start(harness.Command(t, "controller", harness.File(t, "topology.yaml", s.topology()))))(t).Stop)
+	for _, router := range s.routers {
+		expect.Eventually(t, router+" has its controller", func() bool {
+			return s.nodes[router].Get(t, "/mrh/trees").GetTrees().GetTree("v4").GetState().GetStatus().String() == "active"
+		})
+	}
+
+	// New senders, at either site, reach those who have joined with each datagram once.
+	for group, sender := range map[string]string{"239.1.1.1": "a-sender:eth0", "ff1e::1": "b-sender:eth0"} {
+		stream := s.Stream(t, group, sender, listenerA, listenerB)
+		s.awaitMembers(t, "a", group)
+		s.awaitMembers(t, "b", group)
+		time.Sleep(harness.StrayWait) // for the controller to hear of them
+		expect.NoError(t, stream.Send(t.Context(), 100, time.Millisecond))
+		stream.Lossless(t, listenerA, listenerB)
+	}
+
+	// The routers of a sender that nobody listens to have elected one already.
+	const group = "239.1.1.2"
+	stream := s.Stream(t, group, "a-sender:eth0")
+	harness.SendInBackground(t, stream.Sender)
+	s.awaitActive(t, "a", group)
+	stream.Receivers = s.stream(t, group).Receivers
+	stream.AwaitMore(t, 300, listenerA, listenerB)
+	for name, r := range stream.Receivers {
+		expect.Named(t, "duplicates at "+name, r.Tally().Duplicates, 0)
+	}
+	for _, site := range []string{"a", "b"} {
+		s.nodes[s.awaitActive(t, site, group)].Kill()
+		awaitSteady(t, stream)
+	}
+}
+
+func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
+	t.Parallel()
+	l := newLine(t, "dynamic: true")
+	l.topology = strings.NewReplacer(restartGroups[0], "239.0.0.0/8", restartGroups[1], "ff1e::/16").Replace(l.topology)
+	l.Apply(t, l.topology)
+	controller := expect.Value(l.Machine("sender").Start(harness.Command(t, "controller", harness.File(t, "line.yaml", l.topology))))(t)
+	defer controller.Stop()
+	l.watch(t)
+	restart := func(role string) func(*testing.T) {
+		return func(t *testing.T) {
+			l.nodes[role].Kill()
+			l.nodes[role].Start(t)
+			time.Sleep(time.Second) // the controller tries to connect twice a second
+		}
+	}
+	l.lossless(t, "ingress", restart("ingress"))
+	l.lossless(t, "egress", restart("egress"))
+	l.lossless(t, "ingress without a controller", func(t *testing.T) {
+		controller.Kill()
+		restart("ingress")(t)
+	})
+}
