@@ -267,7 +267,7 @@ func (b *bench) joinAmongManyTrees() error {
 		var waits []float64
 		// The first join also waits for the controller to read the trees, and does not count.
 		for i := range 1 + b.rounds {
-			wait, err := b.timeJoin(l, groupFor(i%(trees/256), 1+i%255))
+			wait, err := b.timeJoin(l, groupFor(i%(trees/256), 1+i%255), 0)
 			if err != nil {
 				return err
 			}

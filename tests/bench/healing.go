@@ -130,16 +130,17 @@ func (b *bench) cuts(l *lab.Running, what string, group netip.Addr, settle time.
 }
 
 func (b *bench) join(l *lab.Running, datapath forward.Datapath, group netip.Addr) error {
-	wait, err := b.timeJoin(l, group)
+	wait, err := b.timeJoin(l, group, 0)
 	if err == nil {
 		b.report.add("healing", fmt.Sprint("from a join to the first datagram: ", string(datapath)), milliseconds(wait), "ms")
 	}
 	return err
 }
 
-// timeJoin returns how long the far host waits for a running stream after it joins.
-func (b *bench) timeJoin(l *lab.Running, group netip.Addr) (wait time.Duration, err error) {
+// timeJoin returns how long the far host waits after it joins a stream that has run for a while.
+func (b *bench) timeJoin(l *lab.Running, group netip.Addr, after time.Duration) (wait time.Duration, err error) {
 	err = b.withStream(l, group, func(ctx context.Context) error {
+		time.Sleep(after)
 		start := time.Now()
 		r, err := joinAtFar(l, group)
 		if err != nil {

@@ -146,11 +146,21 @@ func (b *bench) mrhFrame(copies []fib.Copy, device string, outer layers.IPv6, d 
 }
 
 func (b *bench) ingressLoad(codec *isolated.Codec, fanOut, size int) (*load, error) {
-	set := 1 + slices.Index(b.codecs, codec)
-	l := b.hostLoad(senderInterface, set, fanOut, size)
+	return b.groupsLoad(codec, fanOut, size, []netip.Addr{groupFor(1+slices.Index(b.codecs, codec), fanOut)})
+}
+
+// groupsLoad is one host's datagram to each of some IPv4 groups, whose trees have the usual egresses.
+func (b *bench) groupsLoad(codec *isolated.Codec, fanOut, size int, groups []netip.Addr) (*load, error) {
+	l := &load{input: senderInterface, fanOut: fanOut}
+	for i, group := range groups {
+		frame := multicastFrame(isolated.OutsideMAC(fanOut), datagram(group, size-ethernetLen))
+		binary.BigEndian.PutUint32(frame[len(frame)-trailerLen:], uint32(i))
+		l.frames = append(l.frames, frame)
+	}
 	copies, err := codec.Leaving(usualEgresses(fanOut))
-	outer := layers.IPv6{HopLimit: 255, SrcIP: b.hub.Address("hub").AsSlice(), FlowLabel: packet.FlowLabel(sender, groupFor(set, fanOut))}
 	l.want = func(frame []byte, device string) ([]byte, error) {
+		group := packet.Datagram(frame[ethernetLen:]).Flow().Group
+		outer := layers.IPv6{HopLimit: 255, SrcIP: b.hub.Address("hub").AsSlice(), FlowLabel: packet.FlowLabel(sender, group)}
 		return b.mrhFrame(copies, device, outer, afterOneHop(frame[ethernetLen:])), nil
 	}
 	return l, err

@@ -60,13 +60,14 @@ func (b *bench) suites() []suite {
 		{"management", b.management, nil},
 		{"healing", b.healing, nil},
 		{"failures", b.failures, nil},
+		{"ranges", b.ranges, nil},
 	}
 }
 
 func main() {
 	quick := flag.Bool("quick", false, "fewer cases and rounds")
 	asJSON := flag.Bool("json", false, "print JSON")
-	only := flag.String("only", "", "run only these comma-separated `suites`: roles, forwarders, long, cores, memory, headers, cold, flood, latency, management, healing, failures")
+	only := flag.String("only", "", "run only these comma-separated `suites`: roles, forwarders, long, cores, memory, headers, cold, flood, latency, management, healing, failures, ranges")
 	schemes := flag.String("schemes", "", "measure only these comma-separated `schemes`")
 	rounds := flag.Uint("rounds", 0, "measure each case `n` times (default 5, or 3 with --quick)")
 	chart := flag.String("chart", "", "also draw the transit figures in this SVG `file`")

@@ -96,7 +96,7 @@ func (r *report) ratio(x Rate, peer string) float64 {
 }
 
 func (r *report) summarize() {
-	r.Targets = append(r.targets(), r.failureTargets()...)
+	r.Targets = slices.Concat(r.targets(), r.failureTargets(), r.rangeTargets())
 	for _, m := range []*map[string]float64{&r.VsBridge, &r.VsCloneOnly, &r.VsVXLAN, &r.VsOneHeader, &r.VsOneShuffled} {
 		*m = map[string]float64{}
 	}
@@ -135,6 +135,8 @@ func (r *report) print(out io.Writer, asJSON bool) error {
 		switch x.Case {
 		case "headers", "shuffled":
 			ratio = f("%.2f x one header", r.ratio(x, x.Forwarder))
+		case singleGroup, staticRange, dynamicRange:
+			ratio = f("%.2f x one group", r.ratio(x, x.Forwarder))
 		case twoGenerators:
 			ratio = f("%.2f x one generator", r.ratio(x, x.Forwarder))
 		}

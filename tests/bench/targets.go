@@ -8,7 +8,7 @@ import (
 )
 
 // A Target is a ratio that the kernel forwarders should reach, and the worst scheme's. Those of
-// the suite failures are times.
+// the suite failures, and some of ranges, are times.
 type Target struct {
 	Name string `json:"name"`
 	// A figure that is only for comparison has neither bound.
@@ -19,16 +19,18 @@ type Target struct {
 	Scheme   string  `json:"scheme,omitempty"`
 }
 
-func (r *report) targets() []Target {
-	worst := func(name string, atLeast float64, ofCase, forwarder, peer string) Target {
-		t := Target{Name: name, AtLeast: atLeast}
-		for _, x := range r.Rates {
-			if ratio := r.ratio(x, peer); x.Case == ofCase && x.Forwarder == forwarder && (t.Measured == 0 || ratio < t.Measured) {
-				t.Measured, t.Scheme = ratio, x.Scheme
-			}
+// worst returns a target for the ratio of a forwarder's rate to a peer's.
+func (r *report) worst(name string, atLeast float64, ofCase, forwarder, peer string) Target {
+	t := Target{Name: name, AtLeast: atLeast}
+	for _, x := range r.Rates {
+		if ratio := r.ratio(x, peer); x.Case == ofCase && x.Forwarder == forwarder && (t.Measured == 0 || ratio < t.Measured) {
+			t.Measured, t.Scheme = ratio, x.Scheme
 		}
-		return t
 	}
+	return t
+}
+
+func (r *report) targets() []Target {
 	// Resident sizes move a little by themselves, so 1% counts as the same.
 	memory := Target{Name: "memory after ten million headers vs after one", AtMost: 1.01}
 	if first := r.figure(afterOneHeader); first > 0 {
@@ -36,12 +38,12 @@ func (r *report) targets() []Target {
 	}
 	const cachedPathOneHeader = 1.07 // a kernel forwarder may be 3% slower
 	return []Target{
-		worst("every header new vs the bridge", 1, newHeaders, kernel, bridge),
-		worst("100,000 headers, shuffled, vs the bridge", 1, shuffledHeaders, kernel, bridge),
-		worst("one header vs the bridge", 0.97*cachedPathOneHeader, oneHeader, kernel, bridge),
-		worst("128-byte headers vs the bridge", 0, longHeaders, kernel, bridge),
-		worst("two generators vs one", 1.8, twoGenerators, kernel, kernel),
-		worst("the same for the bridge", 0, twoGenerators, bridge, bridge),
+		r.worst("every header new vs the bridge", 1, newHeaders, kernel, bridge),
+		r.worst("100,000 headers, shuffled, vs the bridge", 1, shuffledHeaders, kernel, bridge),
+		r.worst("one header vs the bridge", 0.97*cachedPathOneHeader, oneHeader, kernel, bridge),
+		r.worst("128-byte headers vs the bridge", 0, longHeaders, kernel, bridge),
+		r.worst("two generators vs one", 1.8, twoGenerators, kernel, kernel),
+		r.worst("the same for the bridge", 0, twoGenerators, bridge, bridge),
 		memory,
 	}
 }

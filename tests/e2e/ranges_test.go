@@ -165,7 +165,7 @@ func TestOneSenderCannotUseUpTheFlows(t *testing.T) {
 	for i := range flows.MaxOfHost + excess {
 		frame := tap.Multicast(harness.Datagram(source4, netip.AddrFrom4([4]byte{239, 9, byte(i >> 8), byte(i)}), nil))
 		copy(frame[6:], []byte{2, 0, 0, 0, 0, 7})
-		if tap.Send(t, frame); i%1000 == 999 { // or the node's socket might overflow
+		if tap.Send(t, frame); i%256 == 255 { // or the node's socket might overflow
 			l.AwaitDrops(t, "in", "no-receiver", uint64(i+1))
 		}
 	}
