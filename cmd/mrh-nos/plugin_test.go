@@ -3,9 +3,14 @@ package main
 import (
 	"encoding/json"
 	"errors"
+	"go/ast"
+	"go/parser"
+	"go/printer"
+	"go/token"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -65,8 +70,32 @@ func TestPluginManualQuotesTheExample(t *testing.T) {
 		t.Fatal("the manual quotes no code")
 	}
 	for _, quote := range quotes {
-		if !strings.Contains(example, quote[1]) {
+		if strings.HasPrefix(quote[1], "package sdk") {
+			var actual []string
+			for _, file := range expect.Value(filepath.Glob(testenv.Path("plugins/sdk/*.go")))(t) {
+				actual = append(actual, signatures(t, expect.File(t, file))...)
+			}
+			for _, shown := range signatures(t, quote[1]) {
+				if !slices.Contains(actual, shown) {
+					t.Errorf("the sdk has no %s", shown)
+				}
+			}
+		} else if !strings.Contains(example, quote[1]) {
 			t.Errorf("the example no longer has:\n%s", quote[1])
 		}
 	}
+}
+
+// signatures returns a Go file's declarations, without comments, bodies and layout.
+func signatures(t *testing.T, source string) (all []string) {
+	files := token.NewFileSet()
+	for _, decl := range expect.Value(parser.ParseFile(files, "", source, 0))(t).Decls {
+		if f, ok := decl.(*ast.FuncDecl); ok {
+			f.Body = nil
+		}
+		var text strings.Builder
+		expect.NoError(t, printer.Fprint(&text, files, decl))
+		all = append(all, strings.Join(strings.Fields(text.String()), ""))
+	}
+	return all
 }

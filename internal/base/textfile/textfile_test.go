@@ -121,10 +121,11 @@ func FuzzParseYAML(f *testing.F) {
 
 func TestSyntaxErrorsNameWhatIsHardToSee(t *testing.T) {
 	for source, want := range map[string]string{
-		"a:\n\tb: 1\n":           "line 2 is indented with a tab",
-		"```yaml\na: 1\n```\n":   "line 1 is a Markdown fence",
-		"// mine\n{\"a\": 1}\n":  "line 1 has a // comment",
-		"a:\u00a01\nb: {c: 1}\n": "line 1 has a no-break space",
+		"a:\n{{- range .X }}\nb: 1\n": "line 2 is part of a template",
+		"a:\n\tb: 1\n":                "line 2 is indented with a tab",
+		"```yaml\na: 1\n```\n":        "line 1 is a Markdown fence",
+		"// mine\n{\"a\": 1}\n":       "line 1 has a // comment",
+		"a:\u00a01\nb: {c: 1}\n":      "line 1 has a no-break space",
 	} {
 		if _, err := textfile.ParseYAML([]byte(source)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", source, err, want)

@@ -105,6 +105,7 @@ func syntaxHint(source []byte) string {
 			{bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")), "is indented with a tab"},
 			{bytes.HasPrefix(line, []byte("```")), "is a Markdown fence"},
 			{bytes.HasPrefix(bytes.TrimSpace(line), []byte("//")), "has a // comment"},
+			{bytes.HasPrefix(bytes.TrimSpace(line), []byte("{{")), "is part of a template"},
 			{bytes.ContainsRune(line, '\u00a0'), "has a no-break space"},
 		} {
 			if s.found {

@@ -12,6 +12,8 @@ type columns struct {
 	table
 	// header is zero if the list has none.
 	header row
+	// skip is the number of lines above the first link.
+	skip int
 	// ends and interfaces hold the source's column and the target's. An absent one is -1.
 	ends, interfaces [2]int
 }
@@ -65,19 +67,22 @@ func allDivided(rows []row) bool {
 
 // guessColumns takes the first row as a header if it reads like one, and its "nodes" are in no other row.
 func (t table) guessColumns(rows []row) (columns, error) {
-	first, plain := rows[0], columns{t, row{}, [2]int{0, 1}, [2]int{-1, -1}}
+	first, plain := rows[0], columns{t, row{}, rows[0].line - 1, [2]int{0, 1}, [2]int{-1, -1}}
 	if len(rows) > 1 && first.cell(0) == "" && first.cell(1) != "" && first.cell(1) == rows[1].cell(0) {
 		return plain, errorf(first.line, "an adjacency matrix is not read; give each link a row")
 	}
 	c, named := t.columnsNamed(first, possibleEnds)
 	if !named {
 		c = plain
-		c.header = first
+		c.header, c.skip = first, first.line
 	}
 	hasText := slices.ContainsFunc(filled(first)[2:], func(cell string) bool { return !isNumber(cell) })
 	inWords := named && len(filled(first)) == 2 && len(filled(first)[0]) > 1
 	if hasDict(first) || !hasText && !inWords || !c.namesNoNode() {
 		return plain, nil
+	}
+	if !named && slices.ContainsFunc(first.cells, func(cell string) bool { return slices.Contains(clearEnds[0][:], strings.ToLower(cell)) }) {
+		return plain, errorf(first.line, "the header needs both a source and a target")
 	}
 	return c, nil
 }
@@ -97,7 +102,7 @@ func (t table) columnsNamed(r row, ends [][2]string) (columns, bool) {
 			return [2]int{slices.Index(headings, names[0]), slices.Index(headings, names[1])}
 		}
 		if found := find(nodes); min(found[0], found[1]) >= 0 {
-			return columns{t, r, found, find(interfaces)}, true
+			return columns{t, r, r.line, found, find(interfaces)}, true
 		}
 	}
 	return columns{}, false
@@ -108,7 +113,7 @@ func (c columns) namesNoNode() bool {
 	headings := []string{c.header.cell(c.ends[0]), c.header.cell(c.ends[1])}
 	rows, recurs := 0, false
 	_ = c.walk(func(r row) error { // the walk that reads the links reports the error
-		if r.line > c.header.line {
+		if r.line > c.skip {
 			rows++
 			recurs = slices.Contains(headings, r.cell(c.ends[0])) || slices.Contains(headings, r.cell(c.ends[1]))
 		}

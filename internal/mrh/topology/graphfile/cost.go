@@ -39,6 +39,8 @@ func ParseCost(text string) (float64, error) {
 type costReader struct {
 	attribute string
 	asked     bool
+	// inColumn marks a table, where an absent cost is an empty cell and likely a mistake.
+	inColumn bool
 	// numeric holds the other attributes that have a number.
 	numeric map[string]bool
 	// with and without count the edges by whether they have a cost.
@@ -60,9 +62,9 @@ func (c *costReader) offer(cost *string, attribute, value string) {
 	}
 }
 
-// isNumber also takes a spreadsheet's decimal comma.
+// isNumber also takes a spreadsheet's decimal comma, and its marks between thousands.
 func isNumber(text string) bool {
-	return strings.ContainsAny(text, "0123456789") && strings.Trim(text, "0123456789.,+-eE") == ""
+	return strings.ContainsAny(text, "0123456789") && strings.Trim(text, "0123456789.,+-eE '’") == ""
 }
 
 func (c *costReader) read(e *edge) (err error) {
@@ -84,9 +86,9 @@ func (c *costReader) read(e *edge) (err error) {
 func (c *costReader) finish() (warnings []error, err error) {
 	switch {
 	case c.without == 0:
-	case c.asked && c.with == 0:
+	case c.with == 0 && c.asked:
 		return nil, fmt.Errorf("no link has the attribute %q%s", c.attribute, suggest.Names(c.attribute, maps.Keys(c.numeric)))
-	case c.asked:
+	case c.with > 0 && (c.asked || c.inColumn):
 		warnings = append(warnings, errorf(c.firstWithout, "a link with no %s costs 1 (%d of %d links)", c.attribute, c.without, c.with+c.without))
 	case c.with == 0:
 		likely := slices.DeleteFunc(slices.Sorted(maps.Keys(c.numeric)), func(name string) bool { return !likelyCost.MatchString(name) })

@@ -25,6 +25,7 @@ type edgeList struct {
 // and its opposite are one link. Without a header, a row is two nodes and perhaps a cost.
 func readEdgeList(data []byte, cost string) (*Graph, error) {
 	l := &edgeList{builder: newBuilder(cost)}
+	l.costs.inColumn = true
 	text, legacy, err := decode(data, charmap.Windows1252)
 	if err != nil {
 		return nil, err
@@ -52,7 +53,7 @@ func readEdgeList(data []byte, cost string) (*Graph, error) {
 func (l *edgeList) walkEdges(visit func(edge) error) error {
 	rows := 0
 	return l.walk(func(r row) error {
-		if r.line <= l.header.line || slices.Equal(r.cells, l.header.cells) {
+		if r.line <= l.skip || slices.Equal(r.cells, l.header.cells) {
 			return nil
 		} else if rows++; rows > MaxLinks+1 {
 			return errStop // the row before was refused, or will be
