@@ -3,6 +3,8 @@
 package cabled_test
 
 import (
+	"bytes"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -59,6 +61,10 @@ func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
 	controller := expect.Value(l.Machine("sender").Start(harness.Command(t, "controller", harness.File(t, "line.yaml", l.topology))))(t)
 	defer controller.Stop()
 	l.watch(t)
+	expect.Eventually(t, "both flows are saved with their egress", func() bool {
+		saved, _ := os.ReadFile(stateFile(l.nodes["ingress"], "groups.json")) // it may not exist yet
+		return bytes.Count(saved, []byte(`["egress"]`)) == len(restartGroups)
+	})
 	restart := func(role string) func(*testing.T) {
 		return func(t *testing.T) {
 			l.nodes[role].Kill()
