@@ -19,20 +19,20 @@ topology:
       stages:
         configure:
           exec:
-            - {target: host, command: "ip -n clab-mrh-pe1 address add 2001:db8::1/128 dev eth1 nodad"}
+            - {target: host, phase: on-enter, command: "ip -n clab-mrh-pe1 address add 2001:db8::1/128 dev eth1 nodad"}
     p1:
       binds: ["p1.yaml:/etc/mrh-nos/node.yaml:ro"]
       stages:
         configure:
           exec:
-            - {target: host, command: "ip -n clab-mrh-p1 address add 2001:db8::2/128 dev eth1 nodad"}
-            - {target: host, command: "ip -n clab-mrh-p1 address add 2001:db8::2/128 dev eth2 nodad"}
+            - {target: host, phase: on-enter, command: "ip -n clab-mrh-p1 address add 2001:db8::2/128 dev eth1 nodad"}
+            - {target: host, phase: on-enter, command: "ip -n clab-mrh-p1 address add 2001:db8::2/128 dev eth2 nodad"}
     pe2:
       binds: ["pe2.yaml:/etc/mrh-nos/node.yaml:ro"]
       stages:
         configure:
           exec:
-            - {target: host, command: "ip -n clab-mrh-pe2 address add 2001:db8::3/128 dev eth1 nodad"}
+            - {target: host, phase: on-enter, command: "ip -n clab-mrh-pe2 address add 2001:db8::3/128 dev eth1 nodad"}
     sender:
       image: alpine:3
       cmd: sleep infinity
