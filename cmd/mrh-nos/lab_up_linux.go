@@ -3,12 +3,12 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
@@ -24,7 +24,7 @@ const largeLab = 30
 
 type labUpFlags struct {
 	treeFlags
-	group      netip.Addr
+	group      string
 	lab        lab.Options
 	supervisor bool
 }
@@ -63,26 +63,34 @@ or else for the topology's --tree.`,
 	}
 	f.register(cmd, treeSchemeUsage)
 	flags := cmd.Flags()
-	flags.TextVar(&f.group, "group", netip.MustParseAddr("239.1.1.1"), "multicast `address` of the tree that --ingress adds")
+	flags.StringVar(&f.group, "group", "239.1.1.1", "multicast `address` or prefix of the tree that --ingress adds")
 	flags.Var(&f.lab.Datapath, "datapath", "where packets are forwarded; auto is the kernel's where eBPF is allowed")
-	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones")
+	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones (default: only for a dynamic range)")
 	flags.BoolVar(&f.supervisor, "supervisor", false, "be the process that starts and stops the lab's nodes")
 	_ = flags.MarkHidden("supervisor") // the flag exists
+	cmd.MarkFlagsRequiredTogether("ingress", "egresses")
+	cmd.MarkFlagsMutuallyExclusive("tree", "ingress")
 	return cmd
 }
 
 // editTopology adds the command line's tree, and sets its scheme or that of the file's tree.
 func (f *labUpFlags) editTopology(cmd *cobra.Command, t *topology.Topology) error {
+	group, err := config.ParsePrefix(f.group)
+	var tree *topology.Tree
 	switch {
-	case f.ingress == "" && cmd.Flags().Changed("group"):
+	case err != nil || !config.IsGroupPrefix(group):
+		return usagef("--group: %q is not a multicast address or prefix", f.group)
+	case f.ingress != "":
+		if tree, err = f.tree(t); err == nil {
+			tree.Name, tree.Group = fib.FormatPrefix(group), group
+			tree, err = addTree(t, *tree)
+		}
+	case cmd.Flags().Changed("group"):
 		return usagef("--group needs --ingress and --egresses")
-	case !f.group.IsMulticast():
-		return usagef("--group: %s is not a multicast address", f.group)
-	case !slices.ContainsFunc([]string{"tree", "ingress", "scheme", "option", "header-budget"}, cmd.Flags().Changed):
-		return nil
+	case slices.ContainsFunc([]string{"tree", "scheme", "option", "header-budget"}, cmd.Flags().Changed):
+		tree, err = f.baseTree(t)
 	}
-	tree, err := f.tree(t)
-	if err != nil {
+	if tree == nil || err != nil {
 		return err
 	}
 	tree.Scheme = cmp.Or(f.scheme, tree.Scheme)
@@ -90,28 +98,24 @@ func (f *labUpFlags) editTopology(cmd *cobra.Command, t *topology.Topology) erro
 		entry := schemeEntry(t, tree.Scheme)
 		*entry = f.settings(*entry)
 	}
-	if f.ingress == "" {
-		return nil
-	}
-	return addTree(t, *tree, f.group)
+	return nil
 }
 
-func addTree(t *topology.Topology, tree topology.Tree, group netip.Addr) error {
-	tree.Name, tree.Group = group.String(), netip.PrefixFrom(group, group.BitLen())
+func addTree(t *topology.Topology, tree topology.Tree) (*topology.Tree, error) {
 	tree.Egresses = slices.Compact(slices.Sorted(slices.Values(tree.Egresses)))
 	for _, name := range append([]string{tree.Ingress}, tree.Egresses...) {
 		if t.Node(name) == nil {
-			return fmt.Errorf("%s has no node %q%s", t.Name, name, suggest.Among(name, t.Nodes, func(n topology.Node) string { return n.Name }))
+			return nil, fmt.Errorf("%s has no node %q%s", t.Name, name, suggest.Among(name, t.Nodes, func(n topology.Node) string { return n.Name }))
 		}
 	}
 	switch {
 	case t.Node(tree.Ingress).Role != config.RoleEdge:
-		return fmt.Errorf("the ingress %q is not an edge node", tree.Ingress)
+		return nil, fmt.Errorf("the ingress %q is not an edge node", tree.Ingress)
 	case t.Tree(tree.Name) != nil:
-		return fmt.Errorf("%s has a tree %q already: choose another --group", t.Name, tree.Name)
+		return nil, fmt.Errorf("%s has a tree %q already: choose another --group", t.Name, tree.Name)
 	}
 	t.Trees = append(t.Trees, tree)
-	return nil
+	return &t.Trees[len(t.Trees)-1], nil
 }
 
 // checkSchemes finds an unknown scheme before any router starts, and enables one that only --plugin-dir has.
@@ -161,6 +165,9 @@ func startSupervisor(cmd *cobra.Command, t *topology.Topology) error {
 func (f *labUpFlags) supervise(cmd *cobra.Command, t *topology.Topology, name *labName) (err error) {
 	o := f.lab
 	o.Name, o.PluginDir, o.File, o.Progress = string(*name), f.pluginDir, f.file.Options, lab.ReportProgress
+	if !cmd.Flags().Changed("controller") {
+		o.Controller = slices.ContainsFunc(t.Trees, func(tree topology.Tree) bool { return tree.Dynamic && tree.HasPrefix() })
+	}
 	if o.Executable, err = os.Executable(); err != nil {
 		return err
 	}

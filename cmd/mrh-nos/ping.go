@@ -1,6 +1,7 @@
 package main
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -17,17 +18,23 @@ func pingCommand() *cobra.Command {
 		asJSON       bool
 	)
 	cmd := &cobra.Command{
-		Use:   "ping [--tree NAME]",
+		Use:   "ping [--tree NAME | --group ADDRESS]",
 		Short: "Send probes down a running tree, and locate where they are lost",
 		Long: `Have a tree's ingress send probes with the tree's own headers, then ask every node
 what it saw. For an egress that missed some, name the last node that saw them
 all. Probes never reach a customer's host. The nodes are those of a lab (by
 default the lab named ` + defaultLab + `), or of --topology.`,
-		Example: "  mrh-nos ping\n  mrh-nos ping --tree tv --topology network.yaml --tls-ca nodes.pem --username admin",
+		Example: "  mrh-nos ping\n  mrh-nos ping --group 239.1.1.1 --ingress paris\n  mrh-nos ping --tree tv --topology network.yaml --tls-ca nodes.pem --username admin",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if req.Count < 1 || req.Count > 100 {
 				return usagef("--count must be from 1 to 100")
+			}
+			if req.Group.IsValid() && !req.Group.IsMulticast() {
+				return usagef("--group: %s is not a multicast address", req.Group)
+			}
+			if req.Source.IsValid() && !req.Group.IsValid() {
+				return usagef("--source needs --group")
 			}
 			_, nodes, err := targets.open(cmd, topologyFile)
 			if err != nil {
@@ -48,10 +55,13 @@ default the lab named ` + defaultLab + `), or of --topology.`,
 	targets.register(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&req.Tree, "tree", "", "`name` of the tree, if there are several")
-	flags.StringVar(&req.Ingress, "ingress", "", "the `node` that it starts at, if several have a tree of that name")
+	flags.TextVar(&req.Group, "group", netip.Addr{}, "probe where this multicast `address` would go, in place of a tree")
+	flags.TextVar(&req.Source, "source", netip.Addr{}, "the `address` of the group's sender (default: the only one, else any)")
+	flags.StringVar(&req.Ingress, "ingress", "", "the `node` that it starts at, if several have such a tree")
 	flags.StringVar(&topologyFile, "topology", "", "`file` that gives each node's gnmi target")
 	flags.IntVar(&req.Count, "count", 3, "how many probes to send")
 	flags.DurationVar(&req.Wait, "wait", time.Second, "how long they may take")
 	registerJSON(cmd, &asJSON)
+	cmd.MarkFlagsMutuallyExclusive("tree", "group")
 	return cmd
 }

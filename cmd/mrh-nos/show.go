@@ -5,21 +5,20 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 	"github.com/mrh-nos/mrh-nos/internal/ops/show"
 )
 
 type showFlags struct {
-	targetFlags
-	target, node, topology string
-	json, watch            bool
+	nodeFlags
+	json, watch bool
 }
 
 func showCommand() *cobra.Command {
@@ -28,19 +27,16 @@ func showCommand() *cobra.Command {
 		Use:   "show",
 		Short: "Print a running node's tables",
 		Long: `Print a table from a node, over gNMI. The node is this machine's, or the one at
---target, or the --node of a lab or of a --topology.`,
+--target, or the --node of a lab or of a --topology. Without --node, "show flows"
+reads all of their nodes.`,
 		Example: `  mrh-nos show links
   mrh-nos show nift --node P1
   mrh-nos show drops --target router1:9339 --tls-ca nodes.pem --username admin --watch`,
 	}
 	f.register(cmd)
 	flags := cmd.PersistentFlags()
-	flags.StringVar(&f.target, "target", defaultTarget, "the node's gNMI `address`")
-	flags.StringVar(&f.node, "node", "", "`name` of a node in the lab (by default the lab named "+defaultLab+") or the topology")
-	flags.StringVar(&f.topology, "topology", "", "`file` that gives the node's gnmi target")
 	flags.BoolVar(&f.json, "json", false, "print JSON")
 	flags.BoolVar(&f.watch, "watch", false, "print the table again whenever it has changed, at most once a second")
-	cmd.MarkFlagsMutuallyExclusive("target", "node")
 
 	var topics []*cobra.Command
 	for _, topic := range show.Topics() {
@@ -56,17 +52,13 @@ func showCommand() *cobra.Command {
 }
 
 func (f *showFlags) run(cmd *cobra.Command, topic show.Topic) error {
-	nodes, err := f.dialNode(cmd)
+	nodes, err := f.dialNodes(cmd, topic)
 	if err != nil {
 		return err
 	}
 	defer nodes.Close()
-	client, err := nodes.Client(topology.CleanName(f.node))
-	if err != nil {
-		return err
-	}
 	for last := []byte(nil); ; {
-		if last, err = f.printIfChanged(cmd, topic, client, last); !f.watch {
+		if last, err = f.printIfChanged(cmd, topic, nodes, last); !f.watch {
 			return err
 		} else if cmd.Context().Err() != nil {
 			return nil
@@ -81,22 +73,27 @@ func (f *showFlags) run(cmd *cobra.Command, topic show.Topic) error {
 	}
 }
 
-func (f *showFlags) dialNode(cmd *cobra.Command) (fleet.Fleet, error) {
-	if f.node != "" {
+func (f *showFlags) dialNodes(cmd *cobra.Command, topic show.Topic) (fleet.Fleet, error) {
+	if topic.OfAllNodes() && f.node == "" && !cmd.Flags().Changed("target") && f.hasFleet() {
 		_, nodes, err := f.open(cmd, f.topology)
 		return nodes, err
 	}
-	if f.lab != "" || f.topology != "" {
-		return nil, usagef("--lab and --topology need --node")
-	}
-	return f.dial(map[string]string{"": f.target})
+	client, err := f.dialNode(cmd)
+	return fleet.Fleet{topology.CleanName(f.node): client}, err
+}
+
+// hasFleet reports whether the flags name a lab or a topology, or else a lab is all that runs here.
+func (f *showFlags) hasFleet() bool {
+	_, noNode := os.Stat(strings.TrimPrefix(defaultTarget, "unix://"))
+	_, noLab := labTargets(defaultLab)
+	return f.lab != "" || f.topology != "" || noNode != nil && noLab == nil
 }
 
 // printIfChanged returns the table as JSON, to compare the next one with.
-func (f *showFlags) printIfChanged(cmd *cobra.Command, topic show.Topic, client *gnmiclient.Client, last []byte) ([]byte, error) {
+func (f *showFlags) printIfChanged(cmd *cobra.Command, topic show.Topic, nodes fleet.Fleet, last []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), fleet.Timeout)
 	defer cancel()
-	table, err := topic.Read(ctx, client)
+	table, err := topic.Read(ctx, nodes)
 	if err != nil {
 		return nil, err
 	}
@@ -111,5 +108,6 @@ func (f *showFlags) printIfChanged(cmd *cobra.Command, topic show.Topic, client 
 	case last != nil:
 		fmt.Fprintln(cmd.OutOrStdout())
 	}
+	printWarnings(cmd, table.Warnings)
 	return now, printResult(cmd, table, f.json)
 }

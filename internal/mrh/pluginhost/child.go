@@ -19,7 +19,7 @@ import (
 )
 
 // inheritedEnv is all that a plugin sees of the node's environment, which may hold secrets.
-var inheritedEnv = []string{"PATH", "HOME", "TMPDIR", "LANG", "TZ", "GODEBUG", "GOMAXPROCS", "GORACE", "GOCOVERDIR"}
+var inheritedEnv = []string{"PATH", "HOME", "TMPDIR", "LANG", "TZ", "GODEBUG", "GOGC", "GOMAXPROCS", "GORACE", "GOCOVERDIR"}
 
 // outputGrace is how long to keep reading output after a plugin has exited, since its
 // children may hold the pipes open.

@@ -24,21 +24,28 @@ type route struct {
 	path   []string
 }
 
-// expectedPaths reads the routes of a tree from the running nodes, not from a file that may be outdated.
-func expectedPaths(ctx context.Context, nodes fleet.Fleet, ingress, name string) ([]route, error) {
-	stored, err := nodes[ingress].GetConfig(ctx, "/mrh/node", "/mrh/domain", yangconv.Path("trees", "tree", name).String())
+// readTree returns a tree, and its ingress's name and domain.
+func readTree(ctx context.Context, ingress *gnmiclient.Client, name string) (*config.Config, *config.Tree, error) {
+	stored, err := ingress.GetConfig(ctx, "/mrh/node", "/mrh/domain", yangconv.Path("trees", "tree", name).String())
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	c, err := new(yangconv.Decoder).Decode(stored)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	i := slices.IndexFunc(c.Trees, func(t *config.Tree) bool { return t.Name == name })
 	if i < 0 {
-		return nil, fmt.Errorf("no tree %q starts here", name)
+		return nil, nil, fmt.Errorf("no tree %q starts here", name)
 	}
-	tree := c.Trees[i]
+	return c, c.Trees[i], nil
+}
+
+// expectedPaths reads the routes of a tree from the running nodes, not from a file that may be outdated.
+func expectedPaths(ctx context.Context, nodes fleet.Fleet, ingress string, c *config.Config, tree *config.Tree) ([]route, error) {
+	if len(tree.Egresses) == 0 {
+		return nil, nil
+	}
 	network, err := spf.New(c.Domain)
 	if err != nil {
 		return nil, err

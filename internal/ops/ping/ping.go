@@ -2,8 +2,10 @@
 package ping
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
 	"time"
@@ -19,40 +21,64 @@ const pollInterval = 50 * time.Millisecond
 type Request struct {
 	// Tree may be empty if there is only one.
 	Tree string
-	// Ingress may be empty if only one node has a tree of that name.
+	// Ingress may be empty if only one node has such a tree.
 	Ingress string
-	Count   int
+	// Group, if set, stands in for Tree. Source is optional.
+	Group, Source netip.Addr
+	Count         int
 	// Wait is how long to wait for the probes to arrive.
 	Wait time.Duration
 }
 
-// Run probes a tree. Lost probes show in the report, and are not an error.
-func Run(ctx context.Context, nodes fleet.Fleet, req Request) (*Report, error) {
-	name, ingress, err := fleet.FindTree(ctx, nodes, req.Tree, req.Ingress)
+// Run probes a tree, or the one that a group takes. Lost probes show in the report, and are not an error.
+func Run(ctx context.Context, nodes fleet.Fleet, req Request) (_ *Report, err error) {
+	if req.Group.IsValid() {
+		err = findGroup(ctx, nodes, &req)
+	} else {
+		req.Tree, req.Ingress, err = fleet.FindTree(ctx, nodes, req.Tree, req.Ingress)
+	}
 	if err != nil {
 		return nil, err
 	}
-	req.Tree = name
-	paths, err := expectedPaths(ctx, nodes, ingress, req.Tree)
+	id, paths, err := send(ctx, nodes, &req)
 	if err != nil {
-		return nil, fmt.Errorf("node %q: %w", ingress, err)
+		return nil, fmt.Errorf("node %q: %w", req.Ingress, err)
 	}
-	if len(paths) == 0 {
-		return &Report{Tree: req.Tree, Ingress: ingress, Egresses: []Egress{}}, nil
-	}
-	client := nodes[ingress]
-	sent, err := probev1.NewProberClient(client.Conn()).Send(ctx, &probev1.SendRequest{Tree: req.Tree, Count: uint32(req.Count)})
-	if err != nil {
-		return nil, fmt.Errorf("node %q: %w", ingress, client.Explain(err))
-	}
-
 	for deadline := time.Now().Add(req.Wait); ; time.Sleep(pollInterval) {
 		late := time.Now().After(deadline)
-		report := newReport(req, ingress, paths, collect(ctx, nodes, sent.GetId()))
-		if report.Err() == nil || late || ctx.Err() != nil {
+		report := newReport(req, paths, collect(ctx, nodes, id))
+		if len(paths) == 0 || report.Err() == nil || late || ctx.Err() != nil {
 			return report, ctx.Err()
 		}
 	}
+}
+
+// send has the ingress send the probes, and returns where they should go. It fills in a group's tree.
+func send(ctx context.Context, nodes fleet.Fleet, req *Request) (id uint64, paths []route, err error) {
+	message := &probev1.SendRequest{Tree: req.Tree, Count: uint32(req.Count)}
+	if req.Group.IsValid() {
+		message.Group = req.Group.String()
+	}
+	if req.Source.IsValid() {
+		message.Source = req.Source.String()
+	}
+	client := nodes[req.Ingress]
+	sent, err := probev1.NewProberClient(client.Conn()).Send(ctx, message)
+	if err != nil {
+		return 0, nil, client.Explain(err)
+	}
+	req.Tree = cmp.Or(req.Tree, sent.GetTree())
+	c, tree, err := readTree(ctx, client, req.Tree)
+	switch {
+	case err != nil:
+		return 0, nil, err
+	case req.Group.IsValid():
+		tree.Egresses = sent.GetEgresses()
+	case tree.IsDynamicRange():
+		return 0, nil, fmt.Errorf("each group of tree %q has egresses of its own, so name one with --group", tree.Name)
+	}
+	paths, err = expectedPaths(ctx, nodes, req.Ingress, c, tree)
+	return sent.GetId(), paths, err
 }
 
 // A probeCount is one node's counters for a run of probes, or why they could not be read.

@@ -3,17 +3,21 @@ package ping
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 
+	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 // A Report is the outcome of one run.
 type Report struct {
-	Tree     string   `json:"tree"`
-	Ingress  string   `json:"ingress"`
-	Sent     int      `json:"sent"`
-	Egresses []Egress `json:"egresses"`
+	Tree     string     `json:"tree"`
+	Group    netip.Addr `json:"group,omitzero"`
+	Source   netip.Addr `json:"source,omitzero"`
+	Ingress  string     `json:"ingress"`
+	Sent     int        `json:"sent"`
+	Egresses []Egress   `json:"egresses"`
 }
 
 // An Egress is what became of the probes for one egress.
@@ -31,8 +35,8 @@ type Egress struct {
 	Error string `json:"error,omitempty"`
 }
 
-func newReport(req Request, ingress string, routes []route, seen map[string]probeCount) *Report {
-	report := &Report{Tree: req.Tree, Ingress: ingress, Sent: req.Count, Egresses: []Egress{}}
+func newReport(req Request, routes []route, seen map[string]probeCount) *Report {
+	report := &Report{Tree: req.Tree, Group: req.Group, Source: req.Source, Ingress: req.Ingress, Sent: req.Count, Egresses: []Egress{}}
 	for _, r := range routes {
 		e := Egress{Name: r.egress.Name, Received: seen[r.egress.Name].delivered, Client: r.egress.Role == config.RoleClient}
 		if n := len(r.path); e.Client && r.path[n-1] == e.Name {
@@ -55,7 +59,10 @@ func newReport(req Request, ingress string, routes []route, seen map[string]prob
 
 // Err is nil if there are egresses, and every one got each probe exactly once.
 func (r *Report) Err() error {
-	if len(r.Egresses) == 0 {
+	switch {
+	case len(r.Egresses) == 0 && r.Group.IsValid():
+		return fmt.Errorf("tree %q from %q has no egress for %s: no host at another node has joined, or no controller runs", r.Tree, r.Ingress, r.Group)
+	case len(r.Egresses) == 0:
 		return fmt.Errorf("tree %q from %q has no egress; a dynamic tree gets one when a host joins while a controller runs", r.Tree, r.Ingress)
 	}
 	failed := 0
@@ -80,7 +87,11 @@ func (r *Report) Text() string {
 	for _, e := range r.Egresses {
 		rows = append(rows, []string{e.Name, fmt.Sprintf("%d/%d", e.Received, r.Sent), e.verdict(r.Sent)})
 	}
-	return fmt.Sprintf("Tree %s from %s\n", terminal.Safe(r.Tree), terminal.Safe(r.Ingress)) + terminal.Table(rows)
+	title := fmt.Sprintf("Tree %s from %s", r.Tree, r.Ingress)
+	if r.Group.IsValid() {
+		title += ", for " + fib.Flow{Source: r.Source, Group: r.Group}.String()
+	}
+	return terminal.Safe(title) + "\n" + terminal.Table(rows)
 }
 
 func (e Egress) verdict(sent int) string {

@@ -13,6 +13,7 @@ import (
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
+	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
 
 // A Topic is one table that a node can show.
@@ -22,17 +23,27 @@ type Topic struct {
 	read          reader
 }
 
-type reader func(context.Context, *gnmiclient.Client) ([]row, error)
+// OfAllNodes reports whether the table can join the rows of several nodes. The others are of one.
+func (t Topic) OfAllNodes() bool { return t.Name == "flows" }
+
+type reader func(context.Context, fleet.Fleet) (rows []row, warnings []string, err error)
+
+func fromOneNode(read func(context.Context, *gnmiclient.Client) ([]row, error)) reader {
+	return func(ctx context.Context, nodes fleet.Fleet) ([]row, []string, error) {
+		rows, err := read(ctx, slices.Collect(maps.Values(nodes))[0])
+		return rows, nil, err
+	}
+}
 
 // fromPath returns a reader that makes rows of the data at some paths.
 func fromPath(path string, rows func(*gen.Mrh_Mrh) []row, more ...string) reader {
-	return func(ctx context.Context, client *gnmiclient.Client) ([]row, error) {
+	return fromOneNode(func(ctx context.Context, client *gnmiclient.Client) ([]row, error) {
 		root, err := client.Get(ctx, append([]string{path}, more...)...)
 		if err != nil {
 			return nil, err
 		}
 		return rows(root.GetOrCreateMrh()), nil
-	}
+	})
 }
 
 type row []cell
@@ -109,17 +120,19 @@ func each[K cmp.Ordered, V any](entries map[K]V, toRow func(V) row) []row {
 type Table struct {
 	topic Topic
 	rows  []row
+	// Warnings say what it lacks.
+	Warnings []string
 }
 
-// Read gets the topic's table from a node.
-func (t Topic) Read(ctx context.Context, client *gnmiclient.Client) (Table, error) {
-	rows, err := t.read(ctx, client)
-	return Table{t, rows}, err
+// Read gets the topic's table from one node, or from any number if it is OfAllNodes.
+func (t Topic) Read(ctx context.Context, nodes fleet.Fleet) (Table, error) {
+	rows, warnings, err := t.read(ctx, nodes)
+	return Table{t, rows, warnings}, err
 }
 
 // Text returns the table with its heading.
 func (t Table) Text() string {
-	lines := [][]string{strings.Fields(strings.ToUpper(strings.Join(t.topic.columns, " ")))}
+	lines := [][]string{strings.Fields(strings.ToUpper(strings.ReplaceAll(strings.Join(t.topic.columns, " "), "-per-second", "/s")))}
 	for _, r := range t.rows {
 		line := make([]string, len(r))
 		for i, c := range r {

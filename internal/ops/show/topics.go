@@ -19,6 +19,9 @@ func Topics() []Topic {
 		{"trees", "the trees that start at the node",
 			[]string{"name", "source", "group", "scheme", "status", "egresses", "payload-mtu", "packets", "reason"},
 			fromPath("/mrh/trees/tree/state", trees)},
+		{"flows", "the active flows, where each enters and leaves its tree",
+			[]string{"source", "group", "direction", "node", "tree", "packets-per-second", "bits-per-second", "packets", "egresses", "reason"},
+			readFlows},
 		{"schemes", "the schemes and their plugins",
 			[]string{"name", "plugin", "routing-type", "status", "pid", "restarts", "packets", "decisions", "last-error", "in-kernel", "in-kernel-reason"},
 			fromPath("/mrh/schemes/scheme/state", schemes)},
@@ -33,7 +36,7 @@ func Topics() []Topic {
 			fromPath("/mrh/interfaces/interface/election", roles)},
 		{"drops", "dropped packets by reason",
 			[]string{"reason", "packets"},
-			readDrops},
+			fromOneNode(readDrops)},
 	}
 }
 
