@@ -28,7 +28,7 @@ func (r *report) changes(out *gen.Mrh_Mrh_Node_State) {
 func (r *report) history() {
 	for _, record := range r.node.server.History() {
 		r.out.GetOrCreateHistory().GetOrCreateConfiguration(record.Number).State = &gen.Mrh_Mrh_History_Configuration_State{
-			Number: &record.Number, Time: nanoseconds(record.Time), User: yangconv.Leaf(record.User),
+			Number: &record.Number, Time: nanoseconds(record.Time), User: yangconv.Leaf(record.User), Urgent: &record.Urgent,
 		}
 	}
 }

@@ -52,6 +52,10 @@ func TestHistoryCommands(t *testing.T) {
 	expect.Named(t, "the configuration", n.config(t), first)
 	expect.Equal(t, n.history(t, "compare", "1", "4").OK(t), "no differences\n")
 
+	expect.NoError(t, n.client.SetWith(harness.Context(t), []*gnmi_ext.Extension{extension.Urgent()}, harness.Update(tvScheme, `"rbs"`)))
+	watch(t, n.client, onChange, "/mrh/history").await(t, "/mrh/history/configuration[number=5]/state/urgent", true)
+	expect.Contains(t, n.history(t, "list").OK(t), "local (urgent)\n")
+
 	expect.Contains(t, n.history(t, "restore", "9").Stderr, "configuration 9 is not in the history")
 	expect.Contains(t, n.history(t, "restore", "0").Stderr, `"0" is not the number of a configuration`)
 }

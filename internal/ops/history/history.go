@@ -29,6 +29,8 @@ type Record struct {
 	Number uint64    `json:"number"`
 	Time   time.Time `json:"time"`
 	User   string    `json:"user,omitempty"`
+	// Urgent is set if only urgent Sets made it, such as a controller's.
+	Urgent bool `json:"urgent"`
 }
 
 // Records is a node's history, oldest first.
@@ -47,7 +49,7 @@ func List(ctx context.Context, client *gnmiclient.Client) (Records, error) {
 	var records Records
 	for _, number := range slices.Sorted(maps.Keys(stored.Configuration)) {
 		s := stored.GetConfiguration(number).GetState()
-		records = append(records, Record{number, time.Unix(0, int64(s.GetTime())).UTC(), s.GetUser()})
+		records = append(records, Record{number, time.Unix(0, int64(s.GetTime())).UTC(), s.GetUser(), s.GetUrgent()})
 	}
 	return records, nil
 }
@@ -56,7 +58,11 @@ func List(ctx context.Context, client *gnmiclient.Client) (Records, error) {
 func (records Records) Text() string {
 	rows := [][]string{{"NUMBER", "TIME", "USER"}}
 	for _, r := range records {
-		rows = append(rows, []string{strconv.FormatUint(r.Number, 10), r.Time.Format(time.RFC3339), cmp.Or(r.User, "-")})
+		user := cmp.Or(r.User, "-")
+		if r.Urgent {
+			user += " (urgent)"
+		}
+		rows = append(rows, []string{strconv.FormatUint(r.Number, 10), r.Time.Format(time.RFC3339), user})
 	}
 	return terminal.Table(rows)
 }
