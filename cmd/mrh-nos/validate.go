@@ -7,7 +7,6 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
-	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
@@ -30,13 +29,10 @@ devices exist is left to the nodes.`,
 			if err != nil {
 				return err
 			}
-			document, err := yangconv.Parse(data)
-			if err != nil && topology.Resembles(path, data) {
+			if topology.Resembles(path, data) {
 				return validateTopology(cmd, &flags, path, data)
-			} else if err == nil {
-				err = validateConfig(cmd, flags.pluginDir, document)
 			}
-			if err != nil {
+			if err := validateConfig(cmd, flags.pluginDir, data); err != nil {
 				return textfile.InFile(path, err)
 			}
 			return nil
@@ -47,7 +43,11 @@ devices exist is left to the nodes.`,
 	return cmd
 }
 
-func validateConfig(cmd *cobra.Command, pluginDir string, document *datatree.Node) error {
+func validateConfig(cmd *cobra.Command, pluginDir string, data []byte) error {
+	document, err := yangconv.Parse(data)
+	if err != nil {
+		return err
+	}
 	c, err := new(yangconv.Decoder).Decode(document)
 	if err != nil {
 		return err

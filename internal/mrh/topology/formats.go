@@ -13,7 +13,7 @@ import (
 
 // tellingKey finds the first key outside comments that only a topology, or only a node's
 // configuration, would start with.
-var tellingKey = regexp.MustCompile(`(?m)^[^#\n]*?\b(?:(nodes|topology)|mrh|domain|updates|config)["']?\s*:`)
+var tellingKey = regexp.MustCompile(`(?m)^[^#\n]*?\b(?:(nodes|topology)|mrh|domain|updates|config)(?:["']\s*:|\s*:\s)`)
 
 // Resembles reports whether a file looks more like a topology than like a node's configuration.
 func Resembles(name string, data []byte) bool {

@@ -179,6 +179,23 @@ func TestFilesThatAreRefused(t *testing.T) {
 	}
 }
 
+func TestATopologyIsToldFromAConfiguration(t *testing.T) {
+	for text, want := range map[string]bool{
+		"links: []\nnodes:\n- a":                        true,
+		`{"nodes":["a"]}`:                               true,
+		"name: x\ntopology:\n  nodes: {a: {config: 1}}": true,
+		"a,b":                                  true,
+		"{}":                                   false,
+		"# topology: lab\ndomain: {nodes: {}}": false,
+		`{"mrh:mrh":{"mrh:domain":{"nodes":{}}}}`:                                  false,
+		`[{"source": "my-topology:9339", "updates": [{"values": {"nodes": {}}}]}]`: false,
+	} {
+		if topology.Resembles("file", []byte(text)) != want {
+			t.Errorf("%q: want %v", text, want)
+		}
+	}
+}
+
 // From a to c is dear and from c to a cheap, and likewise around b and d, the two ways back to a.
 func TestPathsMindTheDirection(t *testing.T) {
 	topo := parse(t, `
