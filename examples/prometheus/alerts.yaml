@@ -5,6 +5,7 @@
 groups:
   - name: mrh-nos
     rules:
+      # It ends after a day, so that a node which was removed does not alert for ever.
       - alert: MRHNodeUnreachable
         expr: max_over_time(mrh_node_state_boot_time[1d]) unless mrh_node_state_boot_time
         for: 1m

@@ -145,6 +145,7 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	o.Security.StateDir, o.Security.Logger = o.StateDir, serverOptions.Logger
+	o.Security.StartIfExpired = n.restoring // a router in service must forward again after a reboot
 	defer n.close(o)
 	listeners, err := gnmiserver.Listen(o.Listen, o.Security)
 	if err != nil {

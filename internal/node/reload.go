@@ -43,5 +43,5 @@ func (n *node) reload() {
 		n.log.Error("cannot reload some files; their last good content stays in use", "error", hclog.Quote(err.Error()))
 		return
 	}
-	n.log.Info("reloaded certificates and users", "certificate-expiry", n.security.Certificate().NotAfter.UTC().Format(time.RFC3339))
+	n.log.Info("reloaded certificates and users", "certificate-expiry", n.security.Expiry().UTC().Format(time.RFC3339))
 }

@@ -23,6 +23,6 @@ func (n *node) processState(state *gen.Mrh_Mrh_Node_State) {
 	if n.security != nil {
 		// A certificate that never expires names the year 9999, which is beyond the leaf's range.
 		const last = math.MaxInt64 / int64(time.Second)
-		state.CertificateExpiry = new(uint64(min(n.security.Certificate().NotAfter.Unix(), last) * int64(time.Second)))
+		state.CertificateExpiry = new(uint64(min(n.security.Expiry().Unix(), last) * int64(time.Second)))
 	}
 }

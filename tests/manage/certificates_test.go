@@ -75,7 +75,7 @@ func TestExpiryOfTheNodesCertificate(t *testing.T) {
 	n := newNode(t)
 	authority := issueFor(t, 20*day, "authority", nil)
 	save(t, authority, n.path("ca"))
-	flags := []string{"--listen", loopback, "--tls-cert", "node.crt", "--tls-key", "node.key", "--tls-client-ca", "ca.crt"}
+	flags := []string{"--config", example, "--listen", loopback, "--tls-cert", "node.crt", "--tls-key", "node.key", "--tls-client-ca", "ca.crt"}
 	expired := issueFor(t, -time.Minute, "localhost", authority)
 	save(t, expired, n.path("node"))
 	expect.Contains(t, n.failsToStart(t, flags...), "node.crt expired at "+expired.Leaf.NotAfter.Format(time.RFC3339))
@@ -86,4 +86,16 @@ func TestExpiryOfTheNodesCertificate(t *testing.T) {
 	n.awaitLog(t, `the node's certificate expires soon: subject="CN=localhost"`, 1)
 	n.awaitLog(t, `a client authority expires soon: subject="CN=authority"`, 1)
 	watch(t, n.client, onChange, certificateExpiry).await(t, certificateExpiry, soon.Leaf.NotAfter.UnixNano())
+
+	chain := expect.File(t, n.path("node.crt")) + expect.File(t, n.path("ca.crt"))
+	expect.NoError(t, os.WriteFile(n.path("node.crt"), []byte(chain), 0o600))
+	n.reload(t, "reloaded")
+	watch(t, n.client, onChange, certificateExpiry).await(t, certificateExpiry, authority.Leaf.NotAfter.UnixNano())
+
+	// A router in service forwards again after a reboot.
+	n.Stop()
+	save(t, expired, n.path("node"))
+	n.start(t, flags...)
+	n.awaitLog(t, "the node's certificate has expired", 1)
+	n.forwardsWith(t, "flexbits")
 }

@@ -7,9 +7,9 @@ package auth
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -22,6 +22,8 @@ type Options struct {
 	// them it generates its own, and keeps that in StateDir if there is one.
 	CertFile, KeyFile string
 	StateDir          string
+	// StartIfExpired lets New take a CertFile that has expired. A reload never does.
+	StartIfExpired bool
 	// ClientCAFile holds the authorities that sign clients' certificates, in PEM.
 	ClientCAFile string
 	// UsersFile is read again whenever it changes.
@@ -105,14 +107,16 @@ func (a *Authenticator) loadUsers() error {
 
 func (a *Authenticator) loadCertificate() (err error) {
 	var pair tls.Certificate
-	switch o := a.options; {
+	switch o, first := a.options, a.certificate.Load() == nil; {
 	case o.CertFile != "" || o.KeyFile != "":
-		if pair, err = ReadKeyPair(o.CertFile, o.KeyFile); err == nil && time.Now().After(pair.Leaf.NotAfter) {
+		pair, err = ReadKeyPair(o.CertFile, o.KeyFile)
+		if tolerated := first && o.StartIfExpired; err == nil && !tolerated && time.Now().After(pair.Leaf.NotAfter) {
 			err = fmt.Errorf("the certificate %s expired at %s", o.CertFile, utc(pair.Leaf.NotAfter))
 		}
-	case o.StateDir != "":
+	// Clients would refuse a newly generated certificate, so a reload makes one only when asked, by deleting the old.
+	case o.StateDir != "" && (first || isMissing(filepath.Join(o.StateDir, CertificateName))):
 		pair, err = keptCertificate(o.StateDir, a.hosts, o.Logger)
-	case a.certificate.Load() == nil:
+	case first:
 		pair, err = temporaryCertificate(a.hosts)
 	default:
 		return nil
@@ -122,9 +126,6 @@ func (a *Authenticator) loadCertificate() (err error) {
 	}
 	return err
 }
-
-// Certificate returns the certificate that new connections get.
-func (a *Authenticator) Certificate() *x509.Certificate { return a.certificate.Load().Leaf }
 
 // TLSConfig returns the server's side of the handshake. It proves that a client
 // holds the key of its certificate, but leaves trust to [Session.Authenticate],

@@ -90,19 +90,20 @@ func TestCertificateOfAnEarlierReleaseIsKeptUntilDeleted(t *testing.T) {
 
 	var log strings.Builder
 	a := expect.Value(New(Options{StateDir: dir, Logger: hclog.New(&hclog.LoggerOptions{Output: &log})}, nil))(t)
-	expect.Equal(t, a.Certificate().Raw, earlier)
+	expect.Equal(t, a.certificate.Load().Leaf.Raw, earlier)
 	expect.Contains(t, log.String(), "BoringSSL", "delete it and reload", CertificateName)
 
 	expect.NoError(t, os.Remove(filepath.Join(dir, CertificateName)))
 	expect.NoError(t, a.Reload())
-	expect.Equal(t, a.Certificate().IsCA, false)
-	expect.NoError(t, verify(t, dir, a.Certificate()))
+	expect.Equal(t, a.certificate.Load().Leaf.IsCA, false)
+	expect.NoError(t, verify(t, dir, a.certificate.Load().Leaf))
 }
 
 func TestExpiryIsLoggedOnceADay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log strings.Builder
-		a := expect.Value(New(Options{StateDir: t.TempDir(), Logger: hclog.New(&hclog.LoggerOptions{Output: &log})}, nil))(t)
+		dir := t.TempDir()
+		a := expect.Value(New(Options{StateDir: dir, Logger: hclog.New(&hclog.LoggerOptions{Output: &log})}, nil))(t)
 		time.Sleep(lifetime - 40*24*time.Hour)
 		for range 42 * 24 {
 			time.Sleep(time.Hour)
@@ -111,9 +112,18 @@ func TestExpiryIsLoggedOnceADay(t *testing.T) {
 		expect.Equal(t, strings.Count(log.String(), "[WARN]  the node's certificate expires soon"), 31)
 		expect.Equal(t, strings.Count(log.String(), "[ERROR] the node's certificate has expired"), 2)
 
-		expect.NoError(t, a.Reload())
-		expect.Equal(t, time.Until(a.Certificate().NotAfter), lifetime)
+		expect.Equal(t, time.Until(kept(t, dir).Leaf.NotAfter), lifetime)
 	})
+}
+
+func TestAReloadKeepsTheGeneratedCertificate(t *testing.T) {
+	dir := t.TempDir()
+	a := expect.Value(New(Options{StateDir: dir}, nil))(t)
+	before := a.certificate.Load().Leaf
+	a.hosts = []string{"renamed.example"}
+	expect.NoError(t, a.Reload())
+	expect.Equal(t, a.certificate.Load().Leaf.Equal(before), true)
+	expect.NoError(t, verify(t, dir, before))
 }
 
 func TestAHalfWrittenBundleIsRefused(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -17,14 +18,28 @@ const (
 	maxWarnings = 1024
 )
 
-// WarnOfExpiry logs those of the node's certificates and client authorities that expire within
-// 30 days. However often it is called, it names each once a day, and again when it expires.
-func (a *Authenticator) WarnOfExpiry() {
-	for _, der := range a.certificate.Load().Certificate {
+// Expiry returns when the certificate that new connections get expires, or one in its chain.
+func (a *Authenticator) Expiry() time.Time { return a.ownFirstToExpire().NotAfter }
+
+func (a *Authenticator) ownFirstToExpire() *x509.Certificate {
+	pair := a.certificate.Load()
+	chain := []*x509.Certificate{pair.Leaf}
+	for _, der := range pair.Certificate[1:] {
 		if c, err := x509.ParseCertificate(der); err == nil {
-			a.warnings.check("the node's certificate", c)
+			chain = append(chain, c)
 		}
 	}
+	return firstToExpire(chain)
+}
+
+func firstToExpire(chain []*x509.Certificate) *x509.Certificate {
+	return slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
+}
+
+// WarnOfExpiry logs the node's certificate and the client authorities if they expire within
+// 30 days. However often it is called, it names each once a day, and again when it expires.
+func (a *Authenticator) WarnOfExpiry() {
+	a.warnings.check("the node's certificate", a.ownFirstToExpire())
 	if cas := a.clientCAs.Load(); cas != nil {
 		for _, c := range cas.all {
 			a.warnings.check("a client authority", c)

@@ -72,14 +72,23 @@ func keptCertificate(dir string, hosts []string, log hclog.Logger) (tls.Certific
 	if err != nil {
 		return tls.Certificate{}, err
 	}
+	level := hclog.Warn
+	if isMissing(authorityFile) {
+		level = hclog.Info // no copy is outdated, or the operator asked for it
+	}
 	if err := writeCertificate(servedFile, served); err != nil {
 		return tls.Certificate{}, err
 	}
 	if err := writeCertificate(authorityFile, authority); err != nil {
 		return tls.Certificate{}, err
 	}
-	log.Info("generated a certificate; clients need a copy", "file", authorityFile)
+	log.Log(level, "generated a certificate; clients need a copy", "file", authorityFile)
 	return ReadKeyPair(servedFile, keyFile)
+}
+
+func isMissing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 func withOwnNames(hosts []string) []string {

@@ -120,7 +120,7 @@ func (s *Session) verify(cas *authorities) error {
 	case err != nil:
 		return fmt.Errorf("the client certificate is not trusted: %w", err)
 	}
-	first := slices.MinFunc(chains[0], func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
+	first := firstToExpire(chains[0])
 	s.auth.warnings.check("a client's certificate", first)
 	// Verifying once a day also warns of a connection that stays open for months.
 	if s.until = time.Now().Add(warnEvery); first.NotAfter.Before(s.until) {

@@ -26,6 +26,9 @@ type caller struct {
 
 func (c caller) logFields() []any { return []any{"user", hclog.Quote(c.Name), "from", c.from} }
 
+// fromUnix is where the callers on a unix socket are from.
+const fromUnix = "unix"
+
 type callerKey struct{}
 
 func callerOf(ctx context.Context) caller {
@@ -36,20 +39,14 @@ func callerOf(ctx context.Context) caller {
 // UserName returns who makes a call to a registered service. On a unix socket it is "local".
 func UserName(ctx context.Context) string { return callerOf(ctx).Name }
 
-// A callerStream has a context with the caller in it, and passes no message once that has ended.
+// A callerStream has a context with the caller in it, and takes no request once that has ended.
+// It still sends, so that a Set that has taken effect is answered as such.
 type callerStream struct {
 	grpc.ServerStream
 	ctx context.Context
 }
 
 func (s callerStream) Context() context.Context { return s.ctx }
-
-func (s callerStream) SendMsg(m any) error {
-	if s.ctx.Err() != nil {
-		return contextError(s.ctx)
-	}
-	return s.ServerStream.SendMsg(m)
-}
 
 func (s callerStream) RecvMsg(m any) error {
 	if err := s.ServerStream.RecvMsg(m); err != nil || s.ctx.Err() == nil {
@@ -95,7 +92,7 @@ func authenticate(ctx context.Context, method string) (c call, err error) {
 	p, _ := peer.FromContext(ctx)
 	c = call{connection: p.AuthInfo.(connection), method: method}
 	if c.session == nil {
-		c.caller = caller{auth.User{Name: "local", Role: auth.ReadWrite}, "unix"}
+		c.caller = caller{auth.User{Name: "local", Role: auth.ReadWrite}, fromUnix}
 		return c, nil
 	}
 	first := func(key string) string { return append(metadata.ValueFromIncomingContext(ctx, key), "")[0] }

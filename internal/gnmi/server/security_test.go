@@ -158,6 +158,32 @@ func TestUsersFileChangesReachOpenConnections(t *testing.T) {
 	expect.Equal(t, strings.Contains(s.logged()+expect.File(t, log.Name()), secret), false)
 }
 
+// A slowProber finishes its work although its call has been ended, like a Set that is being committed.
+type slowProber struct {
+	probev1.UnimplementedProberServer
+	started func()
+}
+
+func (p slowProber) Send(ctx context.Context, _ *probev1.SendRequest) (*probev1.SendResponse, error) {
+	p.started()
+	<-ctx.Done()
+	return new(probev1.SendResponse), nil
+}
+
+func TestACallThatSucceedsAsItsUserLosesTheRoleSaysSo(t *testing.T) {
+	file := usersFile(t)
+	demote := func() {
+		_ = os.WriteFile(file, []byte(strings.ReplaceAll(expect.File(t, file), "read-write", "read-only")), 0o600) // else the call never ends
+	}
+	s := startWith(t, setup{tcp: true, security: auth.Options{UsersFile: file}, register: func(s *gnmiserver.Server) {
+		probev1.RegisterProberServer(s, slowProber{started: demote})
+	}})
+	ctx, cancel := context.WithTimeout(t.Context(), expect.Timeout)
+	defer cancel()
+	expect.Value(probev1.NewProberClient(dial(t, s.addresses[1], login("admin", secret)).Conn()).Send(ctx, &probev1.SendRequest{}))(t)
+	expect.Contains(t, s.logged(), "call ended", "is read-only")
+}
+
 func TestManyWrongPasswordsAreSlowedDown(t *testing.T) {
 	s := startSecure(t, auth.Options{UsersFile: usersFile(t)})
 	admin, mistaken := dial(t, s.addresses[1], login("admin", secret)), dial(t, s.addresses[1], login("", ""))

@@ -100,6 +100,9 @@ type userGets struct {
 // await returns when it is the turn of the caller's Get, which must call leave when it is done.
 func (q *getQueue) await(ctx context.Context) (leave func(), err error) {
 	name := UserName(ctx)
+	if callerOf(ctx).from == fromUnix {
+		name = "" // a remote user may be named "local" too
+	}
 	user := q.count(name, +1)
 	select {
 	case user.admitted <- struct{}{}:
