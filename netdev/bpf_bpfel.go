@@ -261,7 +261,8 @@ type bpfWorkspace struct {
 		}
 	}
 	LastAnswer [2048]uint64
-	_          [16]byte
+	Outgoing   bpfOutgoing
+	_          [14]byte
 }
 
 // Names of all BPF objects in the ELF.

@@ -83,74 +83,64 @@ static __always_inline int is_local(struct shared *sh, const struct ipv6hdr *ip)
 	return is_link_local(ip->daddr.in6_u.u6_addr32) || bpf_map_lookup_elem(&local_addresses, to);
 }
 
-// Starts on a frame that from_core has checked. Returns its routing type, or -1.
-static __always_inline int begin_packet(struct __sk_buff *skb, struct packet *pkt, __u32 units)
+// Starts on a frame that from_core has checked.
+static __always_inline void begin_packet(struct __sk_buff *skb, struct packet *pkt, const struct ipv6hdr *ip, __u32 units)
 {
-	struct ipv6hdr *ip = (void *)(frame_start(skb) + ETH_HLEN);
-	__u8 *mrh = (__u8 *)(ip + 1);
-	if (unlikely(!in_frame((__u64 *)mrh, frame_end(skb))))
-		return -1;
 	pkt->first_word = *(__u64 *)ip - (1ULL << 56); // lowers the hop limit
 	copy_words(pkt->source, &ip->saddr, sizeof(pkt->source));
 	pkt->len = skb->len - ETH_HLEN;
 	pkt->payload_len = pkt->len - IPV6_LEN - 8 * units;
 	pkt->shape = SHAPE_NONE;
 	pkt->verdict = TC_ACT_SHOT;
-	return mrh[2];
 }
 
-// The two ways to forward have stack frames of their own, which leaves room for a forwarder's.
-__noinline int forward_by_list(struct __sk_buff *skb, __u32 units)
+__noinline int forward_by_list(struct __sk_buff *skb, struct packet *pkt, struct outgoing *to, __u32 type, __u32 units)
 {
 	struct shared *sh = element(&shared, 0);
 	struct counters *stats = cpu_counters();
-	// These two are filled in only as far as they are needed.
-	struct outgoing to;
-	struct packet pkt;
 	struct cursor at;
-	int type = begin_packet(skb, &pkt, units);
-	if (!sh || !stats || type < 0 || !find_decision(skb, sh, sh->seeds[type], units, &at))
+	type %= 256;
+	if (!pkt || !to || !sh || !stats || !find_decision(skb, sh, sh->seeds[type], units, &at))
 		return punt(skb);
 	struct replication_list *list = current(&at);
 	if (unlikely(!list->used))
 		list->used = 1;
-	if (unlikely(list->flags | list->unreachable) && !prepare(skb, &pkt, list->flags, list->unreachable, &to))
-		return unwrap_or_punt(skb, &pkt, list->copies | list->unreachable, &stats->hits[type]);
+	if (unlikely(list->flags | list->unreachable) && !prepare(skb, pkt, list->flags, list->unreachable, to))
+		return unwrap_or_punt(skb, pkt, list->copies | list->unreachable, &stats->hits[type]);
 	stats->hits[type]++;
 
-	pkt.keeps_checksum = has_complete_checksum(skb);
+	pkt->keeps_checksum = has_complete_checksum(skb);
 	advance(&at, units);
 	if (likely(list->copies)) {
-		preshape(skb, sh, &pkt, ((struct copy *)current(&at))->shape);
-		send_copies(skb, sh, stats, &pkt, &at, list->copies, list->flags & LIST_DELIVERS);
+		preshape(skb, sh, pkt, ((struct copy *)current(&at))->shape);
+		send_copies(skb, sh, stats, pkt, &at, list->copies, list->flags & LIST_DELIVERS);
 	}
 	if (unlikely(list->flags & LIST_DELIVERS))
-		deliver(skb, &pkt, &to, 0, 0);
-	return pkt.verdict;
+		deliver(skb, pkt, to, 0, 0);
+	return pkt->verdict;
 }
 
-__noinline int forward_by_answer(struct __sk_buff *skb, struct workspace *w, struct counters *stats, __u32 units)
+// From here to the forwarder and back, nothing else is called: each return costs 1% of a packet's time.
+static __always_inline int forward_by_answer(struct __sk_buff *skb, struct packet *pkt, struct workspace *w, __u8 type)
 {
 	struct shared *sh = element(&shared, 0);
-	struct outgoing to;
-	struct packet pkt;
-	int type = begin_packet(skb, &pkt, units);
-	if (!sh || !w || !stats || type < 0)
+	struct counters *stats = cpu_counters();
+	if (!sh || !stats)
 		return punt(skb);
-	if (unlikely(w->flags | w->decision.unreachable) && !prepare(skb, &pkt, w->flags, w->decision.unreachable, &to))
-		return unwrap_or_punt(skb, &pkt, w->decision.copies | w->decision.unreachable, &stats->decided[type]);
+	if (unlikely(w->flags | w->decision.unreachable) && !prepare(skb, pkt, w->flags, w->decision.unreachable, &w->outgoing))
+		return unwrap_or_punt(skb, pkt, w->decision.copies | w->decision.unreachable, &stats->decided[type]);
 	stats->decided[type]++;
 
-	pkt.keeps_checksum = has_complete_checksum(skb);
+	pkt->keeps_checksum = has_complete_checksum(skb);
 	if (likely(w->decision.copies)) {
-		preshape(skb, sh, &pkt, answered_copy(w, 0)->shape);
-		send_answer(skb, sh, stats, &pkt, w, w->decision.copies, w->flags & (LIST_DELIVERS | LIST_DECAPSULATES));
+		preshape(skb, sh, pkt, answered_copy(w, 0)->shape);
+		send_answer(skb, sh, stats, pkt, w, w->decision.copies, w->flags & (LIST_DELIVERS | LIST_DECAPSULATES));
 	}
 	if (unlikely(w->flags & LIST_DECAPSULATES))
-		send_answer_without_mrh(skb, &pkt, w);
+		send_answer_without_mrh(skb, pkt, w);
 	if (unlikely(w->flags & LIST_DELIVERS))
-		deliver(skb, &pkt, &to, 0, 0);
-	return pkt.verdict;
+		deliver(skb, pkt, &w->outgoing, 0, 0);
+	return pkt->verdict;
 }
 
 SEC("tc")
@@ -176,18 +166,20 @@ int from_core(struct __sk_buff *skb)
 		     ip->version != 6 || ip->hop_limit <= 1 || skb->gso_size || skb->vlan_present))
 		return punt(skb);
 
-	__u32 selector = read_once(sh->forwarders[type]);
-	if (!has_forwarders || !selector)
-		return forward_by_list(skb, units);
-
-	__u32 cpu = bpf_get_smp_processor_id();
-	struct counters *stats = element(&counters, cpu);
-	struct workspace *w = element(&workspace, cpu);
+	struct workspace *w = element(&workspace, bpf_get_smp_processor_id());
 	if (unlikely(!w || w->busy))
 		return punt(skb);
 	w->busy = 1;
-	int decided = is_repeat(skb, w, selector, units) || ask_forwarder(skb, w, selector, units);
-	int verdict = likely(decided) ? forward_by_answer(skb, w, stats, units) : punt(skb);
+	struct packet pkt; // filled in only as far as it is needed
+	begin_packet(skb, &pkt, ip, units);
+	__u32 selector = read_once(sh->forwarders[type]);
+	int verdict;
+	if (!has_forwarders || !selector)
+		verdict = forward_by_list(skb, &pkt, &w->outgoing, type, units);
+	else if (is_repeat(skb, w, selector, units) || likely(ask_forwarder(skb, w, selector, units)))
+		verdict = forward_by_answer(skb, &pkt, w, type);
+	else
+		verdict = punt(skb);
 	w->busy = 0;
 	return verdict;
 }

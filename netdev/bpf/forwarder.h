@@ -34,6 +34,7 @@ struct workspace {
 	struct mrh_header header;
 	struct mrh_decision decision;
 	__u64 last_answer[TARGET_PORTS]; // that named each port
+	struct outgoing outgoing; // would not leave a forwarder enough of the stack
 } __attribute__((aligned(64)));
 
 #define ARRAY(name, entries)                      \
@@ -128,10 +129,10 @@ static __always_inline int check_answer(struct workspace *w, const struct target
 
 // Fills the workspace with the decision for the frame's header, or with the reason to drop
 // it. Returns 0 if user space must take the packet.
-__noinline int ask_forwarder(struct __sk_buff *skb, struct workspace *w, __u32 selector, __u32 units)
+static __always_inline int ask_forwarder(struct __sk_buff *skb, struct workspace *w, __u32 selector, __u32 units)
 {
 	const struct targets *ports = element(&targets, selector % SELECTOR_STEP);
-	if (!w || !ports)
+	if (!ports)
 		return 0;
 	w->selector = 0;
 	if (!load_header(skb, &w->header, units))

@@ -2,12 +2,12 @@ package pluginbpf
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/btf"
 )
 
 // Versions is how many sets of tables a forwarder has room for. One is written while
@@ -58,22 +58,28 @@ func (s Slot) WriteTables(version int, tables []byte) error {
 	return err
 }
 
-// Link returns a program whose function run_forwarder, if it had one, is replaced
-// by one that calls the forwarders by their position in slots.
+// Link returns a program whose one call of run_forwarder is replaced by code that calls the
+// forwarders by their position in slots. That code is no function of its own, because where
+// the kernel guards against speculation, each return costs 1% of a packet's time.
 func Link(program asm.Instructions, slots []Slot) (asm.Instructions, error) {
 	linked := slices.Clone(program)
 	if from := slices.IndexFunc(linked, func(in asm.Instruction) bool { return in.Symbol() == dispatcher }); from >= 0 {
-		to := from + 1
-		for to < len(linked) && linked[to].Symbol() == "" {
-			to++
-		}
-		linked = slices.Delete(linked, from, to)
+		linked = slices.Delete(linked, from, endOfFunction(linked, from))
 	}
-	dispatch, err := dispatchTo(slots)
+	call := slices.IndexFunc(linked, func(in asm.Instruction) bool { return in.IsFunctionCall() && in.Reference() == dispatcher })
+	if call < 0 {
+		return nil, errors.New("the program never calls " + dispatcher)
+	}
+	// At the end of the calling function, the code lies between no jump and its target.
+	end := endOfFunction(linked, call)
+	distance := length(linked[call+1 : end])
+	dispatch, err := dispatchTo(slots, distance)
 	if err != nil {
 		return nil, err
 	}
-	linked = append(linked, dispatch...)
+	linked[call] = jump(distance)
+	linked = slices.Insert(linked, end, dispatch...)
+
 	included := map[[sha256.Size]byte]bool{}
 	for _, s := range slots {
 		if s.Program != nil && !included[s.Digest] {
@@ -83,12 +89,26 @@ func Link(program asm.Instructions, slots []Slot) (asm.Instructions, error) {
 	return linked, nil
 }
 
-func dispatchTo(slots []Slot) (asm.Instructions, error) {
-	const decision, slot, version = asm.R2, asm.R3, asm.R4
-	signature := globalFunction(dispatcher, memory(headerLen), memory(decisionLen), number, number)
-	code := asm.Instructions{
-		btf.WithFuncMetadata(asm.And.Imm32(version, Versions-1), signature).WithSymbol(dispatcher).WithSource(asm.Comment(dispatcher)),
+func endOfFunction(program asm.Instructions, inside int) int {
+	end := inside + 1
+	for end < len(program) && program[end].Symbol() == "" {
+		end++
 	}
+	return end
+}
+
+// length is in the units of a jump.
+func length(code asm.Instructions) int { return int(code.Size() / asm.InstructionSize) }
+
+func jump(by int) asm.Instruction {
+	return asm.Instruction{OpCode: asm.OpCode(asm.JumpClass).SetJumpOp(asm.Ja), Offset: int16(by)}
+}
+
+// dispatchTo returns code that ends by jumping to some distance before its start.
+func dispatchTo(slots []Slot, distance int) (asm.Instructions, error) {
+	const decision, slot, version = asm.R2, asm.R3, asm.R4
+	code := asm.Instructions{asm.And.Imm32(version, Versions-1)}
+	jumpBack := func() { code = append(code, jump(-distance-length(code)-1)) }
 	for i, s := range slots {
 		if s.Program == nil {
 			continue
@@ -103,10 +123,12 @@ func dispatchTo(slots []Slot) (asm.Instructions, error) {
 			asm.Mul.Imm(version, int32(s.stride())),
 			asm.Add.Reg(asm.R2, version),
 			asm.Call.Label(s.symbol(entryName)),
-			asm.Return(),
 		}
-		skip := asm.Instruction{OpCode: asm.OpCode(asm.Jump32Class).SetJumpOp(asm.JNE), Dst: slot, Constant: int64(i), Offset: int16(call.Size() / asm.InstructionSize)}
+		skip := asm.Instruction{OpCode: asm.OpCode(asm.Jump32Class).SetJumpOp(asm.JNE), Dst: slot, Constant: int64(i), Offset: int16(length(call) + 1)}
 		code = append(append(code, skip), call...)
+		jumpBack()
 	}
-	return append(code, asm.Mov.Imm(asm.R0, resultTooLarge), asm.Return()), nil
+	code = append(code, asm.Mov.Imm(asm.R0, resultTooLarge))
+	jumpBack()
+	return code, nil
 }

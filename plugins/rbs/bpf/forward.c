@@ -28,6 +28,9 @@ enum {
 
 enum { WORDS = MRH_LINK_NUMBERS / 64 };
 
+// So many copies are made without a call, which costs more than a copy. The verifier follows each.
+enum { FIRST_LINKS = 8 };
+
 // The BIFT (section 3.3), as masks over each word of the BitString.
 struct tables {
 	__u64 bitstring_width;
@@ -125,10 +128,8 @@ MRH_INLINE void rewrite(struct mrh_header *h, const struct mrh_header *received,
 }
 
 // Adds the copy for the first link that is left in the word at hand.
-MRH_STEP int forward_link(const struct mrh_header *header, struct mrh_decision *decision, __u64 recursive)
+MRH_INLINE int add_link(const struct mrh_header *header, struct mrh_decision *decision, __u64 recursive)
 {
-	if (!header || !decision)
-		return MRH_TOO_LARGE;
 	struct work *w = (struct work *)decision->work;
 	__u64 zeros = mrh_leading_zeros(w->bits), link = w->link + zeros;
 	w->bits = w->bits << zeros << 1, w->link = link + 1;
@@ -148,6 +149,11 @@ MRH_STEP int forward_link(const struct mrh_header *header, struct mrh_decision *
 		return MRH_MALFORMED;
 	rewrite(&copy->header, header, unit, width);
 	return MRH_OK;
+}
+
+MRH_STEP int forward_link(const struct mrh_header *header, struct mrh_decision *decision, __u64 recursive)
+{
+	return header && decision ? add_link(header, decision, recursive) : MRH_TOO_LARGE;
 }
 
 // Adds the copies for the word at hand.
@@ -193,10 +199,18 @@ MRH_FORWARDER(struct tables)
 	if (w->unit > w->end)
 		return MRH_MALFORMED;
 
+	w->bits = w->links[0], w->link = 1;
+#pragma nounroll
+	for (int i = 0; i < FIRST_LINKS && w->bits; i++) {
+		int result = add_link(header, decision, tables->bift[0].recursive);
+		if (result != MRH_OK)
+			return result;
+	}
 #pragma nounroll
 	for (__u64 n = 0; n < WORDS && 64 * n < tables->bitstring_width; n++) {
-		w->bits = w->links[n], w->link = 64 * n + 1;
-		int result = forward_links(header, decision, tables->bift[n].recursive);
+		if (n)
+			w->bits = w->links[n], w->link = 64 * n + 1;
+		int result = w->bits ? forward_links(header, decision, tables->bift[n].recursive) : MRH_OK;
 		if (result != MRH_OK)
 			return result;
 	}
