@@ -71,15 +71,13 @@ func SVG(t *topology.Topology, trace *offline.Trace) []byte {
 type Layout struct {
 	Places   []r2.Vec `json:"places"`
 	Controls []r2.Vec `json:"controls"`
-	// IsMap is set if the places follow the nodes' locations.
-	IsMap bool `json:"isMap"`
 }
 
 // LayOut returns the layout that SVG gives a trace that starts at the first node and goes nowhere.
 func LayOut(t *topology.Topology) Layout {
 	s := newScene(t, &offline.Trace{Start: t.Nodes[0].Name})
 	s.layOut()
-	l := Layout{IsMap: s.isMap()}
+	var l Layout
 	for _, n := range s.nodes {
 		l.Places = append(l.Places, n.at)
 	}
@@ -90,10 +88,14 @@ func LayOut(t *topology.Topology) Layout {
 }
 
 func (s *scene) layOut() {
-	if s.isMap() {
+	switch {
+	case s.isMap():
 		s.layOutMap()
-	} else {
+	case s.isLarge() || slices.ContainsFunc(s.edges, (*edge).onTree):
 		s.layOutLevels()
+	default:
+		s.layOutLevels()
+		s.relax()
 	}
 	s.bendEdges()
 }

@@ -4,8 +4,8 @@ import {byId} from './dom.js';
 
 const margin = {x: 80, top: 50, bottom: 90};
 const maxFitScale = 3.2;
-// One axis may be stretched by these factors, to fill the window.
-const maxStretch = {map: 1.6, levels: 3.5};
+// One axis may be stretched by this factor, to fill the window.
+const maxStretch = 1.5;
 const dragThreshold = 4;
 
 export class Camera {
@@ -53,9 +53,8 @@ export class Camera {
       const [top, bottom] = extent(layout.places.map(p => p.Y));
       const room = {x: Math.max(1, this.size.width - 2 * margin.x), y: Math.max(1, this.size.height - margin.top - margin.bottom)};
       const fit = {x: room.x / (right - left), y: room.y / (bottom - top)};
-      const most = layout.isMap ? maxStretch.map : maxStretch.levels;
       this.#fitScale = Math.min(fit.x, fit.y, maxFitScale);
-      this.#stretch = {x: Math.min(fit.x / this.#fitScale, most), y: Math.min(fit.y / this.#fitScale, most)};
+      this.#stretch = {x: Math.min(fit.x / this.#fitScale, maxStretch), y: Math.min(fit.y / this.#fitScale, maxStretch)};
       this.#center({X: (left + right) / 2, Y: (top + bottom) / 2}, this.#fitScale, margin.top + room.y / 2);
     }
     this.#changed();

@@ -7,7 +7,8 @@ const gap = 3;
 const ruler = document.createElement('canvas').getContext('2d');
 
 const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
-const contains = (box, p) => p.x > box.x && p.x < box.x + box.width && p.y > box.y && p.y < box.y + box.height;
+const contains = (box, p, margin = 0) =>
+  p.x > box.x - margin && p.x < box.x + box.width + margin && p.y > box.y - margin && p.y < box.y + box.height + margin;
 
 function shorten(text) {
   const letters = [...text];
@@ -17,13 +18,15 @@ function shorten(text) {
 export class Labels {
   elements = [];
   #taken;
+  #dots;
   #linePoints;
   #window;
   #font = getComputedStyle(document.body).fontFamily;
 
-  // Labels never cover one of the dots, and avoid the points along the lines where they can.
+  // Labels never cover one of the dots, and keep away from the other dots and the points along the lines where they can.
   constructor(window, dots, radius, linePoints) {
     this.#window = window;
+    this.#dots = dots;
     this.#linePoints = linePoints;
     this.#taken = dots.map(({x, y}) => ({x: x - radius, y: y - radius, width: 2 * radius, height: 2 * radius}));
   }
@@ -37,8 +40,9 @@ export class Labels {
       [-width / 2, far], [-width / 2, -far - height], [far, -height / 2], [-far - width, -height / 2],
       [near, near], [near, -near - height], [-near - width, near], [-near - width, -near - height],
     ].map(([dx, dy]) => ({x: x + dx, y: y + dy, width, height}));
-    const crossings = box => this.#linePoints.filter(p => contains(box, p)).length;
-    const best = boxes.filter(box => this.#isFree(box)).map(box => [crossings(box), box]).sort((a, b) => a[0] - b[0])[0]?.[1];
+    const others = this.#dots.filter(p => p.x !== x || p.y !== y);
+    const clutter = box => this.#linePoints.filter(p => contains(box, p)).length + 3 * others.filter(p => contains(box, p, far + gap)).length;
+    const best = boxes.filter(box => this.#isFree(box)).map(box => [clutter(box), box]).sort((a, b) => a[0] - b[0])[0]?.[1];
     if (best || required) this.#add(best ?? boxes[0], text, size, style);
   }
 

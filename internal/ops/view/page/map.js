@@ -155,7 +155,8 @@ export class NetworkMap {
   #drawLabels({dots, curves, unit, radius, roles}) {
     const window = this.#camera.size;
     const visible = p => p.x > 0 && p.y > 0 && p.x < window.width && p.y < window.height;
-    const labels = new Labels(window, dots.filter(visible), radius, curves.flatMap(curve => curve.points()).filter(visible));
+    const crosses = curves.filter((_, i) => this.#picture.links[i].status === 'down').map(curve => curve.at(0.5));
+    const labels = new Labels(window, [...dots, ...crosses].filter(visible), radius, curves.flatMap(curve => curve.points()).filter(visible));
     const size = Math.round(clamp(11, 8 + 4.5 * unit, 15));
     const required = i => roles[i] === 'ingress' || i === this.#chosen.node || this.#links[this.#chosen.link]?.ends.includes(i);
     const rank = i => (required(i) ? 4000 : 0) + (roles[i] === 'missed' || i in this.#picture.silent ? 2000 : 0) +
