@@ -58,6 +58,7 @@ func (b acceptAll) Prepare(context.Context, *datatree.Node) (gnmiserver.Change, 
 func (acceptAll) State(context.Context, datatree.Selection) (ygot.GoStruct, error)     { return nil, nil }
 func (acceptAll) Commit() error                                                        { return nil }
 func (acceptAll) Abort()                                                               {}
+func (acceptAll) RecordsChanged()                                                      {}
 
 type node struct {
 	*testing.T
@@ -166,7 +167,7 @@ func TestShowReadsANewerNode(t *testing.T) {
 		{"reason":"no-tree","state":{"packets":1}}]}`)
 	tables := map[string]string{}
 	for _, topic := range show.Topics() {
-		_, rows, _ := strings.Cut(expect.Value(topic.Read(t.Context(), n.client))(t).Text(), "\n")
+		_, rows, _ := strings.Cut(expect.Value(topic.Read(t.Context(), fleet.Fleet{"": n.client}))(t).Text(), "\n")
 		tables[topic.Name] = strings.Join(strings.Fields(rows), " ")
 	}
 	expect.Equal(t, tables["drops"], "no-tree 1 link-down 2 cosmic-ray 3")
