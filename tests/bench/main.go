@@ -70,9 +70,10 @@ func main() {
 	only := flag.String("only", "", "run only these comma-separated `suites`: roles, forwarders, long, cores, memory, headers, cold, flood, latency, management, healing, failures, ranges")
 	schemes := flag.String("schemes", "", "measure only these comma-separated `schemes`")
 	rounds := flag.Uint("rounds", 0, "measure each case `n` times (default 5, or 3 with --quick)")
+	window := flag.Duration("window", 200*time.Millisecond, "how long each round measures each case")
 	chart := flag.String("chart", "", "also draw the transit figures in this SVG `file`")
 	flag.Parse()
-	b := &bench{quick: *quick, rounds: 5, window: 200 * time.Millisecond}
+	b := &bench{quick: *quick, rounds: 5, window: *window}
 	if b.quick {
 		b.rounds = 3
 	}

@@ -35,6 +35,7 @@ type Rate struct {
 	CPUPerCopy float64 `json:"cpu-ns-per-copy"`
 
 	comparison int // the same for rates measured in the same rounds
+	rounds     []float64
 }
 
 // A Overload is what a cached stream lost in one second.
@@ -86,10 +87,15 @@ func (r *report) add(suite, name string, value float64, unit string) {
 }
 
 // ratio divides a rate by a peer's first one in the same rounds, or returns 0 if there was none.
+// It is the median of the rounds' own ratios, because the machine's speed drifts from round to round.
 func (r *report) ratio(x Rate, peer string) float64 {
 	for _, y := range r.Rates {
 		if y.comparison == x.comparison && y.Forwarder == peer && (y.Scheme == "" || y.Scheme == x.Scheme) {
-			return x.CopiesPerSecond / y.CopiesPerSecond
+			ratios := slices.Clone(x.rounds)
+			for i := range ratios {
+				ratios[i] /= y.rounds[i]
+			}
+			return median(ratios)
 		}
 	}
 	return 0

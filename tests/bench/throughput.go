@@ -53,7 +53,7 @@ func (b *bench) compare(trials ...*trial) error {
 	comparison := len(b.report.Rates)
 	for _, e := range trials {
 		r := e.rate
-		r.comparison = comparison
+		r.comparison, r.rounds = comparison, e.rates
 		r.CopiesPerSecond = median(e.rates)
 		r.Spread = (slices.Max(e.rates) - slices.Min(e.rates)) / r.CopiesPerSecond
 		r.CPUPerCopy = float64(e.cpu) / float64(e.copies)
