@@ -62,7 +62,7 @@ func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
 	defer controller.Stop()
 	l.watch(t)
 	expect.Eventually(t, "both flows are saved with their egress", func() bool {
-		saved, _ := os.ReadFile(stateFile(l.nodes["ingress"], "groups.json")) // it may not exist yet
+		saved, _ := os.ReadFile(groupsFile(l.nodes["ingress"])) // it may not exist yet
 		return bytes.Count(saved, []byte(`["egress"]`)) == len(restartGroups)
 	})
 	restart := func(role string) func(*testing.T) {

@@ -246,8 +246,8 @@ func buildWithOtherMaps(t *testing.T) string {
 	return binary
 }
 
-func stateFile(n *testnet.Node, name string) string {
-	return filepath.Join(filepath.Dir(n.Log), "state", name)
+func groupsFile(n *testnet.Node) string {
+	return filepath.Join(filepath.Dir(n.Log), "state", "groups.json")
 }
 
 func exists(path string) bool {

@@ -139,7 +139,7 @@ func TestAControllerPrunesNothingDuringARestart(t *testing.T) {
 
 	// Without the file it does prune, which shows that it was listening.
 	n.Stop()
-	expect.NoError(t, os.WriteFile(stateFile(n, "groups.json"), []byte("{"), 0o600))
+	expect.NoError(t, os.WriteFile(groupsFile(n), []byte("{"), 0o600))
 	n.Start(t)
 	expect.Contains(t, expect.File(t, n.Log), "cannot restore the joined groups")
 	expect.Eventually(t, "the tree is pruned", func() bool {
@@ -227,11 +227,11 @@ func TestAKeptDatapathEnds(t *testing.T) {
 		l.Machine("transit").Run(t, "tc qdisc del dev west root")
 	})
 	t.Run("on SIGINT", func(t *testing.T) {
-		expect.Named(t, "groups are saved before", exists(stateFile(egress, "groups.json")), true)
+		expect.Named(t, "groups are saved before", exists(groupsFile(egress)), true)
 		signalNode(t, egress, syscall.SIGINT)
 		<-egress.Exited()
 		expect.Named(t, "forwarded", l.forwarded(t), nil)
 		l.expectClean(t, "egress", "lan", "west")
-		expect.Named(t, "groups are saved after", exists(stateFile(egress, "groups.json")), false)
+		expect.Named(t, "groups are saved after", exists(groupsFile(egress)), false)
 	})
 }
