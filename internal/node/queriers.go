@@ -29,16 +29,17 @@ func (n *node) startQueriers(c *config.Config, table *adjacencyTable, old map[st
 		if !in.Membership.Enabled || !device.Ethernet {
 			continue
 		}
+		settings := membership.Settings{Membership: in.Membership, Boundary: in.Boundary.Join}
 		q, exists := old[in.Name]
 		if exists && q.ifindex == device.Index {
-			q.Update(in.Membership, querierDevice(device))
+			q.Update(settings, querierDevice(device))
 			queriers[in.Name] = q
 			continue
 		}
 		if exists {
 			n.stopQuerier(in.Name, q)
 		}
-		started, err := membership.Start(in.Membership, querierDevice(device), n.querierEvents(in.Name), n.log.With("interface", in.Name))
+		started, err := membership.Start(settings, querierDevice(device), n.querierEvents(in.Name), n.log.With("interface", in.Name))
 		if err != nil {
 			errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
 			continue

@@ -29,13 +29,7 @@ func (f Filter) with(join Filter) Filter {
 	case !f.Exclude:
 		return Filter{Sources: sortedSet(slices.Concat(f.Sources, join.Sources))}
 	}
-	merged := Filter{Exclude: true}
-	for _, s := range f.Sources {
-		if !contains(join.Sources, s) {
-			merged.Sources = append(merged.Sources, s)
-		}
-	}
-	return merged
+	return Filter{Exclude: true, Sources: among(f.Sources, join.Sources, false)}
 }
 
 func staticFilters(joins []config.StaticJoin) map[netip.Addr]Filter {
@@ -56,6 +50,16 @@ func staticFilters(joins []config.StaticJoin) map[netip.Addr]Filter {
 func sortedSet(addrs []netip.Addr) []netip.Addr {
 	slices.SortFunc(addrs, netip.Addr.Compare)
 	return slices.Compact(addrs)
+}
+
+// among returns the addresses that are in a set or, if in is false, the others.
+func among(addrs, set []netip.Addr, in bool) (found []netip.Addr) {
+	for _, a := range addrs {
+		if contains(set, a) == in {
+			found = append(found, a)
+		}
+	}
+	return found
 }
 
 func contains(set []netip.Addr, a netip.Addr) bool {

@@ -126,7 +126,7 @@ type fixture struct {
 	family
 	t          tester
 	link       *link
-	cfg        config.Membership
+	cfg        Settings
 	dev        Device
 	start, now time.Time
 	wake       time.Time
@@ -141,7 +141,7 @@ func newFixture(t tester, f family) *fixture {
 	start := time.Unix(1e9, 0)
 	r := &fixture{
 		family: f, t: t, link: newLink(), start: start, now: start, filters: map[netip.Addr]Filter{},
-		cfg: config.Membership{QueryInterval: 10 * time.Second, QueryResponseInterval: 2 * time.Second},
+		cfg: Settings{Membership: config.Membership{QueryInterval: 10 * time.Second, QueryResponseInterval: 2 * time.Second}},
 		dev: Device{MAC: testMAC, MTU: 1500, Up: true, IPv4: v4.self, LinkLocal: v6.self.WithZone("eth0")},
 	}
 	r.configure()
@@ -159,6 +159,17 @@ func (r *fixture) receive(frame []byte) {
 }
 
 func (r *fixture) receiveRecord(rec record) { r.receive(r.frame(r.host, r.body(rec))) }
+
+// receiveFrom takes a record from one of several hosts, each with a MAC address of its own.
+func (r *fixture) receiveFrom(host int, rec record) {
+	frame := r.frame(r.host, r.body(rec))
+	binary.BigEndian.PutUint16(frame[macLen+2:], uint16(host))
+	r.receive(frame)
+}
+
+func (r *fixture) reportFrom(host int, kind recordKind, sources ...int) {
+	r.receiveFrom(host, record{kind: kind, group: r.group, sources: r.sources(sources...)})
+}
 
 func (r *fixture) report(kind recordKind, sources ...int) {
 	r.receiveRecord(record{kind: kind, group: r.group, sources: r.sources(sources...)})

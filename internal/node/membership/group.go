@@ -12,6 +12,11 @@ type group struct {
 	addr    netip.Addr
 	expires time.Time // the group timer, which runs in exclude mode only
 	sources []source  // ascending
+	holder  macAddr   // whose share it counts in
+
+	// With fast leave, the hosts that want the group, and until when there may be others.
+	listeners      []listener
+	untrackedUntil time.Time
 
 	// Until when a host of an older version counts as present (7.3.2).
 	olderUntil, oldestUntil time.Time
@@ -27,6 +32,7 @@ type source struct {
 	addr    netip.Addr
 	expires time.Time // the source timer; zero for an excluded source
 	pending int       // queries still to send
+	holder  macAddr
 }
 
 func (g *group) excludes() bool { return !g.expires.IsZero() }
@@ -66,7 +72,7 @@ func (g *group) adaptToOlderHosts(now time.Time, rec record, t timers) (record, 
 
 // update makes the state changes that RFC 3376, 6.4 gives for a record. It keeps at
 // most limit sources, and reports whether all fit.
-func (g *group) update(now time.Time, rec record, t timers, limit int) bool {
+func (g *group) update(now time.Time, from macAddr, rec record, t timers, limit int) bool {
 	renewed := now.Add(t.membership())
 	switch rec.kind {
 	case isExclude, toExclude:
@@ -76,28 +82,35 @@ func (g *group) update(now time.Time, rec record, t timers, limit int) bool {
 			initial = renewed
 		}
 		g.expires = renewed
-		return g.add(rec.sources, initial, limit)
+		for i := range g.sources {
+			g.sources[i].holder = from
+		}
+		return g.add(rec.sources, source{expires: initial, holder: from}, limit)
 	case block:
-		return !g.excludes() || g.add(rec.sources, g.expires, limit)
+		return !g.excludes() || g.add(rec.sources, source{expires: g.expires, holder: from}, limit)
 	default:
 		for s := range g.among(rec.sources, true) {
-			s.expires = renewed
+			s.expires, s.holder = renewed, from
 		}
-		return g.add(rec.sources, renewed, limit)
+		return g.add(rec.sources, source{expires: renewed, holder: from}, limit)
 	}
 }
 
-// add inserts the sources that are new, and reports whether all fit.
-func (g *group) add(addrs []netip.Addr, expires time.Time, limit int) bool {
-	for _, addr := range addrs {
-		i, known := slices.BinarySearchFunc(g.sources, addr, func(s source, a netip.Addr) int { return s.addr.Compare(a) })
+func (g *group) find(addr netip.Addr) (i int, known bool) {
+	return slices.BinarySearchFunc(g.sources, addr, func(s source, a netip.Addr) int { return s.addr.Compare(a) })
+}
+
+// add inserts a copy of s for each address that is new, and reports whether all fit.
+func (g *group) add(addrs []netip.Addr, s source, limit int) bool {
+	for _, s.addr = range addrs {
+		i, known := g.find(s.addr)
 		if known {
 			continue
 		}
 		if len(g.sources) >= limit {
 			return false
 		}
-		g.sources = slices.Insert(g.sources, i, source{addr: addr, expires: expires})
+		g.sources = slices.Insert(g.sources, i, s)
 	}
 	return true
 }
@@ -117,7 +130,7 @@ func (g *group) among(addrs []netip.Addr, in bool) iter.Seq[*source] {
 // update. It shortens the timers of the group or sources that the record leaves, and
 // reports whether any query must be sent.
 func (g *group) scheduleQueries(now time.Time, rec record, t timers) bool {
-	if rec.kind != toInclude && rec.kind != toExclude && rec.kind != block {
+	if !rec.mayLeave() {
 		return false
 	}
 	limit, ask := now.Add(t.leave()), false
@@ -187,7 +200,7 @@ func (g *group) expire(now time.Time) {
 	}
 	for i, s := range g.sources {
 		if due(s.expires, now) {
-			g.sources[i] = source{addr: s.addr}
+			g.sources[i] = source{addr: s.addr, holder: s.holder}
 		}
 	}
 	if !g.excludes() {
@@ -195,11 +208,14 @@ func (g *group) expire(now time.Time) {
 	}
 }
 
-// trim frees the capacity left by removed sources, so that the limits on the number of
-// sources also bound memory.
+// trim frees the capacity left by removed sources and listeners, so that the limits on their
+// number also bound memory.
 func (g *group) trim() {
 	if cap(g.sources) > 4*len(g.sources) {
 		g.sources = append([]source(nil), g.sources...)
+	}
+	if cap(g.listeners) > 4*len(g.listeners) {
+		g.listeners = append([]listener(nil), g.listeners...)
 	}
 }
 

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"time"
-
-	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 // A link is the protocol state of one interface: a router for each address family, and
@@ -54,10 +52,13 @@ func (l *link) router(a netip.Addr) *router {
 }
 
 func (l *link) status() Status {
-	return Status{IGMPQuerier: l.igmp.querier(), MLDQuerier: l.mld.querier(), RefusedReports: l.refused}
+	return Status{
+		IGMPQuerier: l.igmp.querier(), MLDQuerier: l.mld.querier(),
+		RefusedReports: l.refused, BoundaryJoins: l.igmp.boundaryJoins + l.mld.boundaryJoins,
+	}
 }
 
-func (l *link) configure(now time.Time, cfg config.Membership, dev Device) {
+func (l *link) configure(now time.Time, cfg Settings, dev Device) {
 	l.dev = dev
 	var v4, v6 netip.Addr
 	if dev.Up {
@@ -66,8 +67,8 @@ func (l *link) configure(now time.Time, cfg config.Membership, dev Device) {
 			v4 = netip.IPv4Unspecified()
 		}
 	}
-	l.igmp.configure(now, timersOf(cfg), v4)
-	l.mld.configure(now, timersOf(cfg), v6)
+	l.igmp.configure(now, cfg, v4)
+	l.mld.configure(now, cfg, v6)
 
 	l.markStaticDirty()
 	l.static = staticFilters(cfg.StaticJoins)
@@ -90,7 +91,7 @@ func (l *link) receive(now time.Time, frame []byte) {
 		}
 		l.router(m.from).receiveQuery(now, m.from, *m.query)
 	default:
-		err = l.router(m.from).receiveReport(now, m.records)
+		err = l.router(m.from).receiveReport(now, host{macAddr(frame[macLen:]), m.from}, m.records)
 	}
 	if err != nil {
 		l.refused++

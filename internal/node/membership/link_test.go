@@ -2,6 +2,7 @@ package membership
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -197,7 +198,7 @@ func TestGroupsThatAreNotTracked(t *testing.T) {
 func TestGroupLimit(t *testing.T) {
 	scenario(t, func(t *testing.T, r *fixture) {
 		for i := range maxGroups + 3 {
-			r.receiveRecord(record{kind: toExclude, group: nth(r.group, i)})
+			r.receiveFrom(i%3, record{kind: toExclude, group: nth(r.group, i)})
 		}
 		r.until(20)
 		r.report(isExclude) // a known group is still refreshed
@@ -212,25 +213,32 @@ func TestGroupLimit(t *testing.T) {
 func TestSourceLimits(t *testing.T) {
 	scenario(t, func(t *testing.T, r *fixture) {
 		const full = maxSources / maxGroupSources
-		r.receiveRecord(record{kind: allow, group: r.group, sources: r.firstSources(maxGroupSources + 1)})
+		join := func(group netip.Addr, sources int) {
+			host := 0
+			for part := range slices.Chunk(r.firstSources(sources), hostGroupSources) {
+				host++
+				r.receiveFrom(int(group.As16()[15])<<2|host, record{kind: allow, group: group, sources: part})
+			}
+		}
+		join(r.group, maxGroupSources+1)
 		r.wantFilter(Filter{Sources: r.firstSources(maxGroupSources)})
 		for i := range full + 1 {
-			r.receiveRecord(record{kind: allow, group: nth(r.group, i), sources: r.firstSources(maxGroupSources)})
+			join(nth(r.group, i), maxGroupSources)
 		}
 		expect.Equal(t, len(r.filters), full)
-		expect.Equal(t, r.link.refused, 2)
+		expect.Equal(t, r.link.refused, 3)
 
 		r.report(isExclude)
 		expect.Equal(t, cap(r.link.router(r.group).groups[r.group].sources), 0)
-		r.receiveRecord(record{kind: allow, group: nth(r.group, full), sources: r.firstSources(maxGroupSources)})
-		expect.Equal(t, r.link.refused, 2)
+		join(nth(r.group, full), maxGroupSources)
+		expect.Equal(t, r.link.refused, 3)
 	})
 }
 
-// BenchmarkReport refreshes one group of a full table, from the frame on.
+// BenchmarkReport refreshes one group of a full share, from the frame on.
 func BenchmarkReport(b *testing.B) {
 	r := newFixture(b, v6)
-	frames := make([][]byte, maxGroups)
+	frames := make([][]byte, hostGroups)
 	for i := range frames {
 		frames[i] = r.frame(r.host, r.body(record{kind: isExclude, group: nth(r.group, i)}))
 		r.receive(frames[i])

@@ -99,6 +99,10 @@ const (
 
 func (r record) excludes() bool { return r.kind == isExclude || r.kind == toExclude }
 
+func (r record) joins() bool { return r.excludes() || r.kind != block && len(r.sources) > 0 }
+
+func (r record) mayLeave() bool { return r.kind == toInclude || r.kind == toExclude || r.kind == block }
+
 func (r record) valid() bool {
 	return r.group.IsMulticast() && !r.group.Is4In6() && !slices.ContainsFunc(r.sources, func(s netip.Addr) bool {
 		return s.IsMulticast() || s.IsUnspecified() || s.Is4In6()

@@ -187,7 +187,7 @@ func checkModel(t *rapid.T, f family) {
 	})
 	wait(t, modelMembership)
 	router := r.link.router(f.group)
-	if left := len(router.groups) + len(router.schedule) + router.sources; left != 0 {
+	if left := len(router.groups) + len(router.schedule) + router.sources + len(router.shares); left != 0 {
 		t.Fatalf("%d groups, timers and sources are left", left)
 	}
 }

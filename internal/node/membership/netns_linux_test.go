@@ -24,7 +24,7 @@ import (
 )
 
 // With longInterval, no periodic query is sent and no group expires during a test.
-var longInterval = config.Membership{QueryInterval: time.Hour, QueryResponseInterval: decisecond, LastMemberQueryInterval: decisecond}
+var longInterval = Settings{Membership: config.Membership{QueryInterval: time.Hour, QueryResponseInterval: decisecond, LastMemberQueryInterval: decisecond}}
 
 // An end is a network namespace with one end of a veth pair. A thread lives in
 // it until the test ends.
@@ -139,7 +139,7 @@ type recordingQuerier struct {
 	roles   int
 }
 
-func (e *end) start(cfg config.Membership) *recordingQuerier {
+func (e *end) start(cfg Settings) *recordingQuerier {
 	w := &recordingQuerier{t: e.t, filters: map[netip.Addr]Filter{}}
 	events := Events{
 		Filter: func(group netip.Addr, f Filter) {

@@ -2,9 +2,8 @@
 // want. It is the router side of IGMPv3 (RFC 9776) and MLDv2 (RFC 9777), and
 // serves the hosts of their older versions too.
 //
-// For each of IPv4 and IPv6, hosts may hold 8,192 groups and 65,536 sources, at
-// most 1,024 of them in one group. Static joins are outside these limits.
-// Link-local groups are not tracked.
+// For each of IPv4 and IPv6, one host may hold only a share of the interface's groups and
+// sources. Static joins are outside these limits. Link-local groups are not tracked.
 //
 // An Advertiser runs Multicast Router Discovery (RFC 4286), without which a snooping
 // switch sends reports and streams only toward the querier.
@@ -34,6 +33,13 @@ const (
 	maxFrame = ethernetLen + 1<<16
 )
 
+// Settings are what a Querier needs of an interface's configuration.
+type Settings struct {
+	config.Membership
+	// Boundary says what hosts may join. It does not hold for static joins.
+	Boundary config.Limit
+}
+
 // A Device is the present state of an Ethernet interface.
 type Device struct {
 	Index int
@@ -61,6 +67,8 @@ type Status struct {
 	// RefusedReports counts messages refused in whole or in part: malformed,
 	// beyond a limit, or lost to a full receive ring.
 	RefusedReports uint64
+	// BoundaryJoins counts the groups and sources in reports that the boundary refused.
+	BoundaryJoins uint64
 }
 
 // A Querier runs IGMP and MLD on one device. It is safe for concurrent use.
@@ -83,7 +91,7 @@ type Querier struct {
 }
 
 type update struct {
-	cfg   config.Membership
+	cfg   Settings
 	dev   Device
 	first bool
 	// restored, if not nil, stands instead of the settings.
@@ -94,7 +102,7 @@ type update struct {
 // Start runs a querier until Close. It needs CAP_NET_RAW in the device's network
 // namespace, which must be the calling thread's. The events of static joins have
 // been delivered when it returns.
-func Start(cfg config.Membership, dev Device, ev Events, log hclog.Logger) (*Querier, error) {
+func Start(cfg Settings, dev Device, ev Events, log hclog.Logger) (*Querier, error) {
 	if dev.Index <= 0 || len(dev.MAC) != macLen {
 		return nil, fmt.Errorf("group membership: device %d is not an Ethernet interface", dev.Index)
 	}
@@ -120,10 +128,10 @@ func Start(cfg config.Membership, dev Device, ev Events, log hclog.Logger) (*Que
 }
 
 // Update takes new settings and a new state of the same device, and keeps the
-// learned groups. It queries at once if the device came up, or if its address or
-// the intervals changed. The events of static joins have been delivered when it
+// learned groups. It queries at once if the device came up, or if its address, the
+// intervals or the boundary changed. The events of static joins have been delivered when it
 // returns. After Close it does nothing.
-func (q *Querier) Update(cfg config.Membership, dev Device) {
+func (q *Querier) Update(cfg Settings, dev Device) {
 	q.submit(update{cfg: cfg, dev: dev})
 }
 
@@ -140,6 +148,14 @@ func (q *Querier) Groups() map[netip.Addr]Filter {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return maps.Clone(q.link.filters)
+}
+
+// Group returns one group's filter, and whether anything of it is wanted.
+func (q *Querier) Group(group netip.Addr) (Filter, bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	f, ok := q.link.filters[group]
+	return f, ok
 }
 
 // Close stops the querier. It withdraws no group, and no event follows its return.

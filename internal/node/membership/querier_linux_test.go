@@ -105,11 +105,11 @@ func TestBurstWithASmallBuffer(t *testing.T) {
 		expect.NoError(t, unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, 212992))
 	}))
 	want := groups{}
-	for range 3 { // the ring wraps
+	for _, f := range []family{v4, v6} { // the ring wraps
 		var burst [][]byte
-		for range 2000 {
-			group := nth(v6.group, len(want))
-			burst = append(burst, v6.frame(v6.high, v6.body(record{kind: isExclude, host: olderHost, group: group})))
+		for i := range hostGroups {
+			group := nth(f.group, i)
+			burst = append(burst, f.frame(f.high, f.body(record{kind: isExclude, host: olderHost, group: group})))
 			want[group] = anySource
 		}
 		func() {
@@ -125,7 +125,7 @@ func TestReportsLostToAFullRingAreCounted(t *testing.T) {
 	router, host := newPair(t)
 	q := router.start(longInterval)
 	var burst [][]byte
-	for i := range 5000 {
+	for i := range ringSlots + 1000 {
 		burst = append(burst, v4.frame(v4.high, v4.body(record{kind: isExclude, host: olderHost, group: nth(v4.group, i)})))
 	}
 	func() {
@@ -229,7 +229,7 @@ func TestEventsMayCallStatusAndGroups(t *testing.T) {
 	})
 	defer q.Close()
 	router.dev.Up = false
-	q.Update(config.Membership{StaticJoins: []config.StaticJoin{{Group: v4.group}}}, router.dev)
+	q.Update(Settings{Membership: config.Membership{StaticJoins: []config.StaticJoin{{Group: v4.group}}}}, router.dev)
 	expect.Equal(t, seen, groups{v4.group: anySource}, cmpOptions)
 	expect.Equal(t, status, Status{})
 }

@@ -45,7 +45,7 @@ func (l *link) restore(now time.Time, groups map[netip.Addr]Filter) {
 		err := errBadRecord
 		// A frame cannot mix the families, but a file can.
 		if !slices.ContainsFunc(rec.sources, func(s netip.Addr) bool { return s.BitLen() != addr.BitLen() }) {
-			err = r.receiveRecord(now, rec)
+			err = r.receiveRecord(now, host{}, rec)
 		}
 		if err != nil {
 			l.problem = fmt.Errorf("cannot restore group %s: %w", addr, err)

@@ -7,20 +7,11 @@ import (
 	"fmt"
 	"net/netip"
 	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
-// Limits on the state that hosts can create, for each address family.
-const (
-	maxGroups       = 8192
-	maxSources      = 65536
-	maxGroupSources = 1024
-)
-
-var (
-	errBadRecord   = errors.New("the group is not multicast, or a source is not unicast")
-	errGroupLimit  = fmt.Errorf("more than %d groups", maxGroups)
-	errSourceLimit = fmt.Errorf("more than %d sources in a group or %d in all", maxGroupSources, maxSources)
-)
+var errBadRecord = errors.New("the group is not multicast, or a source is not unicast")
 
 // A router is the protocol for one family: the election, general queries and
 // the table of groups.
@@ -36,13 +27,21 @@ type router struct {
 	groups   map[netip.Addr]*group
 	schedule schedule
 	sources  int // in all groups
+	shares   map[macAddr]share
+
+	boundary      config.Limit
+	boundaryJoins uint64
+
+	fastLeave bool
+	tracked   int       // listeners and their sources, in all groups
+	answered  time.Time // by when the hosts that joined unseen have answered a query
 
 	unsent []query
 	dirty  map[netip.Addr]struct{} // gains each group whose filter may have changed
 }
 
 func newRouter(dirty map[netip.Addr]struct{}) *router {
-	return &router{groups: map[netip.Addr]*group{}, dirty: dirty}
+	return &router{groups: map[netip.Addr]*group{}, shares: map[macAddr]share{}, dirty: dirty}
 }
 
 func (r *router) querier() bool { return !r.nextGeneral.IsZero() }
@@ -54,16 +53,25 @@ func (r *router) filter(addr netip.Addr) Filter {
 	return Filter{}
 }
 
-// configure sets the timers and the address. A new address starts a new election.
-func (r *router) configure(now time.Time, own timers, addr netip.Addr) {
+// configure takes the settings and the address. A new address starts a new election.
+func (r *router) configure(now time.Time, s Settings, addr netip.Addr) {
+	own := timersOf(s.Membership)
 	timersChanged, addrChanged := own != r.own, addr != r.addr
 	r.own, r.addr = own, addr
 	if addrChanged {
 		r.otherExpires, r.nextGeneral = time.Time{}, time.Time{}
 		r.startup = own.robustness - 1
 	}
-	if (addrChanged || timersChanged) && r.otherExpires.IsZero() {
+	newBoundary, beginsTracking := r.setBoundary(s.Boundary), r.setFastLeave(s.FastLeave)
+	switch {
+	case (addrChanged || timersChanged) && r.otherExpires.IsZero():
 		r.becomeQuerier(now)
+	case newBoundary || beginsTracking:
+		// Also if another router is the querier, whose next query may be minutes away.
+		r.send(query{}, min(r.response, r.lastMember))
+	}
+	if addrChanged || newBoundary || beginsTracking {
+		r.awaitListeners(now)
 	}
 }
 
@@ -109,8 +117,9 @@ func (r *router) receiveQuery(now time.Time, from netip.Addr, q query) {
 	}
 	if g := r.groups[q.group]; g != nil && !q.suppress {
 		wait := time.Duration(r.robustness) * cmp.Or(q.response, r.own.lastMember)
+		r.count(g, -1)
 		g.lower(q.sources, now.Add(wait))
-		r.finishUpdate(g, len(g.sources))
+		r.finishUpdate(g)
 	}
 }
 
@@ -121,10 +130,10 @@ func (r *router) yieldsTo(other netip.Addr) bool {
 }
 
 // receiveReport processes every record that it can, and returns the first error.
-func (r *router) receiveReport(now time.Time, records []record) error {
+func (r *router) receiveReport(now time.Time, from host, records []record) error {
 	var first error
 	for _, rec := range records {
-		if err := r.receiveRecord(now, rec); err != nil && first == nil {
+		if err := r.receiveRecord(now, from, rec); err != nil && first == nil {
 			first = fmt.Errorf("group %s: %w", rec.group, err)
 		}
 	}
@@ -133,39 +142,57 @@ func (r *router) receiveReport(now time.Time, records []record) error {
 
 // receiveRecord treats the source-specific ranges like any other, unlike RFC 4604:
 // a tree may carry such a group from any source, so a host may join it that way.
-func (r *router) receiveRecord(now time.Time, rec record) error {
+func (r *router) receiveRecord(now time.Time, from host, rec record) error {
 	switch {
 	case !rec.valid():
 		return errBadRecord
 	case linkLocal(rec.group):
 		return nil
 	}
+	rec, inside := r.insideBoundary(rec)
 	g := r.groups[rec.group]
-	if g == nil {
-		if !rec.excludes() && (rec.kind == block || len(rec.sources) == 0) {
-			return nil
-		}
-		if len(r.groups) >= maxGroups {
-			return errGroupLimit
-		}
+	switch {
+	case !inside, g == nil && !rec.joins():
+		return nil
+	case g != nil:
+		r.count(g, -1)
+	case len(r.groups) >= maxGroups:
+		return errGroupLimit
+	default:
 		g = &group{addr: rec.group}
 		r.groups[g.addr] = g
 		heap.Push(&r.schedule, g)
 	}
-	before := len(g.sources)
-	defer r.finishUpdate(g, before)
-	rec, ok := g.adaptToOlderHosts(now, rec, r.timers)
-	if !ok {
-		return nil
+	defer r.finishUpdate(g)
+	return r.updateGroup(now, g, from, rec)
+}
+
+func (r *router) updateGroup(now time.Time, g *group, from host, rec record) (err error) {
+	if rec.joins() {
+		if !r.mayHoldGroup(from) {
+			return errGroupShare
+		}
+		g.holder = from.mac
 	}
-	fits := g.update(now, rec, r.timers, min(maxGroupSources, before+maxSources-r.sources))
-	if r.querier() && g.scheduleQueries(now, rec, r.timers) {
-		r.querySpecific(now, g)
+	var fits bool
+	if rec.sources, fits = r.fitSources(g, from, rec); !fits {
+		err = errSourceShare
 	}
-	if !fits {
-		return errSourceLimit
+	if adapted, ok := g.adaptToOlderHosts(now, rec, r.timers); ok {
+		if !g.update(now, from.mac, adapted, r.timers, r.sourceLimit()) {
+			err = errSourceLimit
+		}
+		// A fast leave is queried too: other routers follow that, and a host whose join was lost answers.
+		if r.querier() && g.scheduleQueries(now, adapted, r.timers) {
+			r.querySpecific(now, g)
+		}
 	}
-	return nil
+	if r.fastLeave {
+		if r.track(now, g, from, rec); rec.mayLeave() {
+			r.leaveUnwanted(now, g)
+		}
+	}
+	return err
 }
 
 // querySpecific sends a group's pending queries. A router that has since lost
@@ -176,17 +203,16 @@ func (r *router) querySpecific(now time.Time, g *group) {
 	}
 }
 
-// finishUpdate follows every change to a group. It updates the source count and the
-// schedule, and deletes the group if nothing is joined. before is the number of
-// sources that the group had.
-func (r *router) finishUpdate(g *group, before int) {
-	r.sources += len(g.sources) - before
+// finishUpdate follows every change to a group. It counts the group again and updates the
+// schedule, or deletes the group if nothing is joined.
+func (r *router) finishUpdate(g *group) {
 	r.dirty[g.addr] = struct{}{}
 	if !g.excludes() && len(g.sources) == 0 {
 		delete(r.groups, g.addr)
 		heap.Remove(&r.schedule, g.index)
 		return
 	}
+	r.count(g, 1)
 	g.trim()
 	g.deadline = g.firstTimer()
 	heap.Fix(&r.schedule, g.index)
@@ -202,12 +228,12 @@ func (r *router) advance(now time.Time) []query {
 	}
 	for len(r.schedule) > 0 && due(r.schedule[0].deadline, now) {
 		g := r.schedule[0]
-		before := len(g.sources)
+		r.count(g, -1)
 		g.expire(now)
 		if due(g.nextQuery, now) {
 			r.querySpecific(now, g)
 		}
-		r.finishUpdate(g, before)
+		r.finishUpdate(g)
 	}
 	queries := r.unsent
 	r.unsent = nil

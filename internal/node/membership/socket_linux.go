@@ -15,7 +15,7 @@ import (
 
 const (
 	// An older host sends a small frame for each of its groups, all at once.
-	ringSlots, slotLen = 4096, 256
+	ringSlots, slotLen = hostGroups, 256
 	// socketBuffer has room for the large reports of many hosts, or for a query to each of
 	// a few thousand groups.
 	socketBuffer = 4 << 20

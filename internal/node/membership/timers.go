@@ -65,6 +65,13 @@ func earlier(a, b time.Time) time.Time {
 	return a
 }
 
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}
+
 // lower shortens a running timer to limit, and reports whether it was longer.
 func lower(timer *time.Time, limit time.Time) bool {
 	longer := timer.After(limit)
