@@ -59,6 +59,7 @@ func OpenReportingWatcher(onError func(error)) (*Watcher, error) {
 	for _, group := range []int{
 		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
 		unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV6_NETCONF, unix.RTNLGRP_NEXTHOP,
+		unix.RTNLGRP_IPV4_NETCONF, // udev sets rp_filter on a device that a node has just set up
 	} {
 		groups |= 1 << (group - 1)
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
 	"github.com/mrh-nos/mrh-nos/internal/node"
+	"github.com/mrh-nos/mrh-nos/internal/node/local"
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
@@ -54,7 +55,7 @@ func stopForwardingCommand() *cobra.Command {
 		Use:   "stop-forwarding",
 		Short: "Remove the datapath that a stopped node left running",
 		Long: `Remove what "run --keep-forwarding" left on the devices of this network
-namespace. It refuses the devices of a node that is running.`,
+namespace, and its local interface. It refuses the devices of a node that is running.`,
 		Example: "  sudo mrh-nos stop-forwarding",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -65,7 +66,11 @@ namespace. It refuses the devices of a node that is running.`,
 			var errs []error
 			var report string
 			for _, d := range devices {
-				if removed, err := netdev.ClearDevice(d.Index); err != nil {
+				removed, err := local.Clear(d.Name)
+				if !removed && err == nil {
+					removed, err = netdev.ClearDevice(d.Index)
+				}
+				if err != nil {
 					errs = append(errs, fmt.Errorf("interface %q: %w", d.Name, err))
 				} else if removed {
 					report += terminal.Safe(d.Name) + ": stopped\n"

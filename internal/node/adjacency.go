@@ -61,7 +61,7 @@ type kernelSnapshot struct {
 }
 
 func (n *node) readKernel(c *config.Config) (*kernelSnapshot, error) {
-	devices, err := n.stack.Devices()
+	devices, err := n.readDevices(c.Node)
 	if err != nil {
 		return nil, err
 	}
@@ -241,7 +241,9 @@ func (table *adjacencyTable) interfaces(c *config.Config) []forward.Interface {
 	var out []forward.Interface
 	for _, in := range c.Interfaces {
 		if d := table.devices[in.Name]; d.Ethernet {
-			out = append(out, forward.Interface{Device: d, Customer: in.Customer, Flood: !in.Membership.Enabled})
+			out = append(out, forward.Interface{
+				Device: d, Customer: in.Customer, Flood: !in.Membership.Enabled, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1,
+			})
 		}
 	}
 	return out

@@ -46,8 +46,12 @@ func (n *node) Prepare(ctx context.Context, data *datatree.Node) (gnmiserver.Cha
 		n.compiling.Unlock()
 		return nil, markUnavailable(err)
 	}
-	c := change{n, next}
-	if err := n.reserveInterfaces(next.Config, n.restoring || gnmiserver.IsRollback(ctx)); err != nil {
+	c := &change{node: n, next: next}
+	acceptedBefore := n.restoring || gnmiserver.IsRollback(ctx)
+	if err = n.reserveInterfaces(next.Config, acceptedBefore); err == nil && !acceptedBefore {
+		err = c.reserveLocal()
+	}
+	if err != nil {
 		c.Abort()
 		return nil, err
 	}
@@ -63,7 +67,7 @@ func (n *node) compile(ctx context.Context, data *datatree.Node) (*compile.Resul
 	if err != nil {
 		return nil, gnmiserver.Internal(err)
 	}
-	return n.now.Load().compiled.Next(ctx, n.plugins, compile.Input{Config: c, Learned: learned, RetryPlugins: n.restoring})
+	return n.now.Load().compiled.Next(ctx, n.plugins, compile.Input{Config: withLocalInterface(c), Learned: learned, RetryPlugins: n.restoring})
 }
 
 // reserveInterfaces checks and reserves the devices that a configuration names for the first
@@ -79,7 +83,7 @@ func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
 		return gnmiserver.Internal(err)
 	}
 	for _, in := range c.Interfaces {
-		if slices.ContainsFunc(known, func(k config.Interface) bool { return k.Name == in.Name }) {
+		if in.Name == c.Node.LocalInterface || slices.ContainsFunc(known, func(k config.Interface) bool { return k.Name == in.Name }) {
 			continue
 		}
 		switch device, exists := devices[in.Name]; {
@@ -102,13 +106,34 @@ func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
 // A change holds node.compiling until it is committed or aborted.
 type change struct {
 	*node
-	next *compile.Result
+	next         *compile.Result
+	createdLocal bool
 }
 
-func (c change) Commit() error {
+// reserveLocal provides a local interface that the configuration names for the first time.
+func (c *change) reserveLocal() (err error) {
+	if name := localName(c.next.Config); name != "" && name != localName(c.now.Load().compiled.Config) {
+		_, c.createdLocal, err = c.provideLocal(c.next.Config.Node)
+	}
+	return err
+}
+
+func (c *change) unreserveLocal() {
+	if c.createdLocal {
+		c.deleteLocal(localName(c.next.Config))
+	}
+}
+
+func (c *change) Commit() error {
 	defer c.compiling.Unlock()
+	was := localName(c.now.Load().compiled.Config)
 	if err := c.activateOrRevert(c.next); err != nil {
+		c.unreserveLocal()
 		return err
+	}
+	// Only now, since a device that is made again has lost its sockets' memberships.
+	if was != localName(c.next.Config) {
+		c.clearLocal(was)
 	}
 	// So that a new customer interface forwards by the time the Set is answered.
 	for _, s := range c.now.Load().speakers {
@@ -121,9 +146,10 @@ func (c change) Commit() error {
 	return nil
 }
 
-func (c change) Abort() {
+func (c *change) Abort() {
 	defer c.compiling.Unlock()
 	c.next.Release(c.now.Load().compiled)
+	c.unreserveLocal()
 	c.engine.Unreserve()
 }
 

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
 
 	"github.com/mrh-nos/mrh-nos/gen/flowv1"
 	"github.com/mrh-nos/mrh-nos/gen/probev1"
@@ -74,6 +75,7 @@ type node struct {
 	sessionChanges chan struct{}
 
 	advertiser *membership.Advertiser
+	warnLocal  rate.Sometimes
 
 	// leavesDatapath is set while a datapath, this node's or an earlier one's, would outlive the process.
 	leavesDatapath bool
@@ -107,6 +109,7 @@ type running struct {
 
 func newNode(log hclog.Logger) *node {
 	n := &node{recompiles: make(chan struct{}, 1), pluginChanges: make(chan struct{}, 1), log: log, advertiser: membership.NewAdvertiser(log)}
+	n.warnLocal.Interval = time.Minute
 	n.sessionChanges = make(chan struct{}, 1)
 	n.bfd = bfd.NewMonitor(func() { signal(n.sessionChanges) })
 	n.repair.holdEnds = make(chan struct{}, 1)
@@ -221,6 +224,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 		}
 	}
 	n.removeStaleHooks()
+	n.removeStaleLocals()
 
 	datapath, reason := n.engine.Datapath()
 	n.leavesDatapath = o.KeepFor > 0 && datapath == forward.Kernel
@@ -260,6 +264,9 @@ func (n *node) close(o Options) {
 		}
 		stopSpeakers(n.now.Load().speakers, nil)
 		n.engine.Close()
+		if forGood || o.KeepFor == 0 {
+			n.clearLocal(localName(n.now.Load().compiled.Config))
+		}
 	}
 	if forGood && o.KeepFor > 0 {
 		n.groups.remove()

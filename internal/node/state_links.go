@@ -4,9 +4,11 @@ package node
 
 import (
 	"bytes"
+	"net/netip"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -17,6 +19,9 @@ func (r *report) interfaces() {
 		entry := r.out.GetOrCreateInterfaces().GetOrCreateInterface(in.Name)
 		device, exists := r.adjacencies.devices[in.Name]
 		entry.State = &gen.Mrh_Mrh_Interfaces_Interface_State{OperStatus: gen.Mrh_OperStatus_absent, Mtu: yangconv.Leaf(uint32(device.MTU))}
+		if in.Name == r.compiled.Config.Node.LocalInterface { // it need not have a configuration to repeat
+			entry.State.Name, entry.State.Role = &in.Name, gen.Mrh_Mrh_Interfaces_Interface_Config_Role_customer
+		}
 		if device.Up && device.Ethernet {
 			entry.State.OperStatus = gen.Mrh_OperStatus_up
 		} else if exists {
@@ -34,17 +39,15 @@ func (r *report) interfaces() {
 func (r *report) membership(name string, q querier, out *gen.Mrh_Mrh_Interfaces_Interface_Membership) {
 	status := q.Status()
 	out.State = &gen.Mrh_Mrh_Interfaces_Interface_Membership_State{
-		IgmpQuerier: &status.IGMPQuerier, MldQuerier: &status.MLDQuerier, RefusedReports: &status.RefusedReports,
+		IgmpQuerier: &status.IGMPQuerier, MldQuerier: &status.MLDQuerier,
+		RefusedReports: &status.RefusedReports, BoundaryJoins: &status.BoundaryJoins,
 	}
 	wanted := r.wanted.Child("interfaces", "interface").Entry(name).Child("membership", "groups", "group")
 	if !wanted.Wants() {
 		return
 	}
-	groups := map[string]membership.Filter{}
-	for group, filter := range q.Groups() {
-		groups[group.String()] = filter
-	}
-	for group, filter := range selectedOf(wanted, groups) {
+	for address, filter := range q.selected(wanted) {
+		group := address.String()
 		state := out.GetOrCreateGroups().GetOrCreateGroup(group).GetOrCreateState()
 		state.Address, state.FilterMode = &group, gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_include
 		if filter.Exclude {
@@ -54,6 +57,22 @@ func (r *report) membership(name string, q querier, out *gen.Mrh_Mrh_Interfaces_
 			state.Sources = append(state.Sources, source.String())
 		}
 	}
+}
+
+// selected copies every group only if all are asked for, because each join is read by itself.
+func (q querier) selected(list datatree.Selection) map[netip.Addr]membership.Filter {
+	keys, all := list.Keys()
+	if all {
+		return q.Groups()
+	}
+	groups := map[netip.Addr]membership.Filter{}
+	for _, key := range keys {
+		group, _ := netip.ParseAddr(key) // no group has the zero address
+		if filter, joined := q.Group(group); joined {
+			groups[group] = filter
+		}
+	}
+	return groups
 }
 
 func (r *report) links() error {

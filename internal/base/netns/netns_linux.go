@@ -40,6 +40,7 @@ func (s *Set) New() (Namespace, error) {
 		ns.Sysctl("ipv6/conf/default/accept_dad", "0"),
 		ns.Sysctl("ipv6/conf/default/router_solicitations", "0"),
 		ns.Sysctl("ipv6/conf/default/ndisc_notify", "1"),
+		ns.Sysctl("ipv4/conf/all/rp_filter", "0"), // a namespace inherits the machine's, and no device can lower it
 		ns.Up("lo"))
 }
 

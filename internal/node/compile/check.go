@@ -12,7 +12,7 @@ import (
 
 // check holds the rules that span the sections of a configuration.
 func check(c *config.Config) error {
-	for _, rule := range []func(*config.Config) error{checkIdentity, checkInterfaces, checkOwnEntry} {
+	for _, rule := range []func(*config.Config) error{checkIdentity, checkLocalInterface, checkInterfaces, checkStaticJoins, checkOwnEntry} {
 		if err := rule(c); err != nil {
 			return err
 		}
