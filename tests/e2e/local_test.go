@@ -24,7 +24,9 @@ trees: [{name: tv, ingress: a, group: 239.1.1.1, egresses: all}]`)).OK(t)
 	server := s.command(t, "lab", "exec", "b", "--", "iperf", "-s", "-u", "-B", "239.1.1.1%mrh0", "-P", "1", "-t", "60")
 	server.Stdout = &report
 	expect.NoError(t, server.Start())
-	expect.Eventually(t, "iperf has joined", func() bool { return strings.Contains(s.run(t, "show", "groups", "--lab", "default", "--node", "b").OK(t), "mrh0") })
+	expect.Eventually(t, "iperf has joined", func() bool {
+		return strings.Contains(s.run(t, "show", "groups", "--lab", "default", "--node", "b").OK(t), "mrh0")
+	})
 	s.run(t, "lab", "exec", "a", "--", "iperf", "-u", "-c", "239.1.1.1%mrh0", "-t", "0.2").OK(t)
 	expect.NoError(t, server.Wait())
 	expect.Contains(t, report.String(), "connected with 198.18.0.1", "(0%)")
