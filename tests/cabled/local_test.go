@@ -71,6 +71,11 @@ func TestProgramsOnRoutersSendAndReceive(t *testing.T) {
 			expect.Contains(t, p.Machine("b").Run(t, "ip route get %s || true", probe), "unreachable")
 		}
 
+		const entry = "/mrh/interfaces/interface[name=mrh0]"
+		p.a.Set(t, harness.Update(entry+"/config/role", `"customer"`), harness.Update(entry+"/boundary/send/config/allowed", "false"))
+		expect.NoError(t, p.boundSender(t, "a:mrh0", "239.1.1.1").Send(harness.Context(t), 1, 0))
+		expect.Eventually(t, "the local interface has a boundary", func() bool { return p.a.Drops(t)["boundary"] == 1 })
+
 		// As udev does, soon after a device appears.
 		expect.NoError(t, p.Machine("b").Sysctl("ipv4/conf/mrh0/rp_filter", "2"))
 		expect.Eventually(t, "rp_filter is off again", func() bool { return p.Machine("b").Run(t, "cat /proc/sys/net/ipv4/conf/mrh0/rp_filter") == "0\n" })
