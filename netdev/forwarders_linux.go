@@ -129,6 +129,7 @@ func (k *Kernel) relink(forwarders map[uint8]*linkedForwarder) error {
 	if err != nil {
 		return err
 	}
+	k.size.scaleMaps(spec)
 	code := &spec.Programs[bpfProgFromCore].Instructions
 	*code, err = pluginbpf.Link(*code, slots)
 	if err = errors.Join(err, spec.Variables[bpfVarHasForwarders].Set(true)); err != nil {

@@ -23,6 +23,7 @@ const oldestKernel = 6<<16 | 6<<8
 // forwarders and replication lists that it is given, and leaves the rest to the punt
 // Receivers. It is safe for concurrent use.
 type Kernel struct {
+	size     Size
 	objects  bpfObjects
 	mappings mappings
 	// These two lie in mappings.
@@ -51,13 +52,13 @@ type Kernel struct {
 	forwarders   map[uint8]*linkedForwarder // by routing type
 }
 
-// LoadKernel loads the datapath, or says why this process cannot.
-func LoadKernel() (*Kernel, error) {
+// LoadKernel is the function [LoadKernel] at this size.
+func (s Size) LoadKernel() (*Kernel, error) {
 	if version, err := features.LinuxVersionCode(); err == nil && version < oldestKernel {
 		return nil, fmt.Errorf("the kernel datapath needs Linux 6.6, and this is %d.%d", version>>16, version>>8&0xff)
 	}
 	k := &Kernel{
-		offers: make(chan offer, offerQueue), retiredSome: make(chan struct{}, 1), done: make(chan struct{}),
+		size: s, offers: make(chan offer, offerQueue), retiredSome: make(chan struct{}, 1), done: make(chan struct{}),
 		members:  map[fib.Flow]bool{},
 		lans:     map[int]bool{},
 		unstored: map[fib.Flow]bool{},
@@ -124,6 +125,7 @@ func (k *Kernel) load() error {
 	if err != nil {
 		return err
 	}
+	k.size.scaleMaps(spec)
 	if err := spec.LoadAndAssign(&k.objects, nil); err != nil {
 		return err
 	}

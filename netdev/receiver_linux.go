@@ -53,18 +53,16 @@ type Receiver struct {
 	customers map[int]bool
 }
 
-// OpenTap returns a Receiver that sees frames ahead of the tc hooks, on the
-// devices that Watch names. It is the input of the socket datapath.
-func OpenTap() (*Receiver, error) {
-	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), tapSlots)
+// OpenTap is the function [OpenTap] at this size.
+func (s Size) OpenTap() (*Receiver, error) {
+	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), s.ringSlots(tapSlots))
 }
 
-// OpenPunts returns the Receivers of what the kernel datapath leaves to user
-// space. Unlike a tap, they cost the frames that stay in the kernel nothing.
-func OpenPunts() ([]*Receiver, error) {
+// OpenPunts is the function [OpenPunts] at this size.
+func (s Size) OpenPunts() ([]*Receiver, error) {
 	var all []*Receiver
 	for protocol, slots := range map[uint16]int{unix.ETH_P_IPV6: ipv6PuntSlots, unix.ETH_P_IP: ipv4PuntSlots} {
-		r, err := openReceiver(protocol, puntFilter(), slots)
+		r, err := openReceiver(protocol, puntFilter(), s.ringSlots(slots))
 		if err != nil {
 			for _, r := range all {
 				r.Close()

@@ -19,8 +19,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/ops/offline"
 )
 
-// largeLab is the number of nodes from which a start shows its progress in a log too, and not only on a terminal.
-const largeLab = 30
+// largeLab is the number of nodes from which a lab saves memory, and shows its progress even without a terminal.
+const largeLab = 20
 
 type labUpFlags struct {
 	treeFlags
@@ -66,6 +66,7 @@ or else for the topology's --tree.`,
 	flags.StringVar(&f.group, "group", "239.1.1.1", "multicast `address` or prefix of the tree that --ingress adds")
 	flags.Var(&f.lab.Datapath, "datapath", "where packets are forwarded; auto is the kernel's where eBPF is allowed")
 	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones (default: only for a dynamic range)")
+	flags.BoolVar(&f.lab.LowMemory, "low-memory", false, fmt.Sprintf("run the nodes with --low-memory (default: from %d nodes)", largeLab))
 	flags.BoolVar(&f.supervisor, "supervisor", false, "be the process that starts and stops the lab's nodes")
 	_ = flags.MarkHidden("supervisor") // the flag exists
 	cmd.MarkFlagsRequiredTogether("ingress", "egresses")
@@ -167,6 +168,9 @@ func (f *labUpFlags) supervise(cmd *cobra.Command, t *topology.Topology, name *l
 	o.Name, o.PluginDir, o.File, o.Progress = string(*name), f.pluginDir, f.file.Options, lab.ReportProgress
 	if !cmd.Flags().Changed("controller") {
 		o.Controller = slices.ContainsFunc(t.Trees, func(tree topology.Tree) bool { return tree.Dynamic && tree.HasPrefix() })
+	}
+	if !cmd.Flags().Changed("low-memory") {
+		o.LowMemory = len(t.Nodes) >= largeLab
 	}
 	if o.Executable, err = os.Executable(); err != nil {
 		return err

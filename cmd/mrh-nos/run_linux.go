@@ -65,6 +65,7 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
 	flags.StringVar(&o.StateDir, "state-dir", "", "`directory` for the stored configuration and the generated certificate")
 	flags.StringArrayVar(&o.Listen, "listen", []string{defaultTarget}, "gNMI `address`: unix:///PATH, or HOST:PORT with TLS; may be repeated")
 	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
+	flags.BoolVar(&o.LowMemory, "low-memory", false, "take about half the memory, with smaller receive rings and one process for the bundled plugins")
 	flags.StringVar(&o.Security.CertFile, "tls-cert", "", "the node's certificate, a PEM `file` (default: generated)")
 	flags.StringVar(&o.Security.KeyFile, "tls-key", "", "the certificate's key, a PEM `file`")
 	flags.StringVar(&o.Security.ClientCAFile, "tls-client-ca", "", "require client certificates signed by an authority in this PEM `file`")

@@ -37,6 +37,8 @@ type Options struct {
 	Executable string
 	Datapath   forward.Datapath
 	PluginDir  string
+	// LowMemory runs the nodes with --low-memory.
+	LowMemory bool
 	// Controller starts a controller, which reads the topology's file itself.
 	Controller bool
 	// File says how the topology's file was read.
@@ -133,6 +135,9 @@ func (r *Running) StartNode(ctx context.Context, name string) error {
 	}
 	if r.options.PluginDir != "" {
 		args = append(args, "--plugin-dir", r.options.PluginDir)
+	}
+	if r.options.LowMemory {
+		args = append(args, "--low-memory")
 	}
 	p, err := r.spawn(ctx, n.Namespace, n.Log, args)
 	if err != nil {

@@ -29,7 +29,7 @@ func (n *node) forwardingSchemes(c *compile.Result, old map[*compile.Scheme]*for
 		if s.RoutingType == 0 {
 			continue
 		}
-		kernel, _ := kernelForwarder(s)
+		kernel, _ := n.kernelForwarder(s)
 		if was := old[s]; was != nil && (was.Kernel != nil) == (kernel != nil) && (kernel == nil || sameKernel(was.Kernel.Kernel, *kernel)) {
 			schemes[s] = was
 			continue
@@ -37,7 +37,7 @@ func (n *node) forwardingSchemes(c *compile.Result, old map[*compile.Scheme]*for
 		schemes[s] = &forward.Scheme{RoutingType: s.RoutingType}
 		if !s.Entry.Disabled {
 			d := &decider{s, n.log.With("scheme", s.Entry.Name), rate.NewLimiter(rate.Every(10*time.Second), 1)}
-			schemes[s].Decide = d.decide
+			schemes[s].Decide = n.notingUse(s, d.decide)
 		}
 		if kernel != nil {
 			schemes[s].Kernel = &netdev.Forwarder{Kernel: *kernel, RoutingType: s.RoutingType, Node: s.Tables, Info: s.Plugin.Info()}
@@ -51,7 +51,7 @@ func sameKernel(a, b sdk.Kernel) bool {
 }
 
 // kernelForwarder returns a scheme's, or says why it has none to load.
-func kernelForwarder(s *compile.Scheme) (kernel *sdk.Kernel, whyNot string) {
+func (n *node) kernelForwarder(s *compile.Scheme) (kernel *sdk.Kernel, whyNot string) {
 	if s.Forwarder != nil {
 		kernel = s.Forwarder.Kernel()
 	}
@@ -64,6 +64,8 @@ func kernelForwarder(s *compile.Scheme) (kernel *sdk.Kernel, whyNot string) {
 		return nil, "the plugin has no kernel forwarder"
 	case policy != config.KernelAllowed && !s.Plugin.Bundled():
 		return nil, "the plugin is not bundled: set kernel-forwarder to allowed if you trust its eBPF"
+	case n.unused.has(s):
+		return nil, "with --low-memory, it waits for the scheme's first packet"
 	}
 	return kernel, ""
 }

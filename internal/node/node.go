@@ -51,6 +51,8 @@ type Options struct {
 	StopsForGood func() bool
 	// Reloads has a signal whenever the files of Security are to be read again.
 	Reloads <-chan os.Signal
+	// LowMemory is for a machine that runs many nodes. See lowmemory.go.
+	LowMemory bool
 	// Ready is called once the node forwards and listens.
 	Ready func()
 }
@@ -70,6 +72,7 @@ type node struct {
 
 	searches onLinkSearches
 	repair   localRepair
+	unused   unusedSchemes
 
 	bfd            monitor
 	sessionChanges chan struct{}
@@ -124,6 +127,7 @@ func newNode(log hclog.Logger) *node {
 // Run runs a node until ctx ends.
 func Run(ctx context.Context, o Options) error {
 	n := newNode(o.Logger)
+	n.unused.waits = o.LowMemory
 	serverOptions := gnmiserver.Options{Schema: yangconv.Schema(), Backend: n, Logger: o.Logger.Named("gnmi")}
 
 	var first *datatree.Node
@@ -144,7 +148,7 @@ func Run(ctx context.Context, o Options) error {
 	probev1.RegisterProberServer(n.server, prober{node: n})
 	flowv1.RegisterFlowsServer(n.server, flows.Service{Table: n.flows})
 
-	if n.engine, err = forward.Start(o.Datapath, o.KeepFor, o.Logger.Named("forward")); err != nil {
+	if n.engine, err = forward.Start(o.Datapath, o.datapathSize(), o.KeepFor, o.Logger.Named("forward")); err != nil {
 		return err
 	}
 	o.Security.StateDir, o.Security.Logger = o.StateDir, serverOptions.Logger
@@ -172,7 +176,7 @@ func (n *node) firstConfig(stored *datatree.Node, file string) (*datatree.Node, 
 
 func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, listeners *gnmiserver.Listeners) (err error) {
 	n.plugins, err = pluginhost.New(pluginhost.Config{
-		Dir: o.PluginDir, Logger: o.Logger.Named("plugin"),
+		Dir: o.PluginDir, ShareBundled: o.LowMemory, Logger: o.Logger.Named("plugin"),
 		OnChange: func() {
 			n.server.Changed(yangconv.Path("schemes"))
 			signal(n.pluginChanges) // one that is back may bring its kernel forwarder
@@ -217,6 +221,9 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 	defer following.Wait()
 	defer stop()
 	following.Go(func() { n.follow(ctx) })
+	if o.LowMemory {
+		following.Go(func() { returnMemory(ctx) })
+	}
 	following.Go(func() { n.followCertificates(ctx, o.Reloads) })
 	if inherits {
 		if done, err := n.takeOver(ctx); !done {

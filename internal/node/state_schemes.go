@@ -48,7 +48,7 @@ func (r *report) whyNotInKernel(s *compile.Scheme) string {
 		return "the node uses the socket datapath"
 	}
 	if installed := r.running.schemes[s]; installed == nil || installed.Kernel == nil {
-		_, whyNot := kernelForwarder(s)
+		_, whyNot := r.node.kernelForwarder(s)
 		return cmp.Or(whyNot, "it is being loaded")
 	}
 	if err := r.engine.KernelRefusal(s.RoutingType); err != nil {

@@ -13,6 +13,9 @@ import (
 // bundled plugin to serve.
 const bundledEnv = "MRH_NOS_BUNDLED_PLUGIN"
 
+// allBundled names the process that serves every bundled plugin.
+const allBundled = "bundled"
+
 // ServeIfChild serves a bundled plugin, and never returns, if a Host started this
 // process as one. Call it first in main, and in the TestMain of any package whose
 // tests use a Host.
@@ -21,12 +24,17 @@ func ServeIfChild() {
 		return
 	}
 	name := os.Getenv(bundledEnv)
-	p, ok := findBundled(name)
-	if !ok {
+	var schemes []sdk.Scheme
+	for _, p := range bundled.Plugins() {
+		if name == p.Name || name == allBundled {
+			schemes = append(schemes, p.Schemes...)
+		}
+	}
+	if len(schemes) == 0 {
 		fmt.Fprintf(os.Stderr, "no bundled plugin is named %q\n", name)
 		os.Exit(1)
 	}
-	sdk.Serve(p.Schemes...)
+	sdk.Serve(schemes...)
 }
 
 func isChild() bool { return os.Getenv(bundledEnv) != "" }

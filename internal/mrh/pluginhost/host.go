@@ -33,6 +33,8 @@ type Config struct {
 	// Dir holds the plugins that are not bundled, as executables named mrh-plugin-NAME.
 	Dir    string
 	Logger hclog.Logger
+	// ShareBundled runs all bundled plugins in one process. That takes less memory, but they fail together.
+	ShareBundled bool
 	// OnChange is called after a plugin's [Status] has changed, on a goroutine of
 	// its own and with no lock held. One call may stand for several changes, and
 	// one may still be running when [Host.Close] returns.
@@ -107,6 +109,9 @@ func (h *Host) Open(ctx context.Context, entry config.Scheme) (*Scheme, error) {
 	prog, err := findProgram(h.config.Dir, cmp.Or(entry.Plugin, defaultPlugin(entry.Name)), entry.SHA256)
 	if err != nil {
 		return nil, err
+	}
+	if h.config.ShareBundled && prog.bundled && prog.id.name == defaultPlugin(entry.Name) {
+		prog.id.name = allBundled
 	}
 	return h.open(ctx, prog, entry)
 }

@@ -115,13 +115,16 @@ func (s *Scheme) Info() sdk.Info { return s.info }
 func (s *Scheme) Settings() sdk.Settings { return s.settings }
 
 // Status returns the state of the scheme's plugin process.
-func (s *Scheme) Status() Status { return s.plugin.status() }
+func (s *Scheme) Status() Status {
+	status := s.plugin.status()
+	if s.Bundled() && status.Plugin == allBundled {
+		status.Plugin = defaultPlugin(s.info.Name)
+	}
+	return status
+}
 
 // Bundled reports whether the plugin is part of this executable.
-func (s *Scheme) Bundled() bool {
-	_, bundled := findBundled(s.plugin.name)
-	return bundled
-}
+func (s *Scheme) Bundled() bool { return s.plugin.program.bundled }
 
 // Close ends the plugin, unless another scheme shares it. Forwarders do not keep it running.
 func (s *Scheme) Close() {

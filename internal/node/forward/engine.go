@@ -63,9 +63,9 @@ type Engine struct {
 
 // Start opens the datapath. The Engine touches no device until Install names one.
 // If keepFor is not zero, the kernel datapath outlives the process by that long.
-func Start(datapath Datapath, keepFor time.Duration, log hclog.Logger) (*Engine, error) {
+func Start(datapath Datapath, size netdev.Size, keepFor time.Duration, log hclog.Logger) (*Engine, error) {
 	e := newEngine(log, openPacketSender)
-	if err := e.open(datapath, keepFor); err != nil {
+	if err := e.open(datapath, size, keepFor); err != nil {
 		e.Close()
 		return nil, err
 	}
@@ -87,14 +87,14 @@ func newEngine(log hclog.Logger, openSender openSenderFunc) *Engine {
 	return e
 }
 
-func (e *Engine) open(datapath Datapath, keepFor time.Duration) (err error) {
+func (e *Engine) open(datapath Datapath, size netdev.Size, keepFor time.Duration) (err error) {
 	// First, because without sockets neither datapath works.
 	if e.injector, err = e.newWorker(); err != nil {
 		return err
 	}
 	e.reason = "chosen with --datapath"
 	if datapath != Socket {
-		e.kernel, err = netdev.LoadKernel()
+		e.kernel, err = size.LoadKernel()
 		switch {
 		case datapath == Kernel && err != nil:
 			return err
@@ -107,7 +107,7 @@ func (e *Engine) open(datapath Datapath, keepFor time.Duration) (err error) {
 	if err := e.startSendWorkers(); err != nil {
 		return err
 	}
-	if e.readers, err = openReaders(e.kernel != nil); err != nil {
+	if e.readers, err = openReaders(size, e.kernel != nil); err != nil {
 		return err
 	}
 	keeps := keepFor > 0 && e.kernel != nil
@@ -128,11 +128,11 @@ func (e *Engine) open(datapath Datapath, keepFor time.Duration) (err error) {
 	return nil
 }
 
-func openReaders(behindKernel bool) ([]*netdev.Receiver, error) {
+func openReaders(size netdev.Size, behindKernel bool) ([]*netdev.Receiver, error) {
 	if behindKernel {
-		return netdev.OpenPunts()
+		return size.OpenPunts()
 	}
-	tap, err := netdev.OpenTap()
+	tap, err := size.OpenTap()
 	if err != nil {
 		return nil, err
 	}

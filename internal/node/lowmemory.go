@@ -1,0 +1,67 @@
+//go:build linux
+
+package node
+
+import (
+	"context"
+	"runtime/debug"
+	"runtime/metrics"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/netdev"
+)
+
+// With Options.LowMemory a node forwards the same packets in less memory, and starts sooner. Its
+// datapath is small, its bundled plugins share a process, it gives freed memory back, and it
+// loads only the kernel forwarders that it uses.
+
+func (o Options) datapathSize() netdev.Size {
+	if o.LowMemory {
+		return netdev.SmallSize
+	}
+	return netdev.FullSize
+}
+
+// unusedSchemes are those whose kernel forwarders wait for a packet. Verifying them is a quarter of a node's start.
+type unusedSchemes struct {
+	waits bool
+	used  [256]atomic.Bool // by routing type
+}
+
+func (u *unusedSchemes) has(s *compile.Scheme) bool { return u.waits && !u.used[s.RoutingType].Load() }
+
+type decideFunc = func(context.Context, [][]byte) ([]fib.Decision, fib.Drop)
+
+// notingUse returns a decide that also has the scheme's kernel forwarder loaded, if that is waiting.
+func (n *node) notingUse(s *compile.Scheme, decide decideFunc) decideFunc {
+	if !n.unused.has(s) {
+		return decide
+	}
+	return func(ctx context.Context, headers [][]byte) ([]fib.Decision, fib.Drop) {
+		if !n.unused.used[s.RoutingType].Swap(true) {
+			signal(n.pluginChanges)
+		}
+		return decide(ctx, headers)
+	}
+}
+
+// returnMemory gives garbage back to the system after each burst of work, until ctx ends. By itself,
+// the runtime would let the heap stay at twice what is in use.
+func returnMemory(ctx context.Context) {
+	const burst = 1 << 20
+	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	for last, ticks := uint64(0), time.Tick(time.Second); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		if metrics.Read(allocated); allocated[0].Value.Uint64() > last+burst {
+			last = allocated[0].Value.Uint64()
+			debug.FreeOSMemory()
+		}
+	}
+}
