@@ -117,9 +117,7 @@ func (st *stream) update(ctx context.Context) bool {
 	st.now = st.telemetry.snapshot()
 	newTables := st.layout.graph == nil || st.now.tablesVersion != before.tablesVersion
 	if newTables {
-		if g := newGraph(st.now.routers); !g.equal(st.layout.graph) {
-			st.layout = g.layOut(st.Title, st.Locations)
-		}
+		st.layout = st.layoutOf(newGraph(st.now.routers))
 	}
 	if ingress == st.traced && !newTables {
 		return st.now.version != before.version
@@ -129,6 +127,15 @@ func (st *stream) update(ctx context.Context) bool {
 		st.trace, st.headers = st.tracer.trace(ctx, ingress.tree, st.now, st.layout.graph, st.link)
 	}
 	return true
+}
+
+func (s *server) layoutOf(g *graph) layout {
+	l := s.latestLayout.Load()
+	if l == nil || !g.equal(l.graph) {
+		l = new(g.layOut(s.Title, s.Locations))
+		s.latestLayout.Store(l)
+	}
+	return *l
 }
 
 // changedParts returns a JSON object with the parts of the picture that the page does not have yet.

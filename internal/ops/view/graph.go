@@ -87,7 +87,7 @@ func newGraph(routers map[string]router) *graph {
 }
 
 func (g *graph) equal(other *graph) bool {
-	return other != nil && slices.Equal(g.Nodes, other.Nodes) && slices.Equal(g.Links, other.Links)
+	return slices.Equal(g.Nodes, other.Nodes) && slices.Equal(g.Links, other.Links)
 }
 
 // position returns that of the link with this end, or -1.

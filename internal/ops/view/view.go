@@ -15,6 +15,7 @@ import (
 	"net/netip"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
@@ -46,7 +47,9 @@ type server struct {
 	Options
 	telemetry *telemetry
 	tracer    *tracer
-	streams   chan struct{} // holds one for each that is open
+	// latestLayout spares the next stream the work.
+	latestLayout atomic.Pointer[layout]
+	streams      chan struct{} // holds one for each that is open
 }
 
 // CheckAddress refuses an address that other machines could reach, since the page asks for no login.
