@@ -46,6 +46,8 @@ func TestToolsFollowTheFlowsOfADynamicRange(t *testing.T) {
 	b.Await(t, drawnTree, "brussels → cologne, paris → brussels")
 	b.Await(t, textsOf("#nodes .reached, .problem"), "cologne")
 
+	gone := "unix://" + harness.Dir(t) + "/gone"
+	fails(t, harness.Run(t, "show", "flows", "--target", gone), 1, "mrh-nos: cannot connect to "+gone)
 	expect.NoError(t, syscall.Kill(l.Node("brussels").PID, syscall.SIGKILL))
 	r := run("show", "flows")
 	expect.Contains(t, r.OK(t), "paris")

@@ -21,7 +21,7 @@ func TestALabTakesATreeAndSuggestsNames(t *testing.T) {
 	s, file := newShell(t, uint32(os.Geteuid())), harness.File(t, "cities.yaml", threeCities)
 	t.Cleanup(func() { s.run(t, "lab", "down", "--lab", "cities") })
 	expect.Equal(t, s.run(t, "lab", "list", "--json").OK(t), `{"labs":[]}`+"\n")
-	fails(t, s.run(t, "lab", "up", file, "--ingress", "paris", "--egresses", "colonge"), 1, `did you mean "cologne"?`)
+	fails(t, s.run(t, "lab", "up", file, "--ingress", "paris", "--egresses", "kologne"), 1, `did you mean "cologne"?`)
 	fails(t, s.run(t, "lab", "up", file, "--ingress", "paris", "--egresses", "all", "--group", "10.0.0.1"), 2, "not a multicast")
 	s.run(t, "lab", "up", file, "--lab", "cities", "--ingress", "paris", "--egresses", "all", "--group", "ff3e::1", "--scheme", "rbs").OK(t)
 

@@ -39,13 +39,8 @@ func ServeIfChild() {
 
 func isChild() bool { return os.Getenv(bundledEnv) != "" }
 
-func findBundled(name string) (bundled.Plugin, bool) {
-	for _, p := range bundled.Plugins() {
-		if p.Name == name {
-			return p, true
-		}
-	}
-	return bundled.Plugin{}, false
+func isBundled(name string) bool {
+	return slices.ContainsFunc(bundled.Plugins(), func(p bundled.Plugin) bool { return p.Name == name })
 }
 
 // defaultPlugin returns the bundled plugin that has a scheme, or else the scheme's own name.

@@ -43,7 +43,7 @@ func findProgram(dir, name, pin string) (*program, error) {
 	}
 	p := &program{id: programID{name: name, pin: strings.ToLower(pin)}}
 	var err error
-	if _, p.bundled = findBundled(name); p.bundled {
+	if p.bundled = isBundled(name); p.bundled {
 		p.path, err = selfPath()
 	} else {
 		err = p.open(dir, filePrefix+name)
@@ -56,7 +56,7 @@ func findProgram(dir, name, pin string) (*program, error) {
 
 // programAt returns the bundled plugin of that name, or else the file at that path.
 func programAt(target string) (*program, error) {
-	if _, ok := findBundled(target); ok {
+	if isBundled(target) {
 		return findProgram("", target, "")
 	}
 	path, err := filepath.EvalSymlinks(target)

@@ -43,6 +43,9 @@ func readFlows(ctx context.Context, nodes fleet.Fleet) (rows []row, warnings []s
 			ends = append(ends, flowEnd{node, source, group, flow.GetOrCreateState()})
 		}
 	}
+	if len(results) == 1 && results[0].Err != nil {
+		return nil, nil, results[0].Err
+	}
 	if err := fleet.Failures(results); !slices.ContainsFunc(results, func(r fleet.Result[*gen.Mrh_Mrh]) bool { return r.Err == nil }) {
 		return nil, nil, err
 	} else if err != nil {

@@ -68,7 +68,7 @@ func TestStreamsAreBoundedAndExplainABadChoice(t *testing.T) {
 		if i == maxStreams {
 			expect.Equal(t, response.StatusCode, http.StatusServiceUnavailable)
 		}
-		for events, seen := bufio.NewReader(response.Body), ""; i == 0 && !(strings.Contains(seen, "did you mean") && strings.Contains(seen, "cannot connect")); {
+		for events, seen := bufio.NewReader(response.Body), ""; i == 0 && (!strings.Contains(seen, "did you mean") || !strings.Contains(seen, "cannot connect")); {
 			seen += expect.Value(events.ReadString('\n'))(t)
 		}
 	}
