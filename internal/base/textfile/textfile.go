@@ -1,6 +1,5 @@
-// Package textfile reads hand-written YAML, JSON and other text files. It accepts the
-// encodings that editors save, and limits size and nesting, so that a hostile file
-// cannot exhaust memory.
+// Package textfile reads hand-written text files. It accepts the encodings that
+// editors save, and limits their size, so that a hostile file cannot exhaust memory.
 package textfile
 
 import (
@@ -15,6 +14,9 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
+
+// MaxDepth bounds the nesting of a file in any format.
+const MaxDepth = 100
 
 // An Error is a fault at a place in a file. Line and Column count from 1, and
 // are zero where unknown.
@@ -57,22 +59,31 @@ func Read(path string, limit int) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
-	if err != nil {
+	var data bytes.Buffer
+	if info, err := f.Stat(); err == nil && info.Size() > int64(limit) {
+		return nil, InFile(path, tooLarge(limit))
+	} else if err == nil {
+		data.Grow(int(info.Size()) + bytes.MinRead)
+	}
+	if _, err := data.ReadFrom(io.LimitReader(f, int64(limit)+1)); err != nil {
 		return nil, err
 	}
-	if err := CheckSize(data, limit); err != nil {
+	if err := CheckSize(data.Bytes(), limit); err != nil {
 		return nil, InFile(path, err)
 	}
-	return data, nil
+	return data.Bytes(), nil
 }
 
 // CheckSize refuses data of more than limit bytes.
 func CheckSize(data []byte, limit int) error {
 	if len(data) > limit {
-		return fmt.Errorf("the file is larger than the limit of %g MiB", float64(limit)/(1<<20))
+		return tooLarge(limit)
 	}
 	return nil
+}
+
+func tooLarge(limit int) error {
+	return fmt.Errorf("the file is larger than the limit of %g MiB", float64(limit)/(1<<20))
 }
 
 // Decode turns UTF-8, UTF-16 or UTF-32 into UTF-8 with no byte-order mark and
@@ -90,15 +101,19 @@ func Decode(data []byte) ([]byte, error) {
 		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
 		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
-	line := 0
-	for text := range bytes.Lines(data) {
-		line++
-		if !utf8.Valid(text) || bytes.IndexByte(text, 0) >= 0 {
-			return nil, Errorf(line, 0, "not UTF-8 or UTF-16 text; save the file as UTF-8")
+	if isText(data) {
+		return data, nil
+	}
+	number := 0
+	for line := range bytes.Lines(data) {
+		if number++; !isText(line) {
+			break
 		}
 	}
-	return data, nil
+	return nil, Errorf(number, 0, "not UTF-8 or UTF-16 text; save the file as UTF-8")
 }
+
+func isText(data []byte) bool { return utf8.Valid(data) && bytes.IndexByte(data, 0) < 0 }
 
 // wideEncoding detects UTF-16 or UTF-32 by the byte-order mark or, as section 5.2 of
 // YAML 1.2 does, by the zero bytes of a first character that is ASCII.

@@ -6,9 +6,8 @@ import (
 	"errors"
 	"fmt"
 
-	"go.yaml.in/yaml/v3"
-
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 )
 
@@ -36,32 +35,49 @@ func Parse(data []byte) (*datatree.Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	documents := []json.RawMessage{text}
+	editor, add := datatree.Edit(nil), addDocument
 	if text[0] == '[' {
-		documents = nil
-		if err := json.Unmarshal(text, &documents); err != nil {
-			return nil, err
-		}
+		add = addDocuments
 	}
-	editor := datatree.Edit(nil)
-	for _, document := range documents {
-		if err := addDocument(editor, document); err != nil {
-			return nil, err
-		}
+	if err := add(editor, text); err != nil {
+		return nil, err
 	}
 	root := editor.Root()
 	return root, datatree.Validate(root, nil)
 }
 
+func addDocuments(editor *datatree.Editor, list json.RawMessage) error {
+	dec := json.NewDecoder(bytes.NewReader(list))
+	_, err := dec.Token()
+	for err == nil && dec.More() {
+		var document json.RawMessage
+		if err = dec.Decode(&document); err == nil {
+			err = addDocument(editor, document)
+		}
+	}
+	return err
+}
+
+// present notes that a JSON object has a member, and keeps none of it.
+type present bool
+
+func (p *present) UnmarshalJSON([]byte) error {
+	*p = true
+	return nil
+}
+
 func addDocument(editor *datatree.Editor, document json.RawMessage) error {
-	var members map[string]json.RawMessage
+	var members struct {
+		Updates, MRH present
+		WithModule   present `json:"mrh:mrh"`
+	}
 	if json.Unmarshal(document, &members) != nil {
 		return errors.New("a configuration is a mapping that starts with mrh")
 	}
 	switch {
-	case members["updates"] != nil:
+	case bool(members.Updates):
 		return addNotification(editor, document)
-	case members["mrh"] != nil || members["mrh:mrh"] != nil:
+	case bool(members.MRH || members.WithModule):
 		return addValue(editor, nil, document)
 	}
 	return addValue(editor, Path(), document)
@@ -144,11 +160,11 @@ func asJSON(data []byte) ([]byte, error) {
 	if json.Valid(text) {
 		return bytes.TrimSpace(text), nil
 	}
-	document, err := textfile.ParseYAML(text)
+	document, err := yamldoc.Parse(text)
 	if err != nil {
 		return nil, err
 	}
-	if document.Tag == "!!null" {
+	if document.IsNull() {
 		// An empty file usually comes from a failed shell redirection, so it must not erase the configuration.
 		return nil, errors.New("the file is empty; an empty configuration is written {}")
 	}
@@ -157,24 +173,35 @@ func asJSON(data []byte) ([]byte, error) {
 
 // appendYAML writes every scalar but null as a string. The schema then decides its
 // type, so that a node named 007 or no keeps its name.
-func appendYAML(b []byte, n *yaml.Node) []byte {
+func appendYAML(b []byte, y yamldoc.Value) []byte {
 	switch {
-	case n.Tag == "!!null":
+	case y.IsNull():
 		return append(b, "null"...)
-	case n.Kind == yaml.ScalarNode:
-		quoted, _ := json.Marshal(n.Value) // a string cannot fail
-		return append(b, quoted...)
-	}
-	brackets, separators := "[]", ",,"
-	if n.Kind == yaml.MappingNode {
-		brackets, separators = "{}", ",:"
-	}
-	b = append(b, brackets[0])
-	for i, child := range n.Content {
-		if i > 0 {
-			b = append(b, separators[i%2])
+	case y.Kind() == yamldoc.Scalar:
+		return appendString(b, y.Text())
+	case y.Kind() == yamldoc.List:
+		b = append(b, '[')
+		for _, item := range y.Items() {
+			b = append(appendYAML(b, item), ',')
 		}
-		b = appendYAML(b, child)
+		return append(bytes.TrimSuffix(b, []byte(",")), ']')
 	}
-	return append(b, brackets[1])
+	b = append(b, '{')
+	for key, value := range y.Pairs() {
+		b = append(appendYAML(append(appendString(b, key.Text()), ':'), value), ',')
+	}
+	return append(bytes.TrimSuffix(b, []byte(",")), '}')
+}
+
+// appendString writes a JSON string, and unlike the JSON library allocates nothing for it.
+func appendString(b []byte, text string) []byte {
+	b = append(b, '"')
+	for _, c := range []byte(text) {
+		if c < ' ' || c == '"' || c == '\\' {
+			b = fmt.Appendf(b, `\u%04x`, c)
+		} else {
+			b = append(b, c)
+		}
+	}
+	return append(b, '"')
 }

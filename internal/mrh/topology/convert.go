@@ -9,6 +9,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 )
 
 const exampleTree = `# trees:
@@ -42,8 +43,8 @@ func (o Options) toYAML(name string, data []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	} else if f.foreign {
-		if values := len(f.nodes) + 5*len(f.links); values > maxValues {
-			return nil, fmt.Errorf("more than %d values", maxValues)
+		if values := len(f.nodes) + 5*len(f.links); values > yamldoc.MaxValues {
+			return nil, fmt.Errorf("more than %d values", yamldoc.MaxValues)
 		}
 		text, err := encodeYAML(f.document())
 		return append(text, exampleTree...), err
@@ -52,11 +53,30 @@ func (o Options) toYAML(name string, data []byte) ([]byte, error) {
 	if err != nil || !json.Valid(text) {
 		return text, err
 	}
-	root, err := textfile.ParseYAML(text)
+	root, err := yamldoc.Parse(text)
 	if err != nil {
 		return nil, err
 	}
-	return encodeYAML(root)
+	return encodeYAML(nodeOf(root))
+}
+
+func nodeOf(v yamldoc.Value) *yaml.Node {
+	y := &yaml.Node{Kind: yaml.ScalarNode, Value: v.Text()}
+	switch {
+	case v.IsQuoted():
+		y = textNode(v.Text())
+	case v.Kind() == yamldoc.List:
+		y.Kind = yaml.SequenceNode
+	case v.Kind() == yamldoc.Mapping:
+		y.Kind = yaml.MappingNode
+	}
+	for _, item := range v.Items() {
+		y.Content = append(y.Content, nodeOf(item))
+	}
+	for key, value := range v.Pairs() {
+		y.Content = append(y.Content, nodeOf(key), nodeOf(value))
+	}
+	return y
 }
 
 // document holds what other tools' files can say, and leaves out the defaults.

@@ -8,8 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"go.yaml.in/yaml/v3"
-
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
@@ -32,15 +31,15 @@ type customerKeys struct {
 func (k *customerKeys) addTo(f fields) fields {
 	f["accept-ttl-1"] = into(&k.acceptTTL1, optional(boolean))
 	f["fast-leave"] = into(&k.fastLeave, optional(boolean))
-	f["boundary"] = func(y *yaml.Node) error {
+	f["boundary"] = func(y yamldoc.Value) error {
 		return readFields(y, "a boundary", fields{"send": into(&k.send, optional(readLimit)), "join": into(&k.join, optional(readLimit))})
 	}
 	return f
 }
 
 // readCustomerInterface reads a name, or a mapping with the name and settings of its own.
-func (n *fileNode) readCustomerInterface(y *yaml.Node) (name string, err error) {
-	if y.Kind == yaml.ScalarNode {
+func (n *fileNode) readCustomerInterface(y yamldoc.Value) (name string, err error) {
+	if y.Kind() == yamldoc.Scalar {
 		return interfaceName(y)
 	}
 	var own customerKeys
@@ -57,12 +56,12 @@ var (
 	boundarySources = prefixes(prefix("a unicast address, or a prefix of such", config.IsSourcePrefix))
 )
 
-func readLimit(y *yaml.Node) (l config.Limit, err error) {
-	if y.Kind == yaml.MappingNode {
+func readLimit(y yamldoc.Value) (l config.Limit, err error) {
+	if y.Kind() == yamldoc.Mapping {
 		err = readFields(y, "a boundary's direction", fields{"groups": into(&l.Groups, boundaryGroups), "sources": into(&l.Sources, boundarySources)})
 		return l, err
 	}
-	word := strings.ToLower(y.Value)
+	word := strings.ToLower(y.Text())
 	if word != "none" && word != "any" {
 		return l, errors.New("expected none, any, or a mapping with groups and sources")
 	}
@@ -70,7 +69,7 @@ func readLimit(y *yaml.Node) (l config.Limit, err error) {
 }
 
 func prefixes(read reader[netip.Prefix]) reader[[]netip.Prefix] {
-	return func(y *yaml.Node) ([]netip.Prefix, error) {
+	return func(y yamldoc.Value) ([]netip.Prefix, error) {
 		list, err := atMost(maxBoundaryPrefixes, listOf(read))(y)
 		if err == nil && len(list) == 0 { // a node would take it for "any"
 			err = errors.New("the list is empty; write none in place of the mapping to allow nothing")

@@ -40,7 +40,8 @@ func (c *egressChecker) resolve(t *fileTree) error {
 	}
 	switch i, _ := slices.BinarySearch(edges, ingress); {
 	case !t.allEgresses:
-		t.Egresses = slices.Compact(slices.Sorted(slices.Values(t.Egresses)))
+		slices.Sort(t.Egresses)
+		t.Egresses = slices.Compact(t.Egresses)
 	case t.AllIngresses:
 		t.Egresses = slices.Clip(edges)
 	default:

@@ -7,45 +7,43 @@ import (
 	"slices"
 	"strings"
 
-	"go.yaml.in/yaml/v3"
-
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 )
 
 // A reader converts one YAML value. It parses the value's text and ignores its YAML
 // type, so that "7" can be a number and NO, for Norway, a name.
-type reader[T any] func(*yaml.Node) (T, error)
+type reader[T any] func(yamldoc.Value) (T, error)
 
 // fields says what to do with the value of each key of a mapping.
-type fields map[string]func(*yaml.Node) error
+type fields map[string]func(yamldoc.Value) error
 
-func into[T any](field *T, read reader[T]) func(*yaml.Node) error {
-	return func(y *yaml.Node) (err error) {
+func into[T any](field *T, read reader[T]) func(yamldoc.Value) error {
+	return func(y yamldoc.Value) (err error) {
 		*field, err = read(y)
 		return err
 	}
 }
 
 // readFields reads a mapping. A key with no value counts as absent.
-func readFields(y *yaml.Node, what string, known fields, required ...string) error {
-	if y.Kind != yaml.MappingNode {
+func readFields(y yamldoc.Value, what string, known fields, required ...string) error {
+	if y.Kind() != yamldoc.Mapping {
 		return positionOf(y).errorf("%s must be a mapping with keys among %s", what, keysOf(known))
 	}
-	for pair := range slices.Chunk(y.Content, 2) {
-		key, value := pair[0], pair[1]
-		read := known[key.Value]
+	for key, value := range y.Pairs() {
+		read := known[key.Text()]
 		if read == nil {
-			return positionOf(key).errorf("unknown key %.40q; %s has %s", key.Value, what, keysOf(known))
+			return positionOf(key).errorf("unknown key %.40q; %s has %s", key.Text(), what, keysOf(known))
 		}
-		if isNull(value) {
+		if value.IsNull() {
 			continue
 		}
-		if err := read(value); errors.As(err, new(*textfile.Error)) {
+		if err := read(value); hasPosition(err) {
 			return err
 		} else if err != nil {
-			return positionOf(value).errorf("%s: %w", key.Value, err)
+			return positionOf(value).errorf("%s: %w", key.Text(), err)
 		}
-		required = slices.DeleteFunc(required, func(name string) bool { return name == key.Value })
+		required = slices.DeleteFunc(required, func(name string) bool { return name == key.Text() })
 	}
 	if len(required) > 0 {
 		return positionOf(y).errorf("%s needs the key %q", what, required[0])
@@ -54,13 +52,14 @@ func readFields(y *yaml.Node, what string, known fields, required ...string) err
 }
 
 func listOf[T any](read reader[T]) reader[[]T] {
-	return func(y *yaml.Node) ([]T, error) {
-		if y.Kind != yaml.SequenceNode {
+	return func(y yamldoc.Value) ([]T, error) {
+		if y.Kind() != yamldoc.List {
 			return nil, errors.New("expected a list such as [a, b]")
 		}
-		list := make([]T, len(y.Content))
-		for i, item := range y.Content {
-			if err := into(&list[i], read)(item); errors.As(err, new(*textfile.Error)) {
+		list := make([]T, y.Len())
+		for i, item := range y.Items() {
+			var err error
+			if list[i], err = read(item); hasPosition(err) {
 				return nil, err
 			} else if err != nil {
 				return nil, positionOf(item).errorf("%w", err)
@@ -72,25 +71,25 @@ func listOf[T any](read reader[T]) reader[[]T] {
 
 // atMost refuses a long list before it reads any of it.
 func atMost[T any](limit int, read reader[[]T]) reader[[]T] {
-	return func(y *yaml.Node) ([]T, error) {
-		if y.Kind == yaml.SequenceNode && len(y.Content) > limit {
-			return nil, fmt.Errorf("%d entries; the limit is %d", len(y.Content), limit)
+	return func(y yamldoc.Value) ([]T, error) {
+		if y.Len() > limit {
+			return nil, fmt.Errorf("%d entries; the limit is %d", y.Len(), limit)
 		}
 		return read(y)
 	}
 }
 
 func scalar[T any](parse func(string) (T, error)) reader[T] {
-	return func(y *yaml.Node) (value T, err error) {
-		if y.Kind != yaml.ScalarNode || isNull(y) {
+	return func(y yamldoc.Value) (value T, err error) {
+		if y.Kind() != yamldoc.Scalar || y.IsNull() {
 			return value, errors.New("expected a single value")
 		}
-		return parse(y.Value)
+		return parse(y.Text())
 	}
 }
 
 func optional[T any](read reader[T]) reader[*T] {
-	return func(y *yaml.Node) (*T, error) {
+	return func(y yamldoc.Value) (*T, error) {
 		value, err := read(y)
 		return &value, err
 	}
@@ -122,6 +121,9 @@ func notA(text, what string) error { return fmt.Errorf("%.60q is not %s", text, 
 
 func keysOf[T any](m map[string]T) string { return strings.Join(slices.Sorted(maps.Keys(m)), ", ") }
 
-func isNull(y *yaml.Node) bool { return y.Tag == "!!null" }
+func hasPosition(err error) bool {
+	_, ok := errors.AsType[*textfile.Error](err)
+	return ok
+}
 
-func positionOf(y *yaml.Node) position { return position{y.Line, y.Column} }
+func positionOf(y yamldoc.Value) position { return position{int32(y.Line()), int32(y.Column())} }

@@ -22,8 +22,6 @@ const (
 	maxNameLen  = 255
 	maxTrees    = 32768
 	maxWarnings = 20
-	// maxValues bounds a YAML or JSON file, each of whose values takes about 200 bytes once parsed.
-	maxValues = 500_000
 )
 
 // A file is the parsed content of a topology file in any format, before defaults are
@@ -70,10 +68,10 @@ type fileTree struct {
 	allEgresses bool
 }
 
-type position struct{ line, column int }
+type position struct{ line, column int32 }
 
 func (p position) errorf(format string, args ...any) error {
-	return textfile.Errorf(p.line, p.column, format, args...)
+	return textfile.Errorf(int(p.line), int(p.column), format, args...)
 }
 
 // CleanName trims a name and normalizes it to Unicode NFC, as a topology stores it, so

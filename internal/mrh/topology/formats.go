@@ -5,9 +5,8 @@ import (
 	"regexp"
 	"strings"
 
-	"go.yaml.in/yaml/v3"
-
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology/graphfile"
 )
 
@@ -44,7 +43,7 @@ func (o Options) read(name string, data []byte) (*file, error) {
 }
 
 func (o Options) readDocument(data []byte) (*file, error) {
-	root, err := textfile.ParseYAMLWithin(data, maxValues)
+	root, err := yamldoc.Parse(data)
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +52,7 @@ func (o Options) readDocument(data []byte) (*file, error) {
 		return nil, err
 	case g != nil:
 		return fileOf(g)
-	case root.Kind != yaml.MappingNode && !isNull(root):
+	case root.Kind() != yamldoc.Mapping && !root.IsNull():
 		return nil, positionOf(root).errorf("the topology must be a mapping with nodes and links; a topology is %s", graphfile.Formats)
 	case o.Cost != "" && !strings.EqualFold(o.Cost, graphfile.DefaultCost):
 		return nil, fmt.Errorf("no link has the attribute %q; in this format, the key is cost", o.Cost)
@@ -65,7 +64,7 @@ func (o Options) readDocument(data []byte) (*file, error) {
 func fileOf(g *graphfile.Graph) (*file, error) {
 	f := &file{foreign: true, warnings: g.Warnings}
 	for _, n := range g.Nodes {
-		at := position{line: n.Line}
+		at := position{line: int32(n.Line)}
 		name, err := parseName(n.Name)
 		if err != nil {
 			return nil, at.errorf("%w", err)
@@ -78,7 +77,7 @@ func fileOf(g *graphfile.Graph) (*file, error) {
 	warned := false
 	for i, l := range g.Links {
 		g.Links[i] = nil // so that a large file is not held twice
-		at := position{line: l.Line}
+		at := position{line: int32(l.Line)}
 		end := func(e graphfile.End) End {
 			if e.Interface == "" || linuxInterface.MatchString(e.Interface) {
 				return End{Node: e.Node, Interface: e.Interface}

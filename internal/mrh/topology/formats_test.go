@@ -220,3 +220,9 @@ links:
 func FuzzEdgeList(f *testing.F) {
 	fuzzReader(f, "net.csv", "source;target;cost\na;b;1,5\n", "a b {'cost': 2}")
 }
+
+func TestCommentsDoNotMakeYAMLGraphviz(t *testing.T) {
+	for _, text := range []string{"# the graph\n{nodes: [a]}", "# a graph {of one node}\nnodes: [a]"} {
+		expect.Value(topology.Parse("net.yaml", []byte(text)))(t)
+	}
+}

@@ -52,8 +52,13 @@ func (t *Topology) Network(down ...int) (*Network, error) {
 		failed[i] = true
 	}
 	n := &Network{topology: t, byName: make(map[string]*linkedNode, len(t.Nodes))}
-	for i := range t.Nodes {
-		n.byName[t.Nodes[i].Name] = &linkedNode{Node: &t.Nodes[i]}
+	counts := make(map[string]int, len(t.Nodes))
+	for _, l := range t.Links {
+		counts[l.A.Node]++
+		counts[l.B.Node]++
+	}
+	for i, node := range t.Nodes {
+		n.byName[node.Name] = &linkedNode{&t.Nodes[i], make([]adjacency, 0, counts[node.Name])}
 	}
 	for i, l := range t.Links {
 		a, b := n.byName[l.A.Node], n.byName[l.B.Node]
@@ -81,6 +86,7 @@ func (s *linkedNode) domainNode() *config.DomainNode {
 	if s.Role == config.RoleClient {
 		return n
 	}
+	n.Links = slices.Grow(n.Links, len(s.adjacencies))
 	for _, p := range s.adjacencies {
 		n.Links = append(n.Links, config.DomainLink{
 			Number: p.Number, Neighbor: p.neighbor.Name, Type: p.neighbor.linkType(), Cost: p.cost, Disabled: p.down,

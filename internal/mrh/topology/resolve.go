@@ -24,10 +24,8 @@ const (
 // A resolver checks a file and fills in its defaults.
 type resolver struct {
 	*file
-	out    *Topology
-	byName map[string]*fileNode
-	// ends holds each node's ends of its links, in file order.
-	ends     map[*fileNode][]fileEnd
+	out      *Topology
+	byName   map[string]*fileNode
 	egresses *egressChecker
 }
 
@@ -41,7 +39,6 @@ func (f *file) resolve(name string) (*Topology, error) {
 		file:   f,
 		out:    &Topology{Name: name, Routing: f.routing, FastReroute: f.fastReroute, BFD: f.bfd, Schemes: f.schemes},
 		byName: map[string]*fileNode{},
-		ends:   map[*fileNode][]fileEnd{},
 	}
 	for _, warning := range f.warnings {
 		r.warn(warning)
@@ -119,38 +116,67 @@ func (n *fileNode) setDefaults(index sdk.NodeIndex, membership bool) {
 	n.Membership = *cmp.Or(n.membership, &membership)
 }
 
-func (r *resolver) resolveLinks() error {
-	var kept []*fileLink
+// checkLinks drops the links from a node to itself, and counts the others at each node.
+func (r *resolver) checkLinks() (counts map[string]int, err error) {
+	kept, counts := r.links[:0], map[string]int{}
 	for _, l := range r.links {
 		a, b := r.byName[l.A.Node], r.byName[l.B.Node]
 		switch {
 		case a == nil:
-			return l.errorf("the link's end %w", r.unknownNode(l.A.Node))
+			return nil, l.errorf("the link's end %w", r.unknownNode(l.A.Node))
 		case b == nil:
-			return l.errorf("the link's end %w", r.unknownNode(l.B.Node))
+			return nil, l.errorf("the link's end %w", r.unknownNode(l.B.Node))
 		case a == b:
 			r.warn(l.errorf("ignoring a link from %q to itself", a.Name))
 			continue
 		case a.Role == config.RoleClient && b.Role == config.RoleClient:
-			return l.errorf("the link joins two clients, %q and %q", a.Name, b.Name)
+			return nil, l.errorf("the link joins two clients, %q and %q", a.Name, b.Name)
 		}
-		r.ends[a] = append(r.ends[a], fileEnd{&l.A, l.position})
-		r.ends[b] = append(r.ends[b], fileEnd{&l.B, l.position})
+		counts[a.Name]++
+		counts[b.Name]++
 		kept = append(kept, l)
 	}
+	r.links = kept
 	for _, n := range r.nodes {
-		if err := n.numberLinks(r.ends[n], r.out.FastReroute); err != nil {
+		switch count := counts[n.Name]; {
+		case n.Role == config.RoleClient && count != 1:
+			return nil, n.errorf("the client %q must have exactly one link, not %d", n.Name, count)
+		case count > int(sdk.MaxLinkNumber):
+			return nil, n.errorf("node %q has %d links; the limit is %d", n.Name, count, sdk.MaxLinkNumber)
+		}
+	}
+	return counts, nil
+}
+
+func (r *resolver) resolveLinks() error {
+	counts, err := r.checkLinks()
+	if err != nil {
+		return err
+	}
+	ends := make(map[string][]fileEnd, len(counts)) // of each node, in file order
+	for _, l := range r.links {
+		for _, e := range []*End{&l.A, &l.B} {
+			if ends[e.Node] == nil {
+				ends[e.Node] = make([]fileEnd, 0, counts[e.Node])
+			}
+			ends[e.Node] = append(ends[e.Node], fileEnd{e, l.position})
+		}
+	}
+	for _, n := range r.nodes {
+		if err := n.numberLinks(ends[n.Name], r.out.FastReroute); err != nil {
 			return err
 		}
-		if err := n.nameInterfaces(r.ends[n]); err != nil {
+		if err := n.nameInterfaces(ends[n.Name]); err != nil {
 			return err
 		}
 		r.out.Nodes = append(r.out.Nodes, n.Node)
 	}
-	r.scaleCosts(kept)
-	for _, l := range kept {
+	r.scaleCosts(r.links)
+	r.out.Links = slices.Grow(r.out.Links, len(r.links))
+	for _, l := range r.links {
 		r.out.Links = append(r.out.Links, l.Link)
 	}
+	r.links = nil // so that a large file is not held twice
 	return nil
 }
 
@@ -169,12 +195,6 @@ func (r *resolver) warn(err error) {
 
 // numberLinks gives the lowest free numbers to the links that have none.
 func (n *fileNode) numberLinks(ends []fileEnd, fastReroute bool) error {
-	if n.Role == config.RoleClient && len(ends) != 1 {
-		return n.errorf("the client %q must have exactly one link, not %d", n.Name, len(ends))
-	}
-	if len(ends) > int(sdk.MaxLinkNumber) {
-		return n.errorf("node %q has %d links; the limit is %d", n.Name, len(ends), sdk.MaxLinkNumber)
-	}
 	taken := map[sdk.LinkNumber]position{n.LocalLink: n.position, n.SplitLink: n.position}
 	for _, e := range ends {
 		if first, clash := taken[e.Number]; clash && e.Number != 0 {

@@ -5,13 +5,11 @@ import (
 	"errors"
 	"net/netip"
 	"regexp"
-	"slices"
 	"strings"
 	"time"
 
-	"go.yaml.in/yaml/v3"
-
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology/graphfile"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -34,16 +32,16 @@ var (
 	nodeName   = scalar(parseName)
 )
 
-func readYAML(root *yaml.Node) (*file, error) {
+func readYAML(root yamldoc.Value) (*file, error) {
 	f := &file{}
-	if isNull(root) {
+	if root.IsNull() {
 		return f, nil
 	}
 	return f, readFields(root, "the topology", fields{
 		"routing": into(&f.routing, oneOf(routings)),
 		"bfd":     into(&f.bfd, readBFD),
 		"nodes":   into(&f.nodes, atMost(int(sdk.MaxNodeIndex), listOf(readNode))),
-		"links":   into(&f.links, atMost(graphfile.MaxLinks, listOf(readLink))),
+		"links":   into(&f.links, readLinks),
 		"lans":    into(&f.lans, atMost(maxLANs, listOf(readLAN))),
 		"trees":   into(&f.trees, atMost(maxTrees, listOf(readTree))),
 		"schemes": into(&f.schemes, readSchemes),
@@ -52,7 +50,7 @@ func readYAML(root *yaml.Node) (*file, error) {
 	})
 }
 
-func readBFD(y *yaml.Node) (fib.BFD, error) {
+func readBFD(y yamldoc.Value) (fib.BFD, error) {
 	milliseconds, multiplier := 100, uint8(3) // these and the ranges match the YANG model
 	err := readFields(y, "bfd", fields{
 		"interval":   into(&milliseconds, number[int](5, 60000)),
@@ -61,9 +59,9 @@ func readBFD(y *yaml.Node) (fib.BFD, error) {
 	return fib.BFD{Enabled: true, Interval: time.Duration(milliseconds) * time.Millisecond, Multiplier: multiplier}, err
 }
 
-func readNode(y *yaml.Node) (*fileNode, error) {
+func readNode(y yamldoc.Value) (*fileNode, error) {
 	n := &fileNode{position: positionOf(y)}
-	if y.Kind == yaml.ScalarNode {
+	if y.Kind() == yamldoc.Scalar {
 		return n, into(&n.Name, nodeName)(y)
 	}
 	var latitude, longitude string
@@ -97,11 +95,15 @@ func readNode(y *yaml.Node) (*fileNode, error) {
 
 func isNodeAddress(a netip.Addr) bool { return a.Is6() && a.IsGlobalUnicast() }
 
-func readLink(y *yaml.Node) (*fileLink, error) {
-	l := &fileLink{position: positionOf(y)}
-	both, cost := 1.0, scalar(graphfile.ParseCost)
-	var fromA, fromB *float64
-	err := readFields(y, "a link", fields{
+// readLinks makes its fields once, since they cost more than a link does.
+func readLinks(y yamldoc.Value) ([]*fileLink, error) {
+	var (
+		l            fileLink
+		both         float64
+		fromA, fromB *float64
+	)
+	cost := scalar(graphfile.ParseCost)
+	known := fields{
 		"a":           into(&l.A.Node, nodeName),
 		"b":           into(&l.B.Node, nodeName),
 		"a-link":      into(&l.A.Number, linkNumber),
@@ -111,12 +113,16 @@ func readLink(y *yaml.Node) (*fileLink, error) {
 		"cost":        into(&both, cost),
 		"a-cost":      into(&fromA, optional(cost)),
 		"b-cost":      into(&fromB, optional(cost)),
-	}, "a", "b")
-	l.costs = [2]float64{*cmp.Or(fromA, &both), *cmp.Or(fromB, &both)}
-	return l, err
+	}
+	return listOf(func(y yamldoc.Value) (*fileLink, error) {
+		l, both, fromA, fromB = fileLink{position: positionOf(y)}, 1, nil, nil
+		err := readFields(y, "a link", known, "a", "b")
+		l.costs = [2]float64{*cmp.Or(fromA, &both), *cmp.Or(fromB, &both)}
+		return new(l), err
+	})(y)
 }
 
-func readLAN(y *yaml.Node) (*fileLAN, error) {
+func readLAN(y yamldoc.Value) (*fileLAN, error) {
 	l := &fileLAN{position: positionOf(y)}
 	return l, readFields(y, "a LAN", fields{
 		"name":    into(&l.Name, nodeName),
@@ -125,8 +131,8 @@ func readLAN(y *yaml.Node) (*fileLAN, error) {
 	}, "name", "routers")
 }
 
-func readAttachment(y *yaml.Node) (a Attachment, err error) {
-	if y.Kind == yaml.ScalarNode {
+func readAttachment(y yamldoc.Value) (a Attachment, err error) {
+	if y.Kind() == yamldoc.Scalar {
 		a.Node, err = nodeName(y)
 	} else {
 		err = readFields(y, "a LAN's router", fields{"name": into(&a.Node, nodeName), "interface": into(&a.Interface, interfaceName)}, "name")
@@ -134,7 +140,7 @@ func readAttachment(y *yaml.Node) (a Attachment, err error) {
 	return a, err
 }
 
-func readTree(y *yaml.Node) (*fileTree, error) {
+func readTree(y yamldoc.Value) (*fileTree, error) {
 	t := &fileTree{position: positionOf(y)}
 	return t, readFields(y, "a tree", fields{
 		"name":          into(&t.Name, scalar(parseName)),
@@ -145,8 +151,8 @@ func readTree(y *yaml.Node) (*fileTree, error) {
 		"dynamic":       into(&t.Dynamic, boolean),
 		"paths":         into(&t.Paths, listOf(listOf(nodeName))),
 		"disjoint-from": into(&t.DisjointFrom, scalar(parseName)),
-		"egresses": func(y *yaml.Node) error {
-			if t.allEgresses = y.Kind == yaml.ScalarNode && y.Value == "all"; t.allEgresses {
+		"egresses": func(y yamldoc.Value) error {
+			if t.allEgresses = y.Kind() == yamldoc.Scalar && y.Text() == "all"; t.allEgresses {
 				return nil
 			}
 			return into(&t.Egresses, listOf(nodeName))(y)
@@ -154,9 +160,9 @@ func readTree(y *yaml.Node) (*fileTree, error) {
 	}, "name", "ingress", "group")
 }
 
-func readSchemes(y *yaml.Node) ([]config.Scheme, error) {
+func readSchemes(y yamldoc.Value) ([]config.Scheme, error) {
 	seen := map[string]bool{}
-	return listOf(func(y *yaml.Node) (config.Scheme, error) {
+	return listOf(func(y yamldoc.Value) (config.Scheme, error) {
 		s, err := readScheme(y)
 		if err == nil && seen[s.Name] {
 			err = positionOf(y).errorf("the scheme %s is listed twice", s.Name)
@@ -166,7 +172,7 @@ func readSchemes(y *yaml.Node) ([]config.Scheme, error) {
 	})(y)
 }
 
-func readScheme(y *yaml.Node) (config.Scheme, error) {
+func readScheme(y yamldoc.Value) (config.Scheme, error) {
 	var s config.Scheme
 	enabled := true
 	err := readFields(y, "a scheme", fields{
@@ -183,17 +189,17 @@ func readScheme(y *yaml.Node) (config.Scheme, error) {
 	return s, err
 }
 
-func readOptions(y *yaml.Node) (map[string]string, error) {
-	if y.Kind != yaml.MappingNode {
+func readOptions(y yamldoc.Value) (map[string]string, error) {
+	if y.Kind() != yamldoc.Mapping {
 		return nil, errors.New("expected a mapping such as {name: value}")
 	}
 	options := map[string]string{}
-	for pair := range slices.Chunk(y.Content, 2) {
-		name, err := identifier(pair[0])
+	for key, value := range y.Pairs() {
+		name, err := identifier(key)
 		if err != nil {
 			return nil, err
 		}
-		if options[name], err = anyText(pair[1]); err != nil {
+		if options[name], err = anyText(value); err != nil {
 			return nil, err
 		}
 	}

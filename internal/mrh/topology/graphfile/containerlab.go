@@ -6,13 +6,12 @@ import (
 	"slices"
 	"strings"
 
-	"go.yaml.in/yaml/v3"
-
 	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 )
 
 // isContainerlab reports whether a document has the shape of a containerlab topology.
-func isContainerlab(root *yaml.Node) bool { return member(member(root, "topology"), "nodes") != nil }
+func isContainerlab(root yamldoc.Value) bool { return has(root.Get("topology"), "nodes") }
 
 // outsideTheLab are the names that an endpoint may have in place of a node's.
 var outsideTheLab = []string{"host", "mgmt-net", "macvlan"}
@@ -38,12 +37,12 @@ type endpoint struct {
 
 // readContainerlab reads a containerlab topology. A bridge is no router: the nodes on it are
 // each other's neighbors. The attributes of a link or an endpoint are its vars and labels.
-func readContainerlab(root *yaml.Node, cost string) (*Graph, error) {
-	c, topology := &containerlab{builder: newBuilder(cost), bridges: map[string]string{}}, member(root, "topology")
+func readContainerlab(root yamldoc.Value, cost string) (*Graph, error) {
+	c, topology := &containerlab{builder: newBuilder(cost), bridges: map[string]string{}}, root.Get("topology")
 	if err := c.readNodes(topology); err != nil {
 		return nil, err
 	}
-	for _, y := range items(member(topology, "links")) {
+	for _, y := range topology.Get("links").Items() {
 		if err := c.readLink(y); err != nil {
 			return nil, err
 		}
@@ -61,38 +60,45 @@ func readContainerlab(root *yaml.Node, cost string) (*Graph, error) {
 	return c.graph()
 }
 
-func (c *containerlab) readNodes(topology *yaml.Node) error {
-	groups, defaults := maps.Collect(members(member(topology, "groups"))), member(topology, "defaults")
-	for name, y := range members(member(topology, "nodes")) {
-		name, group := clean(name), groups[scalar(member(y, "group"))]
-		if kind := scalar(cmp.Or(member(y, "kind"), member(group, "kind"), member(defaults, "kind"))); kind == "bridge" || kind == "ovs-bridge" {
+func (c *containerlab) readNodes(topology yamldoc.Value) error {
+	groupKinds, defaultKind := map[string]string{}, scalar(topology.Get("defaults").Get("kind"))
+	for name, group := range topology.Get("groups").Pairs() {
+		groupKinds[name.Text()] = scalar(group.Get("kind"))
+	}
+	for key, y := range topology.Get("nodes").Pairs() {
+		name := clean(key.Text())
+		if kind := cmp.Or(scalar(y.Get("kind")), groupKinds[scalar(y.Get("group"))], defaultKind); kind == "bridge" || kind == "ovs-bridge" {
 			c.bridges[name] = name
-		} else if err := c.addNode(node{line: y.Line, id: name}); err != nil {
+		} else if err := c.addNode(node{line: y.Line(), id: name}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c *containerlab) readLink(y *yaml.Node) error {
-	listed := items(member(y, "endpoints"))
-	if member(y, "endpoint") != nil {
-		c.warnf(y.Line, "ignoring a link of type %.40q, which leads to no other node", scalar(member(y, "type")))
+func (c *containerlab) readLink(y yamldoc.Value) error {
+	listed := y.Get("endpoints")
+	if has(y, "endpoint") {
+		c.warnf(y.Line(), "ignoring a link of type %.40q, which leads to no other node", scalar(y.Get("type")))
 		return nil
-	} else if len(listed) != 2 {
-		return errorf(y.Line, "a link needs two endpoints")
+	} else if listed.Len() != 2 {
+		return errorf(y.Line(), "a link needs two endpoints")
 	}
-	a, b := c.endpoint(y, listed[0]), c.endpoint(y, listed[1])
-	for _, end := range []endpoint{a, b} {
+	var ends [2]endpoint
+	for i, item := range listed.Items() {
+		ends[i] = c.endpoint(y, item)
+	}
+	for _, end := range ends {
 		switch {
 		case c.nodes[end.Node] != nil || c.bridges[end.Node] != "":
 		case slices.Contains(outsideTheLab, end.Node):
-			c.warnf(y.Line, "ignoring a link to %q, which is outside the lab", end.Node)
+			c.warnf(y.Line(), "ignoring a link to %q, which is outside the lab", end.Node)
 			return nil
 		default:
-			return errorf(y.Line, "the endpoint %.40q is not among the nodes%s", end.Node, suggest.Names(end.Node, maps.Keys(c.nodes)))
+			return errorf(y.Line(), "the endpoint %.40q is not among the nodes%s", end.Node, suggest.Names(end.Node, maps.Keys(c.nodes)))
 		}
 	}
+	a, b := ends[0], ends[1]
 	switch bridgeA, bridgeB := c.rootBridge(a.Node), c.rootBridge(b.Node); {
 	case bridgeA != "" && bridgeB != "":
 		c.bridges[bridgeB] = bridgeA
@@ -107,13 +113,13 @@ func (c *containerlab) readLink(y *yaml.Node) error {
 }
 
 // endpoint reads "node:interface", or a mapping with those two keys.
-func (c *containerlab) endpoint(link, y *yaml.Node) endpoint {
+func (c *containerlab) endpoint(link, y yamldoc.Value) endpoint {
 	name, device, _ := strings.Cut(scalar(y), ":")
-	e := endpoint{line: link.Line}
-	e.Node, e.Interface = clean(cmp.Or(name, scalar(member(y, "node")))), clean(cmp.Or(device, scalar(member(y, "interface"))))
-	for _, attributes := range []*yaml.Node{member(link, "labels"), member(link, "vars"), member(y, "vars")} {
-		for key, value := range members(attributes) {
-			c.costs.offer(&e.cost, key, scalar(value))
+	e := endpoint{line: link.Line()}
+	e.Node, e.Interface = clean(cmp.Or(name, scalar(y.Get("node")))), clean(cmp.Or(device, scalar(y.Get("interface"))))
+	for _, attributes := range []yamldoc.Value{link.Get("labels"), link.Get("vars"), y.Get("vars")} {
+		for key, value := range attributes.Pairs() {
+			c.costs.offer(&e.cost, key.Text(), scalar(value))
 		}
 	}
 	return e

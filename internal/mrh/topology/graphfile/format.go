@@ -11,10 +11,10 @@ import (
 	"strings"
 	"unicode"
 
-	"go.yaml.in/yaml/v3"
 	"golang.org/x/text/encoding/charmap"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 )
 
 // Formats lists, for a message, all that a topology may be written in.
@@ -42,7 +42,7 @@ var (
 		name  string
 		start *regexp.Regexp
 	}{
-		{"Graphviz DOT", regexp.MustCompile(`(?is)^(\s|//[^\n]*|#[^\n]*|/\*.*?\*/)*(strict\s+)?(di)?graph(\s+("[^"]*"|[\pL\w.]+))?\s*\{(\s|[^'"]|"[^"]*"\s*[^:])`)},
+		{"Graphviz DOT", regexp.MustCompile(`(?is)^(\s|//[^\n]*\n|#[^\n]*\n|/\*.*?\*/)*(strict\s+)?(di)?graph(\s+("[^"]*"|[\pL\w.]+))?\s*\{(\s|[^'"]|"[^"]*"\s*[^:])`)},
 		{"Mermaid", regexp.MustCompile(`^\s*(graph|flowchart) +(TB|TD|BT|LR|RL)\b`)},
 		{"Pajek", regexp.MustCompile(`(?im)^\*vertices\s+\d`)},
 		{"SNDlib's native format", regexp.MustCompile(`^\?SNDlib`)},
@@ -126,21 +126,21 @@ func checkXML(data []byte) error {
 
 // ReadDocument reads a YAML or JSON document that another tool wrote. It returns
 // no graph and no error if it knows of no such tool.
-func ReadDocument(root *yaml.Node, cost string) (*Graph, error) {
-	switch has := func(key string) bool { return member(root, key) != nil }; {
-	case has("trees"):
+func ReadDocument(root yamldoc.Value, cost string) (*Graph, error) {
+	switch {
+	case has(root, "trees"):
 		return nil, nil
-	case member(member(root, "topology"), "computes") != nil:
+	case has(root.Get("topology"), "computes"):
 		return nil, unreadable("a GNS3 project")
 	case isContainerlab(root):
 		return readContainerlab(root, cost)
-	case has("adjacency"):
+	case has(root, "adjacency"):
 		return nil, unreadable("NetworkX adjacency JSON")
 	case isNodeLink(root):
 		return readNodeLink(root, cost)
-	case has("elements"):
+	case has(root, "elements"):
 		return nil, unreadable("Cytoscape JSON")
-	case has("mrh") || has("mrh:mrh"):
+	case has(root, "mrh") || has(root, "mrh:mrh"):
 		return nil, unreadable("one node's configuration")
 	}
 	return nil, nil

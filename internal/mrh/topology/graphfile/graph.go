@@ -6,18 +6,21 @@ package graphfile
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 )
 
 // The readers stop as soon as a file exceeds one of these.
 const (
 	MaxNodes = 32767
-	// MaxLinks counts both directions of a link, where a file lists both.
-	MaxLinks = 1 << 18
+	// MaxLinks counts both directions of a link, where a file lists both. It is what fits in our
+	// YAML, where a link takes five values, and more than fits in a file of GML or GraphML.
+	MaxLinks = yamldoc.MaxValues / 5
 )
 
 // A Graph is what a file says of a network, in the file's order.
@@ -40,6 +43,8 @@ type Link struct {
 	A, B End
 	// directed marks an edge that may form one link with its opposite.
 	directed bool
+	// joined marks an edge that has become part of its opposite.
+	joined bool
 }
 
 // An End is one end of a link.
@@ -185,36 +190,49 @@ func (b *builder) graph() (*Graph, error) {
 			g.Links = append(g.Links, l)
 		}
 	}
-	// Equal costs go first, so that parallel links of different costs stay apart.
-	g.Links = joinOpposites(joinOpposites(g.Links, true), false)
+	g.Links = joinOpposites(g.Links)
 	warnings, err := b.costs.finish()
 	g.Warnings = append(warnings, b.warnings...)
 	return g, err
 }
 
 // joinOpposites makes one link of a directed edge and an earlier one that runs the other way.
-func joinOpposites(links []*Link, equalCosts bool) []*Link {
+// It takes one node's edges at a time, which needs far less memory than all at once.
+func joinOpposites(links []*Link) []*Link {
+	byNode := map[string][]*Link{}
+	for _, l := range links {
+		if lower := min(l.A.Node, l.B.Node); l.directed {
+			byNode[lower] = append(byNode[lower], l)
+		}
+	}
+	for _, edges := range byNode {
+		// Equal costs go first, so that parallel links of different costs stay apart.
+		joinPairs(edges, true)
+		joinPairs(edges, false)
+	}
+	return slices.DeleteFunc(links, func(l *Link) bool { return l.joined })
+}
+
+func joinPairs(edges []*Link, equalCosts bool) {
 	type direction struct {
 		from, to string
 		cost     float64
 	}
-	kept, unpaired := links[:0], map[direction][]*Link{}
-	for _, l := range links {
+	unpaired := make(map[direction][]*Link, len(edges))
+	for _, l := range edges {
 		own := direction{from: l.A.Node, to: l.B.Node}
 		if equalCosts {
 			own.cost = l.A.Cost
 		}
 		opposite := direction{own.to, own.from, own.cost}
-		if earlier := unpaired[opposite]; l.directed && len(earlier) > 0 {
-			first := earlier[0]
-			first.directed, first.B.Cost, unpaired[opposite] = false, l.A.Cost, earlier[1:]
-			first.A.Interface, first.B.Interface = cmp.Or(first.A.Interface, l.B.Interface), cmp.Or(first.B.Interface, l.A.Interface)
-			continue
-		}
-		if l.directed {
+		switch earlier := unpaired[opposite]; {
+		case !l.directed || l.joined:
+		case len(earlier) == 0:
 			unpaired[own] = append(unpaired[own], l)
+		default:
+			first := earlier[0]
+			first.directed, l.joined, first.B.Cost, unpaired[opposite] = false, true, l.A.Cost, earlier[1:]
+			first.A.Interface, first.B.Interface = cmp.Or(first.A.Interface, l.B.Interface), cmp.Or(first.B.Interface, l.A.Interface)
 		}
-		kept = append(kept, l)
 	}
-	return kept
 }
