@@ -105,6 +105,9 @@ func checkFleet[C Client](t *topology.Topology, nodes map[string]C) error {
 // configure gives one node the owned part of c, in one Set.
 func configure(ctx context.Context, t *topology.Topology, c *config.Config, have *datatree.Node, client Client, dryRun bool) ([]Difference, error) {
 	c = keepJoinedEgresses(t, c, have)
+	if err := checkRanges(ctx, c, client); err != nil {
+		return nil, err
+	}
 	if err := dropUnknownModes(ctx, c, client); err != nil {
 		return nil, err
 	}
@@ -118,6 +121,20 @@ func configure(ctx context.Context, t *topology.Topology, c *config.Config, have
 	}
 	// Not a replace, which would also remove the leaves that are not owned.
 	return differences, client.Set(ctx, append(deletes, gnmiclient.Update("/", want.AppendJSON(nil)))...)
+}
+
+// checkRanges refuses a tree with a prefix if the node's release has none, since the node would blame the file.
+func checkRanges(ctx context.Context, c *config.Config, client Client) error {
+	i := slices.IndexFunc(c.Trees, (*config.Tree).HasPrefix)
+	if i < 0 {
+		return nil
+	}
+	// Flows came into the model together with prefixes.
+	_, err := client.GetConfig(ctx, "/mrh/flows")
+	if status.Code(err) == codes.Unimplemented {
+		return fmt.Errorf("tree %q: the node's release takes no prefix as a group or source; upgrade it, or start the tree at another node", c.Trees[i].Name)
+	}
+	return err
 }
 
 // dropUnknownModes removes the trees' egress modes if the node's release would refuse them.
