@@ -28,12 +28,12 @@ func TestAFailedRouteLookupChangesNothingAndIsRetried(t *testing.T) {
 	expect.NoError(t, n.activate(first))
 
 	n.stack.failure = errors.New("out of memory")
-	expect.Named(t, "done", []bool{n.refreshAdjacencies(), n.recompile(t.Context(), false)}, []bool{false, false})
+	expect.Named(t, "done", []bool{n.refreshAdjacencies(), n.recompile(t.Context(), retryNothing)}, []bool{false, false})
 	expect.Named(t, "installs", len(n.engine.installed), 1)
 	expect.Named(t, "errors logged", strings.Count(log.String(), "out of memory"), 2)
 
 	n.stack.failure = nil
-	expect.Named(t, "done", []bool{n.refreshAdjacencies(), n.recompile(t.Context(), true)}, []bool{true, true})
+	expect.Named(t, "done", []bool{n.refreshAdjacencies(), n.recompile(t.Context(), retryPlugins)}, []bool{true, true})
 }
 
 func TestALinkWithoutAHostRouteFollowsTheAnswersOnIt(t *testing.T) {

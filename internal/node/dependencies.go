@@ -51,6 +51,7 @@ type engine interface {
 	SetFilter(name string, group netip.Addr, f membership.Filter)
 	ClearFilters(name string)
 	SendProbe(t *fib.Tree, flow fib.Flow, id uint64)
+	CountDrops(reason fib.Drop, n int)
 	SweepFlows(now time.Time) (changed []netdev.FlowEnd, err error)
 	NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *forward.LAN
 	PostponeAttaching()

@@ -14,6 +14,19 @@ import (
 // retryInterval is the pause before another try at what the system refused.
 const retryInterval = 5 * time.Second
 
+// maxFlowPause bounds the pause after a change of flows. Each change takes time for every flow
+// that the node has, so without a pause a steady trickle of new ones would take a whole CPU.
+const maxFlowPause = 30 * time.Millisecond
+
+// A retry says what a compilation tries again although its input is the same.
+type retry uint8
+
+const (
+	retryNothing retry = iota
+	retryTrees         // that wait for a plugin
+	retryPlugins       // that would not start, and those trees
+)
+
 // follow keeps up with the kernel's changes until ctx ends.
 func (n *node) follow(ctx context.Context) {
 	var others sync.WaitGroup
@@ -25,17 +38,26 @@ func (n *node) follow(ctx context.Context) {
 	}
 	// Retries have a goroutine of their own, so that a plugin which hangs does not delay following the routes.
 	retries := make(chan struct{}, 1)
-	others.Go(func() { repeat(ctx, retries, func(due bool) bool { return due && n.recompile(ctx, true) }) })
+	others.Go(func() { repeat(ctx, retries, func(due bool) bool { return due && n.recompile(ctx, retryPlugins) }) })
+	recompile := func(r retry) bool {
+		if !n.recompile(ctx, r) {
+			signal(retries)
+		}
+		return true
+	}
+	others.Go(func() { repeat(ctx, n.recompiles, func(bool) bool { return recompile(retryNothing) }) })
 	others.Go(func() {
-		repeat(ctx, n.recompiles, func(bool) bool {
-			if !n.recompile(ctx, false) {
-				signal(retries)
-			}
+		repeat(ctx, n.flowChanges, func(bool) bool {
+			began := time.Now()
+			recompile(retryNothing)
+			time.Sleep(min(2*time.Since(began), maxFlowPause))
 			return true
 		})
 	})
 	others.Go(func() { repeat(ctx, n.searches.changes, refresh) })
-	others.Go(func() { repeat(ctx, n.pluginChanges, refresh) })
+	others.Go(func() {
+		repeat(ctx, n.pluginChanges, func(due bool) bool { return refresh(due) && recompile(retryTrees) })
+	})
 	others.Go(func() { repeat(ctx, n.sessionChanges, n.followSessions) })
 	others.Go(func() { repeat(ctx, n.repair.holdEnds, refresh) })
 	others.Go(func() { n.sweepFlows(ctx) })
@@ -53,10 +75,10 @@ func signal(events chan<- struct{}) {
 }
 
 // repeat calls f now, on each event, and as a retry while it is not done.
-func repeat(ctx context.Context, events <-chan struct{}, f func(retry bool) (done bool)) {
+func repeat(ctx context.Context, events <-chan struct{}, f func(again bool) (done bool)) {
 	var due <-chan time.Time
-	for retry := false; ; {
-		if done := f(retry); done {
+	for again := false; ; {
+		if done := f(again); done {
 			due = nil
 		} else if due == nil {
 			due = time.After(retryInterval)
@@ -68,9 +90,9 @@ func repeat(ctx context.Context, events <-chan struct{}, f func(retry bool) (don
 			if !open {
 				return
 			}
-			retry = false
+			again = false
 		case <-due:
-			due, retry = nil, true
+			due, again = nil, true
 		}
 	}
 }
@@ -85,11 +107,10 @@ func (n *node) refreshAdjacencies() (done bool) {
 	return err == nil
 }
 
-// recompile compiles the configuration again for the kernel's routes, for the flows and, on a
-// retry, for plugins that would not start.
-func (n *node) recompile(ctx context.Context, retry bool) (done bool) {
+// recompile compiles the configuration again for the kernel's routes and for the flows.
+func (n *node) recompile(ctx context.Context, r retry) (done bool) {
 	var started compile.Started
-	if retry {
+	if r == retryPlugins {
 		now := n.now.Load().compiled
 		started = now.StartPlugins(ctx, n.plugins, now.Config.Schemes, true)
 		defer started.Release()
@@ -99,12 +120,13 @@ func (n *node) recompile(ctx context.Context, retry bool) (done bool) {
 	old := n.now.Load().compiled
 	learned, err := n.learnNIFT(old.Config)
 	answers := n.flows.Answers()
-	if err == nil && slices.Equal(learned, old.Learned) && answers == old.Answers && (!retry || old.Complete()) {
+	retries := r == retryPlugins && !old.Complete() || r == retryTrees && old.TreesWait
+	if err == nil && slices.Equal(learned, old.Learned) && answers == old.Answers && !retries {
 		return old.Complete()
 	}
 	var next *compile.Result
 	if err == nil {
-		next, err = old.Next(ctx, n.plugins, compile.Input{Config: old.Config, Learned: learned, Answers: answers, RetryPlugins: retry, Started: started})
+		next, err = old.Next(ctx, n.plugins, compile.Input{Config: old.Config, Learned: learned, Answers: answers, RetryPlugins: r == retryPlugins, Started: started})
 	}
 	if err == nil {
 		err = n.activateOrRevert(next)

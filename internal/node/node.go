@@ -89,6 +89,7 @@ type node struct {
 	compiling     sync.Mutex
 	decoder       yangconv.Decoder
 	pluginChanges chan struct{}
+	flowChanges   chan struct{}
 	recompiles    chan struct{}
 	restoring     bool // the first configuration comes from the store
 
@@ -118,6 +119,7 @@ func newNode(log hclog.Logger) *node {
 	n.repair.holdEnds = make(chan struct{}, 1)
 	n.groups.changes = make(chan struct{}, 1)
 	n.searches.changes, n.searches.running = make(chan struct{}, 1), map[netdev.OnLinkQuery]*search{}
+	n.flowChanges = make(chan struct{}, 1)
 	n.flows = flows.NewTable(n.flowEvents())
 	n.rangeTraffic.Store(new(rangeTraffic))
 	n.now.Store(&running{compiled: new(compile.Result), adjacencies: new(adjacencyTable)})

@@ -29,8 +29,12 @@ func (r *report) flows() error {
 	}
 	all, err := r.engine.Flows()
 	gauge := func(n uint64) *uint32 { return new(uint32(min(n, math.MaxUint32))) }
+	wanted := r.wanted.Child("flows", "flow")
 	for end, traffic := range all {
 		source, group, direction := end.Source.String(), end.Group.String(), flowDirection(end)
+		if !wanted.Entry(source, group, direction.String()).Wants() {
+			continue
+		}
 		state := out.GetOrCreateFlow(source, group, direction).GetOrCreateState()
 		state.Source, state.Group, state.Direction = &source, &group, direction
 		state.PacketsPerSecond, state.OctetsPerSecond = gauge(traffic.PerSecond.Packets), gauge(traffic.PerSecond.Octets)

@@ -19,7 +19,7 @@ const sweepInterval = time.Second
 func (n *node) flowEvents() flows.Events {
 	return flows.Events{
 		Answers: func() {
-			n.requestRecompile()
+			signal(n.flowChanges)
 			signal(n.groups.changes)
 		},
 		IsFollowed: func() { n.server.Changed(yangconv.Path("trees")) },
@@ -48,10 +48,23 @@ func (n *node) sweepFlows(ctx context.Context) {
 				n.log.Error("cannot count the flows", "error", err)
 			}
 			n.announceFlows(changed)
-			entered := n.addUpRanges()
-			n.flows.Expire(time.Now(), func(flow fib.Flow) uint64 { return entered.byFlow[flow].Packets })
+			before, now := n.rangeTraffic.Load(), n.addUpRanges()
+			n.engine.CountDrops(fib.DropPluginUnavailable, n.flows.Expire(time.Now(), n.now.Load().activeFlows(before, now)))
 		}
 	}
+}
+
+// activeFlows returns those that had datagrams between two sweeps. On a LAN's standby, these enter no tree.
+func (r *running) activeFlows(before, now *rangeTraffic) map[fib.Flow]bool {
+	active := make(map[fib.Flow]bool, len(now.byFlow))
+	for flow, entered := range now.byFlow {
+		is := entered != before.byFlow[flow]
+		for _, s := range r.speakers {
+			is = is || s.datapath.Follows(flow)
+		}
+		active[flow] = is
+	}
+	return active
 }
 
 func (n *node) addUpRanges() *rangeTraffic {

@@ -4,13 +4,16 @@ package cabled_test
 
 import (
 	"bytes"
+	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/lan"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
 
@@ -78,4 +81,48 @@ func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
 		controller.Kill()
 		restart("ingress")(t)
 	})
+}
+
+func TestOneHostsFlowsDisturbNoOtherOnASharedLAN(t *testing.T) {
+	routers := []forward.Datapath{forward.Kernel, forward.Kernel}
+	s := newSites(t, site{routers: routers}, site{routers: routers[:1]})
+	s.trees = []string{
+		"{name: a1, ingress: a1, group: 239.0.0.0/8, egresses: [b1]}", "{name: a2, ingress: a2, group: 239.0.0.0/8, egresses: [b1]}",
+	}
+	s.apply(t)
+	established := s.Stream(t, "239.1.1.1", "a-sender:eth0", listenerB)
+	stop := harness.SendInBackground(t, established.Sender)
+	established.AwaitMore(t, 20, listenerB)
+
+	greedy := s.Tap(t, listenerA)
+	var frames [][]byte
+	for i := range lan.MaxFlows + 1 {
+		group := netip.AddrFrom4([4]byte{239, 9, byte(i >> 8), byte(i)})
+		frames = append(frames, greedy.Multicast(harness.Datagram(netip.MustParseAddr("10.0.0.2"), group, nil)))
+	}
+	flood := func(rounds int) {
+		for range rounds {
+			for some := range slices.Chunk(frames, 128) {
+				greedy.Send(t, some...)
+				time.Sleep(time.Millisecond)
+			}
+		}
+	}
+	expect.Eventually(t, "the host has its share", func() bool {
+		flood(1)
+		return s.nodes["a1"].Drops(t)["lan-election-full"] > 0
+	})
+	flood(15)
+	later := s.Stream(t, "239.1.1.2", "a-sender:eth0", listenerB)
+	stopLater := harness.SendInBackground(t, later.Sender)
+	expect.Eventually(t, "a new stream arrives", func() bool {
+		flood(1)
+		return later.Receivers[listenerB].Tally().Distinct > 500
+	})
+	stop()
+	stopLater()
+	for _, stream := range []*harness.Stream{established, later} {
+		t.Logf("%d sent, %+v", stream.Sent(), stream.Receivers[listenerB].Tally())
+		expect.Named(t, "duplicates", stream.Receivers[listenerB].Tally().Duplicates, 0)
+	}
 }

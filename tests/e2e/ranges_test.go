@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
@@ -172,6 +174,16 @@ func TestOneSenderCannotUseUpTheFlows(t *testing.T) {
 	l.AwaitDrops(t, "in", "too-many-flows", excess)
 	l.AwaitDrops(t, "in", "no-receiver", flows.MaxOfHost)
 	s.Deliver(t, 5, "out")
+
+	// Flows with the same receivers are encoded once, so they delay no repair.
+	encoded := func() uint64 {
+		return l.Get(t, "in", "/mrh/schemes").GetSchemes().GetScheme(bundled.DefaultScheme).GetState().GetCounters().GetTreesEncoded()
+	}
+	before := encoded()
+	l.Set(t, "in", harness.Update("/mrh/trees/tree[name=everything]/config", `{"egresses": ["out"], "fixed-egresses": ["out"]}`))
+	if more := encoded() - before; more > 3 {
+		t.Errorf("encoded %d trees", more)
+	}
 	another := l.Stream(t, "in", "239.1.1.2")
 	awaitJoin(t, l, "out", "239.1.1.2")
 	another.Deliver(t, 5, "out")
@@ -215,4 +227,13 @@ func TestFlowsFollowRepairsAndOutliveTheController(t *testing.T) {
 	l.Set(t, "in", gnmiclient.Delete("/mrh/trees/tree[name=own]"))
 	awaitFlowEgresses(t, l, "in", source, group4, "far", "near")
 	expect.Named(t, "duplicates", far.Tally().Duplicates, 0)
+}
+
+func TestANewFlowWaitsForItsPlugin(t *testing.T) {
+	l := startControlled(t, forward.Auto, pair+everything)
+	s := l.Stream(t, "in", group4)
+	awaitJoin(t, l, "out", group4)
+	pid := l.Get(t, "in", "/mrh/schemes").GetSchemes().GetScheme(bundled.DefaultScheme).GetState().GetPid()
+	expect.NoError(t, syscall.Kill(int(pid), syscall.SIGKILL))
+	s.Deliver(t, 20, "out")
 }

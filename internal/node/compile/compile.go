@@ -32,8 +32,8 @@ type Result struct {
 	// Flows has a tree for each of Answers that lies in a dynamic range.
 	Flows   map[fib.Flow]*Tree
 	Answers *flows.Answers
-	// treesWait is set if some tree waits for its plugin.
-	treesWait bool
+	// TreesWait is set if some tree waits for its plugin.
+	TreesWait bool
 	// Backups has an entry for each link that leads somewhere. It is nil without fast reroute.
 	Backups map[fib.Port]*Backup
 }
@@ -79,7 +79,7 @@ func (r *Result) Next(ctx context.Context, host *pluginhost.Host, in Input) (*Re
 // Complete reports whether nothing waits for a plugin. If something does, a later
 // Next with RetryPlugins may succeed.
 func (r *Result) Complete() bool {
-	return !r.treesWait && !r.backupsWait() && !slices.ContainsFunc(r.Schemes, func(s *Scheme) bool { return s.Err != nil })
+	return !r.TreesWait && !r.backupsWait() && !slices.ContainsFunc(r.Schemes, func(s *Scheme) bool { return s.Err != nil })
 }
 
 // ChangedTrees names the trees of both results whose packets or status may differ.

@@ -2,6 +2,8 @@ package compile
 
 import (
 	"context"
+	"crypto/sha256"
+	"fmt"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -23,6 +25,13 @@ func (r treeCompiler) compileFlows(ctx context.Context) error {
 		return nil
 	}
 	r.Flows = make(map[fib.Flow]*Tree, len(r.Answers.Joined))
+	// One host can start thousands of flows with the same receivers. They share a tree, so that they delay no repair.
+	type input struct {
+		of     *Tree
+		joined string
+		was    [sha256.Size]byte // the digest of the headers to keep, if there can be no new ones
+	}
+	made := map[input]*Tree{}
 	for flow, joined := range r.Answers.Joined {
 		of, matches := r.ranges.Match(flow)
 		if !matches || !of.Config.IsDynamicRange() {
@@ -33,8 +42,15 @@ func (r treeCompiler) compileFlows(ctx context.Context) error {
 			r.Flows[flow] = was
 			continue
 		}
+		in := input{of: of, joined: fmt.Sprintf("%q", joined)}
+		if was != nil {
+			in.was = was.digest
+		}
+		if r.Flows[flow] = made[in]; made[in] != nil {
+			continue
+		}
 		t := newTree(r.withJoined(of.Config, joined), s)
-		t.of, t.joined, r.Flows[flow] = of.Config, joined, t
+		t.of, t.joined, r.Flows[flow], made[in] = of.Config, joined, t, t
 		if err := r.add(ctx, t, was, s); err != nil {
 			return err
 		}

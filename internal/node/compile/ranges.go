@@ -45,7 +45,8 @@ func (r *Result) Forwarded(yield func(fib.Range, *fib.Tree) bool) {
 	}
 	for flow, t := range r.Flows {
 		// A flow without a source is only for probes. It would take in every sender's datagrams.
-		if flow.Source.IsValid() && !yield(flow.Range(), t.Tree) {
+		// One that waits for its plugin is left to its range, which holds the datagrams meanwhile.
+		if flow.Source.IsValid() && (!t.retry || len(t.Copies) > 0) && !yield(flow.Range(), t.Tree) {
 			return
 		}
 	}

@@ -238,7 +238,7 @@ func (r treeCompiler) encode(ctx context.Context, s *Scheme) error {
 // any tree of a flow.
 func (r treeCompiler) degradeOrRefuse(t, was *Tree, cause error) error {
 	t.retry = errors.Is(cause, pluginhost.ErrUnavailable)
-	r.treesWait = r.treesWait || t.retry
+	r.TreesWait = r.TreesWait || t.retry
 	accepted := r.restoring || was != nil && was.Config == t.Config && was.plugin == t.plugin && (was.partner == nil) == (t.partner == nil)
 	t.keptAfterFailure = t.of != nil || accepted && (r.duringFailure || t.retry || was != nil && was.keptAfterFailure)
 	if !t.keptAfterFailure {

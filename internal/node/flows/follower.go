@@ -32,7 +32,7 @@ func (t *Table) Follow() *Follower {
 	for flow := range t.entries {
 		f.started[flow] = true
 	}
-	t.follower = f
+	t.follower, t.stalled = f, false
 	f.wake()
 	t.events.IsFollowed()
 	return f
@@ -42,7 +42,16 @@ func (t *Table) Follow() *Follower {
 func (t *Table) IsFollowed() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.follower != nil
+	return t.isFollowed()
+}
+
+func (t *Table) isFollowed() bool { return t.follower != nil && !t.stalled }
+
+func (t *Table) setStalled(stalled bool) {
+	if t.stalled != stalled {
+		t.stalled = stalled
+		t.events.IsFollowed()
+	}
 }
 
 func (f *Follower) wake() {
@@ -93,8 +102,12 @@ func (f *Follower) Answer(joined map[fib.Flow][]string) {
 	t := f.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.follower != f {
+		return
+	}
+	t.setStalled(false)
 	for flow, nodes := range joined {
-		if t.follower == f && t.entries[flow] != nil {
+		if t.entries[flow] != nil {
 			t.setJoined(flow, nodes)
 		}
 	}

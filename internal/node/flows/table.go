@@ -27,6 +27,8 @@ const (
 	IdleTimeout = 30 * time.Second
 	// answerTimeout is how long a flow waits for a controller that is connected but silent.
 	answerTimeout = time.Second
+	// holdTimeout is how long datagrams wait for a tree that cannot be encoded yet.
+	holdTimeout = 5 * time.Second
 )
 
 // A Host is where a flow's datagrams come from. The zero Host is the node itself.
@@ -59,14 +61,14 @@ type Table struct {
 	stale    bool
 	room     room
 	follower *Follower
+	// stalled is set from an answer's timeout until the follower's next answer.
+	stalled bool
 }
 
 type entry struct {
-	host Host
-	held []Datagram
-	// packets is the datapath's count at the last call of Expire.
-	packets         uint64
-	started, active time.Time
+	host                       Host
+	held                       []Datagram
+	started, active, heldSince time.Time
 }
 
 // Events say that a Table's method of the same name may return something else now. They must not block.
@@ -93,6 +95,9 @@ func (t *Table) Hold(flow fib.Flow, d Datagram) fib.Drop {
 	if !t.room.take(d.From, usage{heldBytes: len(d.Bytes)}) {
 		return fib.DropFlowQueueFull
 	}
+	if len(e.held) == 0 {
+		e.heldSince = e.active
+	}
 	e.held, t.holding[flow] = append(e.held, Datagram{d.From, slices.Clone(d.Bytes)}), e
 	return fib.NoDrop
 }
@@ -114,7 +119,8 @@ func (t *Table) start(flow fib.Flow, from Host) *entry {
 		t.entries[flow] = e
 		if t.follower != nil {
 			t.follower.noteStart(flow)
-		} else {
+		}
+		if !t.isFollowed() {
 			t.setJoined(flow, nil)
 		}
 	}
@@ -189,9 +195,9 @@ func (t *Table) takeHeld(flow fib.Flow) (held []Datagram) {
 	return held
 }
 
-// Expire ends the flows whose count of packets has stood still for too long, and the waits that
-// have lasted too long. Call it about once a second.
-func (t *Table) Expire(now time.Time, packets func(fib.Flow) uint64) {
+// Expire ends the flows that have been silent for too long, and the waits that have lasted too long.
+// Call it about once a second. It returns how many datagrams it has dropped for want of a tree.
+func (t *Table) Expire(now time.Time, hadDatagrams map[fib.Flow]bool) (dropped int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for flow, e := range t.entries {
@@ -199,13 +205,17 @@ func (t *Table) Expire(now time.Time, packets func(fib.Flow) uint64) {
 		switch {
 		case !answered && now.Sub(e.started) >= answerTimeout:
 			t.setJoined(flow, nil)
-		case packets(flow) != e.packets:
-			e.packets, e.active = packets(flow), now
-		case t.follower == nil && len(joined) > 0: // it could not start again
-		case now.Sub(e.active) >= IdleTimeout && len(e.held) == 0:
+			t.setStalled(true)
+		case len(e.held) > 0 && now.Sub(e.heldSince) >= holdTimeout:
+			dropped += len(t.takeHeld(flow))
+		case hadDatagrams[flow]:
+			e.active = now
+		case !t.isFollowed() && len(joined) > 0: // it could not start again
+		case now.Sub(e.active) >= IdleTimeout:
 			t.end(flow)
 		}
 	}
+	return dropped
 }
 
 func (t *Table) end(flow fib.Flow) {

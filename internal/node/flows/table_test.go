@@ -24,8 +24,7 @@ func from(ifindex int, host byte, bytes ...byte) flows.Datagram {
 	return flows.Datagram{From: flows.Host{Ifindex: ifindex, MAC: [6]byte{5: host}}, Bytes: bytes}
 }
 
-func all(fib.Flow) bool      { return true }
-func silent(fib.Flow) uint64 { return 0 }
+func all(fib.Flow) bool { return true }
 
 func answered(table *flows.Table) map[fib.Flow][]string {
 	if a := table.Answers(); a != nil {
@@ -49,7 +48,7 @@ func TestNeitherAHostNorALANCanTakeAllTheRoom(t *testing.T) {
 	expect.Named(t, "a present flow", table.Hold(flow(0), from(1, 1)), fib.NoDrop)
 
 	table.Release(all)
-	table.Expire(time.Now().Add(flows.IdleTimeout), silent)
+	table.Expire(time.Now().Add(flows.IdleTimeout), nil)
 	expect.Named(t, "flows of the host, later", fill(from(1, 1)), flows.MaxOfHost)
 }
 
@@ -82,21 +81,27 @@ func TestAFlowWaitsForItsAnswerButNotForever(t *testing.T) {
 	expect.Named(t, "answers", answered(table), map[fib.Flow][]string{flow(0): {"a"}})
 	expect.Named(t, "released", table.Release(func(f fib.Flow) bool { return f == flow(0) }), []flows.Datagram{from(1, 1, 1), from(1, 1, 2)})
 
-	table.Expire(time.Now().Add(time.Second), silent)
-	expect.Named(t, "flows after a second", len(answered(table)), 3)
-	table.Hold(flow(3), from(1, 1))
+	expect.Named(t, "dropped after a second", table.Expire(time.Now().Add(time.Second), nil), 0)
+	table.Start(flow(3))
+	expect.Named(t, "flows once the controller has stalled", len(answered(table)), 4)
+	expect.Named(t, "followed then", table.IsFollowed(), false)
+	expect.Named(t, "dropped without a tree", table.Expire(time.Now().Add(10*time.Second), nil), 2)
+
+	follower.Answer(nil)
+	table.Start(flow(4))
+	expect.Named(t, "flows once it answers again", len(answered(table)), 4)
 	follower.Close()
-	expect.Named(t, "flows without a controller", len(answered(table)), 4)
+	expect.Named(t, "flows without a controller", len(answered(table)), 5)
 }
 
 func TestASilentFlowEndsIfItCouldStartAgain(t *testing.T) {
 	table := newTable()
 	busy, quiet, unwanted := flow(1), flow(2), flow(3)
 	table.Restore([]flows.Saved{{Flow: busy, Joined: []string{"a"}}, {Flow: quiet, Joined: []string{"a"}}, {Flow: unwanted}})
-	now, packets := time.Now(), uint64(0)
+	now := time.Now()
 	wait := func() []fib.Flow {
-		now, packets = now.Add(flows.IdleTimeout), packets+1
-		table.Expire(now, func(f fib.Flow) uint64 { return map[fib.Flow]uint64{busy: packets}[f] })
+		now = now.Add(flows.IdleTimeout)
+		table.Expire(now, map[fib.Flow]bool{busy: true})
 		return slices.SortedFunc(maps.Keys(answered(table)), func(a, b fib.Flow) int { return a.Group.Compare(b.Group) })
 	}
 	expect.Named(t, "without a controller", wait(), []fib.Flow{busy, quiet})

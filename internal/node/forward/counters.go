@@ -117,3 +117,6 @@ func (e *Engine) Entered(r fib.Range) netdev.Traffic {
 
 // PayloadMTU returns the largest datagram that fits a tree on today's links.
 func (e *Engine) PayloadMTU(t *fib.Tree) int { return e.currentView().payloadMTU(t.Copies) }
+
+// CountDrops counts packets that were dropped outside the Engine.
+func (e *Engine) CountDrops(reason fib.Drop, n int) { e.counters.drops[reason].Add(uint64(n)) }

@@ -47,7 +47,9 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 	if in.LAN.fromPeer(sender) {
 		w.drop(fib.DropFromLANPeer)
 	} else if t := w.admit(d, in); t != nil {
-		w.beyondKernel()
+		if !t.isDynamicRange() {
+			w.beyondKernel()
+		}
 		w.undoOffloads(f, d, origin{in, sender, t})
 	}
 }

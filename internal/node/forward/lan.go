@@ -39,9 +39,11 @@ type LAN struct {
 	flows     map[lan.Key]*lanFlow
 	news      []lan.Key
 	heldBytes int
+	shares    map[lanSender]*lanShare
 }
 
 type lanFlow struct {
+	share   *lanShare
 	verdict lan.Verdict
 	packets uint64
 	held    []heldDatagram
@@ -56,7 +58,7 @@ type heldDatagram struct {
 func (e *Engine) NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *LAN {
 	l := &LAN{
 		e: e, ifindex: ifindex, reach: reach, hasNews: make(chan struct{}, 1),
-		flows: map[lan.Key]*lanFlow{}, egresses: map[lan.Key]uint64{},
+		flows: map[lan.Key]*lanFlow{}, shares: map[lanSender]*lanShare{}, egresses: map[lan.Key]uint64{},
 	}
 	l.SetPeers(nil, true)
 	return l
@@ -99,7 +101,7 @@ func (l *LAN) admits(direction lan.Direction, d packet.Datagram, sender netdev.M
 		l.e.counters.drops[fib.DropLANStandby].Add(1)
 	case direction == lan.In && l.fromPeer(sender): // found since the frame was first checked
 		l.e.counters.drops[fib.DropFromLANPeer].Add(1)
-	case l.heldBytes+len(d) > maxHeldBytes || f == nil && len(l.flows) >= lan.MaxFlows:
+	case !l.hasRoom(l.shares[senderOf(key, sender)], f == nil, len(d)):
 		l.e.counters.drops[fib.DropLANElectionFull].Add(1)
 	default:
 		l.hold(key, heldDatagram{slices.Clone(d), sender})
@@ -110,14 +112,14 @@ func (l *LAN) admits(direction lan.Direction, d packet.Datagram, sender netdev.M
 func (l *LAN) hold(key lan.Key, d heldDatagram) {
 	f := l.flows[key]
 	if f == nil {
-		f = new(lanFlow)
-		l.flows[key], l.news = f, append(l.news, key)
+		f, l.news = l.addFlow(key, senderOf(key, d.sender)), append(l.news, key)
 		select {
 		case l.hasNews <- struct{}{}:
 		default:
 		}
 	}
-	f.held, l.heldBytes = append(f.held, d), l.heldBytes+len(d.Datagram)
+	f.held = append(f.held, d)
+	l.countHeld(f, len(d.Datagram))
 }
 
 // takeHeld removes and returns those of a flow's held datagrams that match. The caller holds mu.
@@ -126,7 +128,8 @@ func (l *LAN) takeHeld(f *lanFlow, matches func(heldDatagram) bool) (taken []hel
 		if !matches(d) {
 			return false
 		}
-		taken, l.heldBytes = append(taken, d), l.heldBytes-len(d.Datagram)
+		taken = append(taken, d)
+		l.countHeld(f, -len(d.Datagram))
 		return true
 	})
 	return taken
@@ -166,7 +169,7 @@ func (l *LAN) dropHeldFromPeers() {
 		dropped := l.takeHeld(f, func(d heldDatagram) bool { return l.fromPeer(d.sender) })
 		l.e.counters.drops[fib.DropFromLANPeer].Add(uint64(len(dropped)))
 		if len(f.held) == 0 {
-			delete(l.flows, key)
+			l.removeFlow(key)
 		}
 		return len(f.held) == 0
 	})
@@ -176,6 +179,7 @@ func (l *LAN) endElections() {
 	l.mu.Lock()
 	flows := l.flows
 	l.flows, l.news, l.heldBytes = map[lan.Key]*lanFlow{}, nil, 0
+	clear(l.shares)
 	l.peers.Store(nil)
 	l.mu.Unlock()
 	for key, f := range flows {
@@ -205,15 +209,14 @@ func (l *LAN) trySetVerdict(key lan.Key, verdict lan.Verdict, force bool) (held 
 	defer l.mu.Unlock()
 	f := l.flows[key]
 	if f == nil {
-		f = new(lanFlow)
-		l.flows[key] = f
+		f = l.addFlow(key, lanSender{})
 	}
 	held = l.takeHeld(f, func(heldDatagram) bool { return true })
 	if len(held) > 0 && verdict == lan.Forward && !force {
 		return held, false
 	}
 	if f.verdict, f.held = verdict, nil; verdict == lan.Hold {
-		delete(l.flows, key)
+		l.removeFlow(key)
 	}
 	return held, true
 }
@@ -229,6 +232,13 @@ func (l *LAN) Packets(key lan.Key) (packets uint64) {
 		packets += f.packets
 	}
 	return packets
+}
+
+// Follows reports whether a flow has lately come from the LAN, which needs peers.
+func (l *LAN) Follows(flow fib.Flow) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.flows[lan.Key{Flow: flow, Direction: lan.In}] != nil
 }
 
 // release forwards datagrams that were held.

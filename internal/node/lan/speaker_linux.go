@@ -30,9 +30,12 @@ type Options struct {
 // A Speaker runs the protocol on one device. It is safe for concurrent use.
 type Speaker struct {
 	Options
-	socket  *os.File
-	closing chan struct{}
-	running sync.WaitGroup
+	socket *os.File
+	// heard has the hellos that wait for the next step, and hasHeard yields when there may be some.
+	heard    chan heardHello
+	hasHeard chan struct{}
+	closing  chan struct{}
+	running  sync.WaitGroup
 	// Each kind of warning has its own limit, so that one cannot hide another.
 	warnReceive, warnSend rate.Sometimes
 
@@ -40,6 +43,14 @@ type Speaker struct {
 	election *election
 	timer    *time.Timer
 	refused  uint64
+}
+
+// maxWaitingHellos holds all the claims of a few peers. Further ones wait in the socket.
+const maxWaitingHellos = 1024
+
+type heardHello struct {
+	*hello
+	err error
 }
 
 // Start runs a Speaker until Close. It needs CAP_NET_RAW.
@@ -50,6 +61,7 @@ func Start(d Device, o Options) (*Speaker, error) {
 	}
 	s := &Speaker{
 		Options: o, socket: socket, closing: make(chan struct{}), timer: time.NewTimer(helloInterval),
+		heard: make(chan heardHello, maxWaitingHellos), hasHeard: make(chan struct{}, 1),
 		warnReceive: rate.Sometimes{Interval: time.Minute}, warnSend: rate.Sometimes{Interval: time.Minute},
 		election: newElection(o.Datapath, o.Reach, rand.Uint32()),
 	}
@@ -86,6 +98,10 @@ func (s *Speaker) step(change func(now time.Time)) {
 	if change != nil {
 		change(now)
 	}
+	// All of them first: with thousands of flows a step is slow, and a claim must not expire while its renewal waits.
+	for range len(s.heard) {
+		s.hear(now, <-s.heard)
+	}
 	for _, h := range s.election.advance(now) {
 		s.send(h)
 	}
@@ -95,6 +111,16 @@ func (s *Speaker) step(change func(now time.Time)) {
 	if s.election.changed {
 		s.election.changed = false
 		s.Changed()
+	}
+}
+
+func (s *Speaker) hear(now time.Time, h heardHello) {
+	if h.err == nil {
+		h.err = s.election.hear(now, h.hello)
+	}
+	if h.err != nil {
+		s.refused++
+		s.warnReceive.Do(func() { s.Logger.Warn("refusing a hello", "cause", h.err) })
 	}
 }
 
@@ -117,6 +143,7 @@ func (s *Speaker) keepTime() {
 	for {
 		select {
 		case <-s.timer.C:
+		case <-s.hasHeard:
 		case <-s.Datapath.HasNewFlows():
 		case <-s.closing:
 			return
@@ -136,15 +163,14 @@ func (s *Speaker) receive() {
 		if errors.Is(err, errForeign) {
 			continue
 		}
-		s.step(func(now time.Time) {
-			if err == nil {
-				err = s.election.hear(now, h)
-			}
-			if err != nil {
-				s.refused++
-				s.warnReceive.Do(func() { s.Logger.Warn("refusing a hello", "cause", err) })
-			}
-		})
+		select {
+		case s.heard <- heardHello{h, err}:
+		case <-s.closing:
+		}
+		select {
+		case s.hasHeard <- struct{}{}:
+		default:
+		}
 	}
 }
 
