@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -125,6 +126,27 @@ func (n *network) joinAndLeave(ctx context.Context, i int) error {
 	defer receiver.Close()
 	if !receiver.Await(ctx, 1) {
 		return fmt.Errorf("no datagram came: %w", ctx.Err())
+	}
+	return nil
+}
+
+// startFlow joins a group of the dynamic range that was never used, and sends to it from the next node until it arrives.
+func (n *network) startFlow(ctx context.Context, i int) error {
+	group := netip.AddrFrom4([4]byte{237, byte(i >> 16), byte(i >> 8), byte(i)})
+	receiver, err := traffic.Join(n.HostOf(n.nodeOfStep(i).Name).Namespace, lab.HostDevice, group, netip.Addr{})
+	if err != nil {
+		return err
+	}
+	defer receiver.Close()
+	sender, err := traffic.Dial(n.HostOf(n.nodeOfStep(i+1).Name).Namespace, group)
+	if err != nil {
+		return err
+	}
+	defer sender.Close()
+	for receiver.Tally().Distinct == 0 {
+		if err := cmp.Or(ctx.Err(), sender.Send(ctx, 1, 20*time.Millisecond)); err != nil {
+			return fmt.Errorf("no datagram came: %w", err)
+		}
 	}
 	return nil
 }

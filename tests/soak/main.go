@@ -102,6 +102,7 @@ func (n *network) soak(ctx context.Context, duration time.Duration) error {
 		{name: "Sets", every: 500 * time.Millisecond, step: n.replaceTree},
 		{name: "subscribers", every: time.Second, step: n.subscribe},
 		{name: "joins and leaves", every: 3 * time.Second, step: n.joinAndLeave},
+		{name: "new flows", every: time.Second, step: n.startFlow},
 		{name: "link flaps", every: 6 * time.Second, step: n.flap},
 		{name: "certificate renewals", every: 5 * time.Second, step: n.renew},
 		{name: "samples", every: time.Second, step: func(ctx context.Context, _ int) error { return usage.sample(ctx, n) }},

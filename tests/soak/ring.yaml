@@ -8,3 +8,4 @@ bfd: {interval: 300}
 fast-reroute: true
 trees:
   - {name: tv, ingress: a, group: 239.1.1.1, dynamic: true}
+  - {name: range, ingress: all, group: 237.0.0.0/8, dynamic: true}
