@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/mrh-nos/mrh-nos/gen/flowv1"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 const (
@@ -40,7 +41,10 @@ func (f *flow) recheck() {
 func (c *controller) followFlows(ctx context.Context, w *worker) {
 	for w.client.Conn() != nil {
 		err := c.followWhileMaster(ctx, w)
-		if status.Code(err) == codes.Unimplemented { // its release has no dynamic ranges
+		if status.Code(err) == codes.Unimplemented {
+			if c.fileHasRangeAt(w.name) {
+				c.log.Warn("the node's release has no dynamic ranges, so its senders reach nobody", "node", w.name)
+			}
 			return
 		}
 		var retry <-chan time.Time
@@ -56,6 +60,18 @@ func (c *controller) followFlows(ctx context.Context, w *worker) {
 		case <-retry:
 		}
 	}
+}
+
+func (c *controller) fileHasRangeAt(node string) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n := c.topology.Node(node)
+	for _, t := range c.fileTrees {
+		if t.HasPrefix() && (t.Ingress == node || t.AllIngresses && n != nil && n.Role == config.RoleEdge) {
+			return true
+		}
+	}
+	return false
 }
 
 var errNotMaster = errors.New("not the node's master")
