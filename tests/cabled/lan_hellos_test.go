@@ -67,7 +67,7 @@ func TestForgedHellosHarmOnlyTheirOwnLAN(t *testing.T) {
 		expect.Named(t, "peers made of garbage", peers, 0)
 
 		expect.Eventually(t, "it refuses too many claims", func() bool {
-			for first := 0; first < lan.MaxFlows+28; first += 28 {
+			for first := 0; first < lan.MaxClaims+28; first += 28 {
 				forger.Send(t, forgedHello(1, first, 28))
 			}
 			time.Sleep(harness.StrayWait)

@@ -138,11 +138,11 @@ func TestForgedHellosAreBoundedAndStopForwarding(t *testing.T) {
 		expect.NoError(t, r.hear(s.now, &hello{from: netdev.MAC{6, byte(i)}}))
 	}
 	many := &hello{from: netdev.MAC{6}}
-	for source := testFlow.Source.Next(); len(many.claims) <= MaxFlows; source = source.Next() {
+	for source := testFlow.Source.Next(); len(many.claims) <= MaxClaims; source = source.Next() {
 		many.claims = append(many.claims, claim{Key: Key{fib.Flow{Source: source, Group: testFlow.Group}, Out}, state: claimActive})
 	}
-	expect.Error(t, r.hear(s.now, many), "8192 flows")
-	expect.Equal(t, len(r.peers[many.from].claims), MaxFlows)
+	expect.Error(t, r.hear(s.now, many), "16384 flows")
+	expect.Equal(t, len(r.peers[many.from].claims), MaxClaims)
 
 	// The router that there is no room for may be real, and its frames would loop.
 	expect.Error(t, r.hear(s.now, &hello{from: netdev.MAC{8}}), "more than 8")

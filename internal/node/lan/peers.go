@@ -12,6 +12,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
+// MaxClaims bounds those of one peer. It still claims an idle flow whose room it has given to another.
+const MaxClaims = 2 * MaxFlows
+
 // A peer is another router on the LAN.
 type peer struct {
 	address netip.Addr
@@ -60,11 +63,11 @@ func (e *election) hear(now time.Time, h *hello) (err error) {
 		switch _, known := p.claims[c.Key]; {
 		case c.state == claimReleased:
 			delete(p.claims, c.Key)
-		case known || len(p.claims) < MaxFlows:
+		case known || len(p.claims) < MaxClaims:
 			p.claims[c.Key] = heardClaim{c, now}
 			e.displaceAwayPeers(c)
 		default:
-			err = fmt.Errorf("a peer claims more than %d flows", MaxFlows)
+			err = fmt.Errorf("a peer claims more than %d flows", MaxClaims)
 		}
 		e.review(c.Flow)
 	}
