@@ -48,20 +48,24 @@ func (n *node) notingUse(s *compile.Scheme, decide decideFunc) decideFunc {
 	}
 }
 
-// returnMemory gives garbage back to the system after each burst of work, until ctx ends. By itself,
+// returnMemory gives garbage back to the system once a burst of work is over, until ctx ends. By itself,
 // the runtime would let the heap stay at twice what is in use.
 func returnMemory(ctx context.Context) {
-	const burst = 1 << 20
-	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
-	for last, ticks := uint64(0), time.Tick(time.Second); ; {
+	const burst, quietSecond = 1 << 20, 256 << 10 // bytes allocated
+	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	var returnedAt, previous uint64
+	for ticks := time.Tick(time.Second); ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticks:
 		}
-		if metrics.Read(allocated); allocated[0].Value.Uint64() > last+burst {
-			last = allocated[0].Value.Uint64()
+		metrics.Read(sample)
+		allocated := sample[0].Value.Uint64()
+		if allocated-returnedAt > burst && allocated-previous < quietSecond {
+			returnedAt = allocated
 			debug.FreeOSMemory()
 		}
+		previous = allocated
 	}
 }

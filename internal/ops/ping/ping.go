@@ -4,11 +4,15 @@ package ping
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
+
+	"google.golang.org/grpc/status"
 
 	"github.com/mrh-nos/mrh-nos/gen/probev1"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
@@ -64,7 +68,9 @@ func send(ctx context.Context, nodes fleet.Fleet, req *Request) (id uint64, path
 	}
 	client := nodes[req.Ingress]
 	sent, err := probev1.NewProberClient(client.Conn()).Send(ctx, message)
-	if err != nil {
+	if req.Group.IsValid() && strings.HasPrefix(status.Convert(err).Message(), `no tree ""`) { // it has ignored the group
+		return 0, nil, errors.New("its release probes only by --tree")
+	} else if err != nil {
 		return 0, nil, client.Explain(err)
 	}
 	req.Tree = cmp.Or(req.Tree, sent.GetTree())

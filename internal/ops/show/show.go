@@ -5,10 +5,14 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
@@ -31,6 +35,9 @@ type reader func(context.Context, fleet.Fleet) (rows []row, warnings []string, e
 func fromOneNode(read func(context.Context, *gnmiclient.Client) ([]row, error)) reader {
 	return func(ctx context.Context, nodes fleet.Fleet) ([]row, []string, error) {
 		rows, err := read(ctx, slices.Collect(maps.Values(nodes))[0])
+		if status.Code(err) == codes.Unimplemented {
+			err = errors.New("the node's release does not have this table")
+		}
 		return rows, nil, err
 	}
 }
