@@ -43,14 +43,20 @@ func (b *bench) ranges() error {
 		return err
 	}
 	b.closeForwarders()
+	const everything = "trees: [{name: everything, ingress: all, group: 239.0.0.0/8, dynamic: true}]"
+	err := b.inLab(healingNetwork+everything, lab.Options{Controller: true}, func(l *lab.Running, _ *topology.Topology) error {
+		return b.cuts(l, "a flow of a dynamic range, controller", groupFor(0, 1), settleTime)
+	})
+	if err != nil {
+		return err
+	}
 	network, err := geantNetwork()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "leaving out 5,000 active groups:", err)
 		return nil
 	}
-	network += "trees: [{name: everything, ingress: all, group: 239.0.0.0/8, dynamic: true}]"
 	for _, layout := range senderLayouts {
-		err := b.inLab(network, lab.Options{Controller: true}, func(l *lab.Running, t *topology.Topology) error {
+		err := b.inLab(network+everything, lab.Options{Controller: true}, func(l *lab.Running, t *topology.Topology) error {
 			return b.amongActiveGroups(l, t, layout)
 		})
 		if err != nil {

@@ -96,7 +96,7 @@ func (c *controller) graphOf(nodes []*config.DomainNode) (*graph, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &graph{digest: digest, nodes: nodes, routes: &routes{domain: domain}}
+	g := &graph{digest: digest, nodes: nodes, routes: newRoutes(domain, nil)}
 	c.pairLinks(g)
 	return g, nil
 }

@@ -34,6 +34,10 @@ type routes struct {
 	nifts map[string][]fib.NIFTEntry
 }
 
+func newRoutes(domain *spf.Domain, avoided map[end]bool) *routes {
+	return &routes{domain: domain, avoided: avoided, nifts: map[string][]fib.NIFTEntry{}}
+}
+
 func (r *routes) nift(node string) []fib.NIFTEntry {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -75,7 +79,7 @@ func (c *controller) reroute(g *graph, failure bool) {
 		return
 	}
 	now := time.Now()
-	g.routes = &routes{domain: domain, avoided: avoided, nifts: map[string][]fib.NIFTEntry{}}
+	g.routes = newRoutes(domain, avoided)
 	if !failure && !isFirst {
 		g.routes.orderUntil = now.Add(orderTimeout)
 	}
@@ -95,14 +99,15 @@ func (c *controller) reroute(g *graph, failure bool) {
 // the new paths to its egresses whose entries for them differ.
 func (c *controller) repairStreams(g *graph) {
 	for _, ingress := range c.workers {
-		if len(ingress.treesTo) == 0 || ingress.graph != g {
+		egresses := ingress.egresses()
+		if len(egresses) == 0 || ingress.graph != g {
 			continue
 		}
 		ingress.repairBy(time.Now())
 		if !hasStaticNIFT(ingress.report) {
 			continue
 		}
-		for name := range ingress.treesTo {
+		for name := range egresses {
 			egress := g.routes.domain.Node(name)
 			if egress == nil {
 				continue
@@ -114,6 +119,20 @@ func (c *controller) repairStreams(g *graph) {
 			}
 		}
 	}
+}
+
+// egresses returns those of all the node's trees and flows.
+func (w *worker) egresses() map[string]bool {
+	names := map[string]bool{}
+	for name := range w.treesTo {
+		names[name] = true
+	}
+	for _, f := range w.flows {
+		for _, name := range f.joined {
+			names[name] = true
+		}
+	}
+	return names
 }
 
 // isReady reports whether the nodes further along an entry's new path have theirs. Changing
