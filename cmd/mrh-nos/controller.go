@@ -28,7 +28,8 @@ func controllerCommand() *cobra.Command {
 		Short: "Repair trees around failed links, and fill in dynamic trees",
 		Long: `Follow the nodes' link status and group membership over gNMI, until SIGTERM or
 Ctrl-C. Failed links are routed around, and the egresses of dynamic trees follow
-the hosts' joins. Forwarding does not depend on the controller.
+the hosts' joins. Without a controller, what flows goes on, but joins and the
+new senders of a dynamic range are not served.
 
 The file is read again when it changes, and on SIGHUP. A second controller stands
 by until the first falls silent.`,
