@@ -28,6 +28,7 @@ func (d noDatapath) Prepare(_ context.Context, root *datatree.Node) (gnmiserver.
 func (noDatapath) State(context.Context, datatree.Selection) (ygot.GoStruct, error) { return nil, nil }
 func (noDatapath) Commit() error                                                    { return nil }
 func (noDatapath) Abort()                                                           {}
+func (noDatapath) RecordsChanged()                                                  {}
 
 func TestSetTree(t *testing.T) {
 	socket := "unix://" + filepath.Join(t.TempDir(), "s")
