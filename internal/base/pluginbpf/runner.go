@@ -16,7 +16,7 @@ import (
 )
 
 // callerStack is how much of the 512 bytes of stack the datapath may be using when it calls a forwarder.
-const callerStack = 224
+const callerStack = 256
 
 // Errors that Run returns for a forwarder's results.
 var (
