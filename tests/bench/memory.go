@@ -108,7 +108,7 @@ func mapMemoryOf(pid int) (float64, error) {
 			return 0, err
 		}
 		size, known := info.Memlock()
-		if !known {
+		if !known && info.Type != ebpf.LPMTrie { // an empty trie has none
 			return 0, fmt.Errorf("the kernel does not give the size of map %s", info.Name)
 		}
 		sum += size

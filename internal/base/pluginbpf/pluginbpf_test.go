@@ -2,6 +2,7 @@ package pluginbpf
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -73,7 +74,6 @@ func TestTheVerifierConfinesAForwarderToItsArguments(t *testing.T) {
 		"before the header": "return ((const volatile __u8 *)header)[-1];",
 		"beyond the tables": "return ((const volatile __u8 *)tables)[4];",
 		"an endless loop":   "for (;;) ((volatile struct mrh_decision *)decision)->copies++;",
-		"too much stack":    "__u64 stack[40] = {}; asm volatile(\"\" : : \"r\"(stack) : \"memory\"); return stack[0];",
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, err := load(t, compile(t, "", body))
@@ -99,4 +99,13 @@ func TestADamagedObjectIsRefusedWithoutACrash(t *testing.T) {
 	}
 	_, err := Parse(make([]byte, maxObjectLen+1))
 	expect.Error(t, err, "the limit is")
+}
+
+// Whether the verifier refuses this depends on the kernel, and a forwarder must load on the oldest.
+func TestAForwarderMayTakeHalfTheStack(t *testing.T) {
+	const step = `MRH_STEP int step(void) { __u64 stack[16] = {}; asm volatile("" : : "r"(stack) : "memory"); return stack[0]; }`
+	const body = `__u64 stack[%d] = {}; asm volatile("" : : "r"(stack) : "memory"); return stack[0] + step();`
+	expect.Value(Parse(compile(t, step, fmt.Sprintf(body, 16))))(t)
+	_, err := Parse(compile(t, step, fmt.Sprintf(body, 17)))
+	expect.Error(t, err, "288 bytes of stack")
 }

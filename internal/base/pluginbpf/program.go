@@ -71,6 +71,9 @@ func Parse(object []byte) (p *Program, err error) {
 	if err := checkContained(entry.Instructions); err != nil {
 		return nil, err
 	}
+	if used := StackOf(entry.Instructions).Deepest(entryName); used > MaxStack-CallerStack {
+		return nil, fmt.Errorf("its calls take %d bytes of stack, and the limit is %d: use decision->work", used, MaxStack-CallerStack)
+	}
 	p.adopt(entry.Instructions)
 	return p, nil
 }

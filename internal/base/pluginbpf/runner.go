@@ -15,9 +15,6 @@ import (
 	"github.com/cilium/ebpf/features"
 )
 
-// callerStack is how much of the 512 bytes of stack the datapath may be using when it calls a forwarder.
-const callerStack = 256
-
 // Errors that Run returns for a forwarder's results.
 var (
 	ErrMalformed = errors.New("the header is malformed")
@@ -65,7 +62,7 @@ func (r *Runner) load() error {
 	context := &btf.Pointer{Target: &btf.Struct{Name: "__sk_buff"}}
 	code, err := Link(asm.Instructions{
 		btf.WithFuncMetadata(asm.Mov.Imm(asm.R3, 0), globalFunction("run", context)).WithSymbol("run").WithSource(asm.Comment("run")),
-		asm.StoreMem(asm.RFP, -callerStack, asm.R3, asm.DWord),
+		asm.StoreMem(asm.RFP, -CallerStack, asm.R3, asm.DWord),
 		asm.LoadMapValue(asm.R1, r.arguments.FD(), 0),
 		asm.LoadMapValue(asm.R2, r.arguments.FD(), headerLen),
 		asm.StoreMem(asm.R2, 0, asm.R3, asm.DWord),
