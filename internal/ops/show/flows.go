@@ -55,11 +55,15 @@ func readFlows(ctx context.Context, nodes fleet.Fleet) (rows []row, warnings []s
 		return cmp.Or(a.group.Compare(b.group), a.source.Compare(b.source), cmp.Compare(a.Direction, b.Direction), cmp.Compare(a.node, b.node))
 	})
 	for _, e := range ends {
-		rows = append(rows, row{
-			optional(e.Source), optional(e.Group), enum(e.Direction), str(e.node), optional(e.Tree),
-			number(new(e.GetPacketsPerSecond())), number(new(8 * e.GetOctetsPerSecond())), number(e.GetOrCreateCounters().Packets),
-			list(e.Egresses), optional(e.Reason),
-		})
+		rows = append(rows, e.row())
 	}
 	return rows, warnings, nil
+}
+
+func (e flowEnd) row() row {
+	return row{
+		optional(e.Source), optional(e.Group), enum(e.Direction), str(e.node), optional(e.Tree),
+		number(new(e.GetPacketsPerSecond())), number(new(8 * uint64(e.GetOctetsPerSecond()))), number(e.GetOrCreateCounters().Packets),
+		list(e.Egresses), optional(e.Reason),
+	}
 }
