@@ -167,7 +167,7 @@ func (f *labUpFlags) supervise(cmd *cobra.Command, t *topology.Topology, name *l
 	o := f.lab
 	o.Name, o.PluginDir, o.File, o.Progress = string(*name), f.pluginDir, f.file.Options, lab.ReportProgress
 	if !cmd.Flags().Changed("controller") {
-		o.Controller = slices.ContainsFunc(t.Trees, func(tree topology.Tree) bool { return tree.Dynamic && tree.HasPrefix() })
+		o.Controller = slices.ContainsFunc(t.Trees, func(tree topology.Tree) bool { return tree.IsDynamicRange() })
 	}
 	if !cmd.Flags().Changed("low-memory") {
 		o.LowMemory = len(t.Nodes) >= largeLab

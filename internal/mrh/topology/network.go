@@ -121,7 +121,7 @@ func (n *Network) Config(node string) *config.Config {
 	// Every node holds the domain: an ingress computes its trees from it, and the controller the node's NIFT.
 	c.Domain = n.nodes
 	for i := range n.topology.Trees {
-		if t := &n.topology.Trees[i]; t.Ingress == node || t.AllIngresses && s.Role == config.RoleEdge {
+		if t := &n.topology.Trees[i]; t.StartsAt(s.Node) {
 			c.Trees = append(c.Trees, &t.From(node).Tree)
 		}
 	}

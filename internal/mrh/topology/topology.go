@@ -106,6 +106,14 @@ type Tree struct {
 	Dynamic bool
 }
 
+// IsDynamicRange stands in for that of config.Tree, whose EgressMode only From sets.
+func (t *Tree) IsDynamicRange() bool { return t.Dynamic && t.HasPrefix() }
+
+// StartsAt reports whether a node is an ingress of the tree.
+func (t *Tree) StartsAt(n *Node) bool {
+	return t.Ingress == n.Name || t.AllIngresses && n.Role == config.RoleEdge
+}
+
 // From returns a copy of the tree as it starts at one of its ingresses, with sorted egresses.
 func (t *Tree) From(ingress string) *Tree {
 	from := *t

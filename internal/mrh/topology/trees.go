@@ -82,7 +82,7 @@ func (r *resolver) checkPairs(byName map[string]*fileTree) error {
 			return t.errorf("tree %q: disjoint-from %q: there is no such tree%s", t.Name, t.DisjointFrom, suggest.Names(t.DisjointFrom, maps.Keys(byName)))
 		case t.AllIngresses || named.AllIngresses:
 			return t.errorf("tree %q: disjoint-from %q: a pair has one ingress, not all", t.Name, named.Name)
-		case t.Dynamic && t.HasPrefix() || named.Dynamic && named.HasPrefix():
+		case t.IsDynamicRange() || named.IsDynamicRange():
 			return t.errorf("tree %q: disjoint-from %q: a dynamic range cannot be one of a pair", t.Name, named.Name)
 		case named.Ingress != t.Ingress:
 			return t.errorf("tree %q: disjoint-from %q: a pair has one ingress, but these start at %q and %q", t.Name, named.Name, t.Ingress, named.Ingress)

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/mrh-nos/mrh-nos/gen/flowv1"
-	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 const (
@@ -67,7 +66,7 @@ func (c *controller) fileHasRangeAt(node string) bool {
 	defer c.mu.Unlock()
 	n := c.topology.Node(node)
 	for _, t := range c.fileTrees {
-		if t.HasPrefix() && (t.Ingress == node || t.AllIngresses && n != nil && n.Role == config.RoleEdge) {
+		if n != nil && t.IsDynamicRange() && t.StartsAt(n) {
 			return true
 		}
 	}
