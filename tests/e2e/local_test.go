@@ -17,7 +17,7 @@ func TestProgramsOnTheRoutersOfARootlessLab(t *testing.T) {
 	testenv.Tool(t, "iperf")
 	s := newShell(t, nobody)
 	s.run(t, "lab", "up", harness.File(t, "lab.yaml", `
-nodes: [{name: a, local-interface: mrh0}, {name: b, local-interface: mrh0}]
+nodes: [{name: a, local-interface: {name: mrh0, boundary: {send: {groups: [239.1.1.1]}}}}, {name: b, local-interface: mrh0}]
 links: [{a: a, b: b}]
 trees: [{name: tv, ingress: a, group: 239.1.1.1, egresses: all}]`)).OK(t)
 	var report strings.Builder
@@ -30,4 +30,7 @@ trees: [{name: tv, ingress: a, group: 239.1.1.1, egresses: all}]`)).OK(t)
 	s.run(t, "lab", "exec", "a", "--", "iperf", "-u", "-c", "239.1.1.1%mrh0", "-t", "0.2").OK(t)
 	expect.NoError(t, server.Wait())
 	expect.Contains(t, report.String(), "connected with 198.18.0.1", "(0%)")
+
+	s.run(t, "lab", "exec", "a", "--", "iperf", "-u", "-c", "239.1.1.2%mrh0", "-t", "0.2").OK(t)
+	expect.Contains(t, s.run(t, "show", "drops", "--lab", "default", "--node", "a").OK(t), "boundary")
 }

@@ -31,10 +31,28 @@ type customerKeys struct {
 func (k *customerKeys) addTo(f fields) fields {
 	f["accept-ttl-1"] = into(&k.acceptTTL1, optional(boolean))
 	f["fast-leave"] = into(&k.fastLeave, optional(boolean))
-	f["boundary"] = func(y yamldoc.Value) error {
-		return readFields(y, "a boundary", fields{"send": into(&k.send, optional(readLimit)), "join": into(&k.join, optional(readLimit))})
-	}
+	f["boundary"] = k.readBoundary
 	return f
+}
+
+func (k *customerKeys) readBoundary(y yamldoc.Value) error {
+	return readFields(y, "a boundary", fields{"send": into(&k.send, optional(readLimit)), "join": into(&k.join, optional(readLimit))})
+}
+
+// boundary takes from others the directions that these keys do not give.
+func (k *customerKeys) boundary(others customerKeys) config.Boundary {
+	return config.Boundary{Send: *cmp.Or(k.send, others.send, &config.Limit{}), Join: *cmp.Or(k.join, others.join, &config.Limit{})}
+}
+
+// readLocalInterface reads a name, or a mapping with the name and a boundary.
+func (n *fileNode) readLocalInterface(y yamldoc.Value) (name string, err error) {
+	if y.Kind() == yamldoc.Scalar {
+		return interfaceName(y)
+	}
+	var own customerKeys
+	err = readFields(y, "a local interface", fields{"name": into(&name, interfaceName), "boundary": own.readBoundary}, "name")
+	n.LocalBoundary = new(own.boundary(customerKeys{}))
+	return name, err
 }
 
 // readCustomerInterface reads a name, or a mapping with the name and settings of its own.
@@ -89,7 +107,7 @@ func (n *fileNode) resolveCustomerSettings() error {
 		s := CustomerSettings{
 			AcceptTTL1: *cmp.Or(own.acceptTTL1, all.acceptTTL1, new(false)),
 			FastLeave:  *cmp.Or(own.fastLeave, all.fastLeave, new(false)),
-			Boundary:   config.Boundary{Send: *cmp.Or(own.send, all.send, &config.Limit{}), Join: *cmp.Or(own.join, all.join, &config.Limit{})},
+			Boundary:   own.boundary(all),
 		}
 		if s.FastLeave && !n.Membership {
 			return fmt.Errorf("fast-leave on %s needs membership: true", name)

@@ -51,6 +51,14 @@ nodes:
 	expect.Equal(t, c.Node.LocalInterface, "mrh0")
 }
 
+func TestALocalInterfaceHasOnlyItsOwnBoundary(t *testing.T) {
+	c := network(t, parse(t, "nodes: [{name: a, boundary: {join: none}, local-interface: {name: mrh0, boundary: {send: none}}}]")).Config("a")
+	expect.Equal(t, c.Node.LocalInterface, "mrh0")
+	expect.Equal(t, c.Interfaces[1], config.Interface{
+		Name: "mrh0", Customer: true, Membership: config.DefaultMembership(), Boundary: config.Boundary{Send: config.Limit{Denied: true}},
+	}, addresses)
+}
+
 func TestErrorsAtTheEdge(t *testing.T) {
 	const all, one = "- {name: t, ingress: all, group: 239.0.0.0/8, dynamic: true", "- {name: u, ingress: a, group: 239.0.0.0/8, dynamic: true"
 	for text, want := range map[string]string{
@@ -65,6 +73,7 @@ func TestErrorsAtTheEdge(t *testing.T) {
 		"nodes: [{name: a, fast-leave: true}]":                           "fast-leave on cust0 needs membership",
 		"nodes: [{name: a, role: transit, accept-ttl-1: true}]":          "only an edge node has",
 		"nodes: [{name: a, local-interface: cust0}]":                     "also one of its other interfaces",
+		"nodes: [{name: a, local-interface: {name: m, fast-leave: no}}]": `"fast-leave"`,
 		"nodes: [{name: a, boundary: {send: nothing}}]":                  "send: expected none, any",
 		"nodes: [{name: a, boundary: {send: {groups: []}}}]":             "the list is empty",
 		"nodes: [{name: a, boundary: {join: {groups: [10.0.0.0/8]}}}]":   "is not a multicast group",

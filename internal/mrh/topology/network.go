@@ -139,6 +139,9 @@ func (s *linkedNode) interfaces() []config.Interface {
 		membership.Enabled, membership.FastLeave = s.Membership, own.FastLeave
 		list = append(list, config.Interface{Name: name, Customer: true, AcceptTTL1: own.AcceptTTL1, Boundary: own.Boundary, Membership: membership})
 	}
+	if s.LocalBoundary != nil {
+		list = append(list, config.Interface{Name: s.LocalInterface, Customer: true, Boundary: *s.LocalBoundary, Membership: config.DefaultMembership()})
+	}
 	slices.SortFunc(list, func(a, b config.Interface) int { return cmp.Compare(a.Name, b.Name) })
 	return slices.CompactFunc(list, func(a, b config.Interface) bool { return a.Name == b.Name })
 }

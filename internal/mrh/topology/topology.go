@@ -61,6 +61,8 @@ type Node struct {
 	Customers map[string]CustomerSettings
 	// LocalInterface is the device through which the router's own programs send and receive, or empty.
 	LocalInterface string
+	// LocalBoundary is nil unless the file gives the local interface as a mapping.
+	LocalBoundary *config.Boundary
 	// Receives is what the links toward the node carry: the MRH, unless it is a client.
 	Receives fib.Encapsulation
 	// Location is nil where the file gives none.

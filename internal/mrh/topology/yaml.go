@@ -75,7 +75,7 @@ func readNode(y yamldoc.Value) (*fileNode, error) {
 		"max-link-number":     into(&n.MaxLink, linkNumber),
 		"gnmi":                into(&n.GNMI, gnmiTarget),
 		"customer-interfaces": into(&n.CustomerInterfaces, listOf(n.readCustomerInterface)),
-		"local-interface":     into(&n.LocalInterface, interfaceName),
+		"local-interface":     into(&n.LocalInterface, n.readLocalInterface),
 		"membership":          into(&n.membership, optional(boolean)),
 		"receives":            into(&n.Receives, oneOf(encapsulations)),
 		"latitude":            into(&latitude, anyText),
