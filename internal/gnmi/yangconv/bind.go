@@ -60,8 +60,8 @@ func bindBoundary(c *codec, b *config.Boundary) {
 
 func bindLimit(c *codec, l *config.Limit) {
 	negated(c, "allowed", &l.Denied)
-	prefixes(c, "groups", &l.Groups, groupPrefix)
-	prefixes(c, "sources", &l.Sources, anySourcePrefix)
+	addresses(c, "groups", &l.Groups, groupPrefix)
+	addresses(c, "sources", &l.Sources, anySourcePrefix)
 }
 
 func bindMembership(c *codec, m *config.Membership) {
@@ -158,8 +158,8 @@ func bindDomainLink(c *codec, l *config.DomainLink) {
 
 func bindTree(c *codec, t *config.Tree) {
 	text(c, "name", &t.Name)
-	prefix(c, "group", &t.Group, groupPrefix)
-	prefix(c, "source", &t.Source, sourcePrefix(t.Group))
+	address(c, "group", &t.Group, groupPrefix)
+	address(c, "source", &t.Source, sourcePrefix(t.Group))
 	text(c, "scheme", &t.Scheme)
 	texts(c, "egresses", &t.Egresses)
 	text(c, "egress-mode", (*string)(&t.EgressMode))

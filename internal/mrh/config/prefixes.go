@@ -49,10 +49,15 @@ func HasRoutableGroup(p netip.Prefix) bool {
 	return (p.Addr().As16()[1]|free)&0xf > linkLocalScope
 }
 
+// IsUnicast reports whether a is the address of one interface, in any scope.
+func IsUnicast(a netip.Addr) bool {
+	return a.IsGlobalUnicast() || a.IsLinkLocalUnicast() || a.IsLoopback()
+}
+
 // IsSourcePrefix reports whether p is a unicast address, or a prefix outside the multicast ones.
 func IsSourcePrefix(p netip.Prefix) bool {
-	if a := p.Addr(); p.IsSingleIP() {
-		return a.IsGlobalUnicast() || a.IsLinkLocalUnicast() || a.IsLoopback()
+	if p.IsSingleIP() {
+		return IsUnicast(p.Addr())
 	}
 	return p.IsValid() && !IsGroupPrefix(p)
 }
