@@ -135,8 +135,7 @@ func (f *labUpFlags) checkSchemes(cmd *cobra.Command, t *topology.Topology) erro
 		if err != nil {
 			return fmt.Errorf("tree %q: %w", tree.Name, err)
 		}
-		isBundled := slices.ContainsFunc(bundled.Plugins(), func(p bundled.Plugin) bool { return p.Name == entry.Plugin })
-		if !isBundled {
+		if !bundled.Has(entry.Plugin) {
 			*schemeEntry(t, entry.Name) = entry
 		}
 	}

@@ -3,6 +3,8 @@
 package bundled
 
 import (
+	"slices"
+
 	"github.com/mrh-nos/mrh-nos/plugins/adaptive"
 	"github.com/mrh-nos/mrh-nos/plugins/flexbits"
 	"github.com/mrh-nos/mrh-nos/plugins/linkno"
@@ -27,4 +29,9 @@ func Plugins() []Plugin {
 		{"adaptive", adaptive.Schemes()},
 		{"rbs", rbs.Schemes()},
 	}
+}
+
+// Has reports whether a plugin of this name is bundled.
+func Has(name string) bool {
+	return slices.ContainsFunc(Plugins(), func(p Plugin) bool { return p.Name == name })
 }

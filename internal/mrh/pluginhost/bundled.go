@@ -39,10 +39,6 @@ func ServeIfChild() {
 
 func isChild() bool { return os.Getenv(bundledEnv) != "" }
 
-func isBundled(name string) bool {
-	return slices.ContainsFunc(bundled.Plugins(), func(p bundled.Plugin) bool { return p.Name == name })
-}
-
 // defaultPlugin returns the bundled plugin that has a scheme, or else the scheme's own name.
 func defaultPlugin(scheme string) string {
 	for _, p := range bundled.Plugins() {

@@ -75,7 +75,7 @@ func (h *Host) pluginFiles() ([]Installed, error) {
 }
 
 func (h *Host) describe(ctx context.Context, name string) ([]sdk.Info, error) {
-	if isBundled(name) {
+	if bundled.Has(name) {
 		return nil, errors.New("a bundled plugin has the same name; rename the file")
 	}
 	prog, err := findProgram(h.config.Dir, name, "")

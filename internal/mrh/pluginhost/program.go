@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
 )
 
 // filePrefix starts the name of a plugin's file, and of its process.
@@ -43,7 +44,7 @@ func findProgram(dir, name, pin string) (*program, error) {
 	}
 	p := &program{id: programID{name: name, pin: strings.ToLower(pin)}}
 	var err error
-	if p.bundled = isBundled(name); p.bundled {
+	if p.bundled = bundled.Has(name); p.bundled {
 		p.path, err = selfPath()
 	} else {
 		err = p.open(dir, filePrefix+name)
@@ -56,7 +57,7 @@ func findProgram(dir, name, pin string) (*program, error) {
 
 // programAt returns the bundled plugin of that name, or else the file at that path.
 func programAt(target string) (*program, error) {
-	if isBundled(target) {
+	if bundled.Has(target) {
 		return findProgram("", target, "")
 	}
 	path, err := filepath.EvalSymlinks(target)

@@ -13,10 +13,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/gen/flowv1"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
-
-// maxJoined bounds an answer by the largest domain.
-const maxJoined = 32767
 
 // A Service lets a controller follow a Table.
 type Service struct {
@@ -62,8 +60,8 @@ func receiveAnswers(stream flowv1.Flows_FollowServer, follower *Follower) error 
 		joined := map[fib.Flow][]string{}
 		for _, answer := range request.GetAnswers() {
 			flow, err := Parse(answer.GetSource(), answer.GetGroup())
-			if err == nil && len(answer.GetJoined()) > maxJoined {
-				err = fmt.Errorf("%s: more than %d nodes", flow, maxJoined)
+			if err == nil && len(answer.GetJoined()) > int(sdk.MaxNodeIndex) {
+				err = fmt.Errorf("%s: more than %d nodes", flow, sdk.MaxNodeIndex)
 			}
 			if err != nil {
 				return status.Error(codes.InvalidArgument, err.Error())

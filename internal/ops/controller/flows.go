@@ -76,8 +76,11 @@ func (c *controller) fileHasRangeAt(node string) bool {
 var errNotMaster = errors.New("not the node's master")
 
 func (c *controller) followWhileMaster(ctx context.Context, w *worker) error {
-	if _, err := c.nextAnswers(w); err != nil {
-		return err
+	c.mu.Lock()
+	isMaster := c.mayConfigure(w)
+	c.mu.Unlock()
+	if !isMaster {
+		return errNotMaster
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	var receiving sync.WaitGroup
@@ -156,7 +159,7 @@ func (c *controller) forgetFlows(w *worker) {
 func (c *controller) nextAnswers(w *worker) (answers []*flowv1.Flow, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !w.connected || !c.mayConfigure(w) {
+	if !c.mayConfigure(w) {
 		return nil, errNotMaster
 	}
 	for f := range w.staleFlows {

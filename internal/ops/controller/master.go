@@ -115,5 +115,5 @@ func (c *controller) isStandby() (is bool) {
 }
 
 func (c *controller) mayConfigure(w *worker) bool {
-	return w.mastership == master || w.mastership == unarbitrated && !c.isStandby()
+	return w.connected && (w.mastership == master || w.mastership == unarbitrated && !c.isStandby())
 }

@@ -107,7 +107,7 @@ func (c *controller) nextTask(w *worker) (run task, wait time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	wait = math.MaxInt64
-	if !c.started || !w.connected || !c.mayConfigure(w) {
+	if !c.started || !c.mayConfigure(w) {
 		return nil, wait
 	}
 	if !w.repairAt.IsZero() {
