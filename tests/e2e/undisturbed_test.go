@@ -23,9 +23,9 @@ import (
 )
 
 // sendPaced calls send in the background, perSecond times a second if one CPU can, and for a
-// minute at most. It stays on that CPU, as veth keeps the order of packets only within one.
+// minute at most. It stays on the nth CPU, as veth keeps the order of packets only within one.
 // The function that it returns stops it, and says how many calls it made in how long.
-func sendPaced(t *testing.T, perSecond int, send func(i int)) (stop func() (int, time.Duration)) {
+func sendPaced(t *testing.T, nth, perSecond int, send func(i int)) (stop func() (int, time.Duration)) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	var (
 		sending sync.WaitGroup
@@ -36,9 +36,11 @@ func sendPaced(t *testing.T, perSecond int, send func(i int)) (stop func() (int,
 		thread.Run(func() {
 			var all, one unix.CPUSet
 			expect.NoError(t, unix.SchedGetaffinity(0, &all))
-			for cpu := 0; one.Count() == 0; cpu++ {
+			for cpu, left := 0, nth%all.Count(); left >= 0; cpu++ {
 				if all.IsSet(cpu) {
+					one.Zero()
 					one.Set(cpu)
+					left--
 				}
 			}
 			expect.NoError(t, unix.SchedSetaffinity(0, &one))
@@ -92,7 +94,7 @@ func testJoinsUnnoticed(t *testing.T, l *harness.Lab, scheme string, others []st
 		}
 	}
 
-	stop := sendPaced(t, perSecond, func(int) { expect.NoError(t, sender.Send(t.Context(), 1, 0)) })
+	stop := sendPaced(t, 0, perSecond, func(int) { expect.NoError(t, sender.Send(t.Context(), 1, 0)) })
 	for _, site := range others {
 		other := l.Join(t, site+"-host", group, anySource)
 		if !other.Await(harness.Context(t), 100) {
@@ -144,8 +146,11 @@ func TestNewNIFTEntriesCostOtherHeadersNothing(t *testing.T) {
 	}
 	before := []uint64{received(1), received(2)}
 
-	const batch = 100
-	stop := sendPaced(t, perSecond/batch, func(i int) { h.up.Send(t, frames[i*batch%headers:][:batch]...) })
+	const batch, senders = 100, 2 // one slow CPU cannot send that fast
+	var stops []func() (int, time.Duration)
+	for n, own := range slices.Collect(slices.Chunk(frames, headers/senders)) {
+		stops = append(stops, sendPaced(t, n, perSecond/senders/batch, func(i int) { h.up.Send(t, own[i*batch%len(own):][:batch]...) }))
+	}
 	awaitMore := func(n uint64) {
 		enough := received(1) + n
 		expect.Eventually(t, "the stream goes on", func() bool { return received(1) >= enough })
@@ -157,13 +162,19 @@ func TestNewNIFTEntriesCostOtherHeadersNothing(t *testing.T) {
 			fmt.Sprintf(`{"next-hop-address":%q,"next-hop-index":%d}`, via.NeighborAddress, via.NeighborIndex)))
 		awaitMore(headers / 2)
 	}
-	batches, took := stop()
+	var (
+		sent uint64
+		rate float64
+	)
+	for _, stop := range stops {
+		batches, took := stop()
+		sent, rate = sent+uint64(batches*batch), rate+float64(batches*batch)/took.Seconds()
+	}
 	time.Sleep(harness.StrayWait)
 
-	sent := uint64(batches * batch)
 	links := expect.Value(h.Client.Get(harness.Context(t), "/mrh/links"))(t).GetMrh().GetLinks()
 	copies := func(link int) uint64 { return links.GetLink(uint16(link)).GetState().GetCounters().GetPackets() }
-	t.Logf("%d packets at %.0f a second: %d lost", sent, float64(sent)/took.Seconds(), sent-copies(1))
+	t.Logf("%d packets at %.0f a second: %d lost", sent, rate, sent-copies(1))
 	for link := 1; link <= fanOut; link++ {
 		expect.Named(t, fmt.Sprint("copies on link ", link), copies(link), sent)
 		// The neighbor also counts the few packets of the router's own stack.
