@@ -71,12 +71,10 @@ func runController(cmd *cobra.Command, targets *targetFlags, path string, log hc
 			}
 			select {
 			case updates <- next:
+				nodes = next.Nodes
 			case <-ctx.Done():
 			}
-			nodes.CloseExcept(next.Nodes)
-			nodes = next.Nodes
 		})
-		nodes.Close()
 	})
 	return controller.Run(ctx, first, updates, log, sdnotify.Ready)
 }

@@ -78,7 +78,7 @@ func startNode(t *testing.T, model string) node {
 	served := make(chan error)
 	go func() { served <- server.Serve(t.Context(), listeners) }()
 	t.Cleanup(func() {
-		expect.NoError(t, client.Close())
+		_ = client.Close() // a controller has closed it already
 		expect.NoError(t, <-served)
 		expect.NoError(t, os.RemoveAll(dir))
 	})

@@ -128,6 +128,11 @@ trees: [{name: fixed, ingress: in, group: %s, egresses: [far]}, {name: tv, ingre
 	tv.Deliver(t, 10, "p", "far")
 	expect.NoError(t, syscall.Kill(c.PID(), syscall.SIGHUP))
 	c.awaitLog(t, "read the topology again", 2)
+
+	expect.NoError(t, os.WriteFile(file, []byte(small), 0o600))
+	c.awaitLog(t, "read the topology again", 3)
+	c.Stop()
+	expect.Named(t, "warnings about connections that the controller ended itself", c.count(t, "not connected"), 0)
 }
 
 func TestADrainLosesNothing(t *testing.T) {

@@ -32,6 +32,7 @@ type Client interface {
 	SetWith(ctx context.Context, extensions []*gnmi_ext.Extension, ops ...gnmiclient.Op) error
 	WatchData(ctx context.Context, paths []string, changed func(*datatree.Node)) error
 	Conn() *grpc.ClientConn
+	Close() error
 }
 
 // A Difference is a part of a node's configuration that the topology changes.

@@ -64,7 +64,8 @@ type controller struct {
 
 // Run reconfigures the nodes as links fail and hosts join, until ctx ends. It calls ready
 // once each node has reported, failed to connect or timed out. Each inventory from
-// updates, which must have passed its Check, replaces the one before.
+// updates, which must have passed its Check, replaces the one before. Run closes each
+// client once it has stopped using it.
 func Run[C Client](ctx context.Context, first Inventory[C], updates <-chan Inventory[C], log hclog.Logger, ready func()) error {
 	if err := first.Check(); err != nil {
 		return err
@@ -149,8 +150,13 @@ func (c *controller) use(ctx context.Context, t *topology.Topology, clients map[
 		ctx, stop := context.WithCancel(ctx)
 		w := newWorker(name, client, stop)
 		c.workers[name] = w
-		c.running.Go(func() { c.watch(ctx, w, sync.OnceFunc(heard)) })
-		c.running.Go(func() { c.reconcileLoop(ctx, w) })
+		c.running.Go(func() {
+			var loops sync.WaitGroup
+			loops.Go(func() { c.watch(ctx, w, sync.OnceFunc(heard)) })
+			loops.Go(func() { c.reconcileLoop(ctx, w) })
+			loops.Wait()
+			_ = client.Close()
+		})
 	}
 }
 

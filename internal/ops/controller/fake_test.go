@@ -127,6 +127,8 @@ func (n *fakeNode) Set(ctx context.Context, ops ...gnmiclient.Op) error {
 
 func (*fakeNode) Conn() *grpc.ClientConn { return nil }
 
+func (*fakeNode) Close() error { return nil }
+
 func (n *fakeNode) SetWith(_ context.Context, extensions []*gnmi_ext.Extension, ops ...gnmiclient.Op) error {
 	if slices.ContainsFunc(extensions, func(e *gnmi_ext.Extension) bool { return !extension.IsUnless(e) }) {
 		return status.Error(codes.Unimplemented, "the extension is not supported")
