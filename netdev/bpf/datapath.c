@@ -112,7 +112,7 @@ __noinline int forward_by_list(struct __sk_buff *skb, struct packet *pkt, struct
 	pkt->keeps_checksum = has_complete_checksum(skb);
 	advance(&at, units);
 	if (likely(list->copies)) {
-		preshape(skb, sh, pkt, ((struct copy *)current(&at))->shape);
+		reshape(skb, sh, pkt, ((struct copy *)current(&at))->shape);
 		send_copies(skb, sh, stats, pkt, &at, list->copies, list->flags & LIST_DELIVERS);
 	}
 	if (unlikely(list->flags & LIST_DELIVERS))
@@ -132,10 +132,7 @@ static __always_inline int forward_by_answer(struct __sk_buff *skb, struct packe
 	stats->decided[type]++;
 
 	pkt->keeps_checksum = has_complete_checksum(skb);
-	if (likely(w->decision.copies)) {
-		preshape(skb, sh, pkt, answered_copy(w, 0)->shape);
-		send_answer(skb, sh, stats, pkt, w, w->decision.copies, w->flags & (LIST_DELIVERS | LIST_DECAPSULATES));
-	}
+	send_answer(skb, sh, stats, pkt, w, w->decision.copies, w->flags & (LIST_DELIVERS | LIST_DECAPSULATES));
 	if (unlikely(w->flags & LIST_DECAPSULATES))
 		send_answer_without_mrh(skb, pkt, w);
 	if (unlikely(w->flags & LIST_DELIVERS))

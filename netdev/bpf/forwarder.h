@@ -171,6 +171,8 @@ static __always_inline void send_answer(struct __sk_buff *skb, struct shared *sh
 	for (__u32 n = 1; n <= MAX_COPIES && n <= count; n++) {
 		struct copy *c = answered_copy(w, n - 1);
 		struct adjacency *a = adjacency(sh, c->port);
+		if (c->shape != pkt->shape)
+			reshape(skb, sh, pkt, c->shape);
 		if (likely(patch(skb, pkt, a, c)) || (c->shape & SHAPE_UNITS && rewrite_copy(skb, pkt, a, c)))
 			send(skb, stats, pkt, a, c->port, n == last);
 	}

@@ -171,9 +171,9 @@ static __always_inline int patch(struct __sk_buff *skb, const struct packet *pkt
 	return 1;
 }
 
-// Gives a frame that has just arrived with an MRH the shape of its first copy, if
-// that has one too. It is less work than rewrite, as most of the outer header stays.
-static __always_inline void preshape(struct __sk_buff *skb, struct shared *sh, struct packet *pkt, __u32 shape)
+// Gives a frame with an MRH the shape of a copy, if that has one too. It is less work than
+// rewrite, as most of the outer header stays.
+static __always_inline void reshape(struct __sk_buff *skb, struct shared *sh, struct packet *pkt, __u32 shape)
 {
 	__u32 units = shape & SHAPE_UNITS, len = IPV6_LEN + 8 * units + pkt->payload_len;
 	if (unlikely(!units || pkt->keeps_checksum) || (len != pkt->len && !resize_mrh(skb, pkt, len)))
@@ -184,5 +184,7 @@ static __always_inline void preshape(struct __sk_buff *skb, struct shared *sh, s
 	outer[0] = first_word(pkt, IPPROTO_ROUTING);
 	if (shape & SHAPE_OWN_SOURCE)
 		copy_words(outer + 1, own_address(sh), sizeof(pkt->source));
+	else
+		copy_words(outer + 1, pkt->source, sizeof(pkt->source));
 	pkt->shape = shape;
 }
