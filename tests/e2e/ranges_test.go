@@ -122,6 +122,7 @@ func TestAnyGroupFlowsFromAnySender(t *testing.T) {
 			expect.NoError(t, sender.Send(t.Context(), 20, 0))
 			expect.Named(t, "a has all", atA.Await(harness.Context(t), 20), true)
 			awaitFlowEgresses(t, l, "in", fromIn, group, "a")
+			overtaken := atA.Tally().Reordered // only the first ones wait in user space, where others can pass them
 			inUserSpace := l.Counters(t, "in").GetSocketPackets()
 			stop := harness.SendInBackground(t, sender)
 			expect.Eventually(t, "both ends have a rate", func() bool {
@@ -133,7 +134,7 @@ func TestAnyGroupFlowsFromAnySender(t *testing.T) {
 			for node, end := range map[string]gen.E_Mrh_FlowDirection{"in": gen.Mrh_FlowDirection_ingress, "a": gen.Mrh_FlowDirection_egress} {
 				expect.Named(t, "packets at "+node, flowState(t, l, node, fromIn, group, end).GetCounters().GetPackets(), uint64(sender.Sent()))
 			}
-			expect.Named(t, "at a", []int{atA.Tally().Distinct, atA.Tally().Duplicates, atA.Tally().Reordered}, []int{sender.Sent(), 0, 0})
+			expect.Named(t, "at a", []int{atA.Tally().Distinct, atA.Tally().Duplicates, atA.Tally().Reordered}, []int{sender.Sent(), 0, overtaken})
 			expect.Named(t, "packets toward c", linkState(t, l, "p", "b").GetCounters().GetPackets(), towardC)
 			if datapath == forward.Kernel {
 				expect.Named(t, "packets in user space", l.Counters(t, "in").GetSocketPackets(), inUserSpace)
