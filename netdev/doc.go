@@ -1,6 +1,28 @@
-// Package netdev is the node's interface to Linux: batched packet sockets, the tc eBPF
-// datapath, and the kernel's devices, routes and neighbors. It knows no scheme and takes no
-// forwarding decision of its own.
+// Package netdev is an interface to Linux for programs that forward MRH packets: batched packet
+// sockets, the tc eBPF datapath, and the kernel's devices, routes and neighbors. It knows no
+// scheme and takes no forwarding decision of its own.
+//
+// It is the stable part of the package that a node uses, internal/netdev, and only calls that.
 package netdev
 
-//go:generate sh -c "go tool bpf2go -go-package netdev -target bpfel -tags linux -type limit -type layout -type list_flag -type shape -type bucket -type replication_list -type copy -type outgoing -type adjacency -type repair -type traffic -type forwarder_limit -type lan_limit -type lan -type lan_flow -type subject -type ruling -type flow_count bpf bpf/datapath.c -- -mcpu=v3 -fno-strict-aliasing -Wall -Werror -I/usr/include/${DOLLAR}(uname -m)-linux-gnu"
+import "github.com/mrh-nos/mrh-nos/internal/netdev"
+
+// Ports from fib.MaxPorts up to MaxPorts stand for customer interfaces.
+const MaxPorts = netdev.MaxPorts
+
+// MaxClaimedAddresses is how many of a Claim's addresses count.
+const MaxClaimedAddresses = netdev.MaxClaimedAddresses
+
+type (
+	// A MAC is an Ethernet address.
+	MAC = netdev.MAC
+	// An Adjacency is all it takes to send on a port.
+	Adjacency netdev.Adjacency
+	// Traffic counts packets, and their bytes from the outermost IP header on.
+	Traffic netdev.Traffic
+	// A Claim says which packets are the datapath's, and so not the host stack's.
+	Claim netdev.Claim
+)
+
+// Plus returns the sum of both counts.
+func (t Traffic) Plus(u Traffic) Traffic { return Traffic(netdev.Traffic(t).Plus(netdev.Traffic(u))) }

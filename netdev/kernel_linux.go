@@ -1,291 +1,197 @@
 package netdev
 
 import (
-	"encoding/binary"
-	"errors"
-	"fmt"
-	"net/netip"
-	"sync"
-	"sync/atomic"
-
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/features"
-	"github.com/cilium/ebpf/rlimit"
-	"golang.org/x/sys/unix"
+	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// Linux 6.6 added tcx, the tc hook without a qdisc.
-const oldestKernel = 6<<16 | 6<<8
+// The limits of the kernel datapath.
+const (
+	MaxHeaderLen            = netdev.MaxHeaderLen
+	MaxCopies               = netdev.MaxCopies
+	MaxReceivers            = 64
+	MaxRepairHeader         = netdev.MaxRepairHeader
+	MaxLANPeers             = netdev.MaxLANPeers
+	MaxCountedFlows         = netdev.MaxCountedFlows
+	MaxCountedFlowsOfSource = netdev.MaxCountedFlowsOfSource
+)
 
-// A Kernel is the eBPF datapath. It encapsulates, replicates and decapsulates by the
-// forwarders and replication lists that it is given, and leaves the rest to the punt
-// Receivers. It is safe for concurrent use.
-type Kernel struct {
-	size     Size
-	objects  bpfObjects
-	mappings mappings
-	// These two lie in mappings.
-	shared   *bpfShared
-	counters []bpfCounters // by CPU
+type (
+	// Totals counts what the kernel handled without user space.
+	Totals netdev.Totals
+	// A FlowEnd is a flow, with its source, where it enters or leaves its tree.
+	FlowEnd netdev.FlowEnd
+	// A Forwarder is a scheme's kernel forwarder, with one node's tables.
+	Forwarder netdev.Forwarder
+	// A LANFlow is one direction of a flow, with its source, on a customer device.
+	LANFlow netdev.LANFlow
+	// CustomerRules are the settings of one customer device.
+	CustomerRules struct {
+		// Send limits what comes from the hosts, and Join what goes to them.
+		Send, Join Limit
+		// AcceptTTL1 forwards datagrams with a TTL of 1, and leaves that as it is.
+		AcceptTTL1 bool
+	}
+	// A Limit says which flows may cross a device in one direction.
+	Limit netdev.Limit
+)
 
-	offers      chan offer
-	retiredSome chan struct{}
-	done        chan struct{}
-	workers     sync.WaitGroup
+// Fits reports whether the kernel can send these copies for a packet with this header, which is nil for a tree.
+func Fits(header []byte, copies []fib.Copy) bool { return netdev.Fits(header, copies) }
 
-	mu        sync.Mutex
-	addresses map[[16]byte]bool
-	members   map[fib.Flow]bool
-	unstored  map[fib.Flow]bool
-	lans      map[int]bool
-	rules     rulings
-	decisions decisionTable
-	trees     treeTable
-	memory    listMemory
+// A Size says how much memory the datapath sets aside before it is needed.
+type Size uint8
 
-	adjacencySlots, repairSlots, floodSlots, maskSlots spareSlots
-	// retiredSlots has the count of slots added to each, for the next grace period to confirm.
-	retiredSlots map[*spareSlots]uint64
-	lastSelector uint32
-	forwarders   map[uint8]*linkedForwarder // by routing type
-}
+// The sizes. SmallSize is for a machine that runs many nodes.
+const (
+	FullSize  = Size(netdev.FullSize)
+	SmallSize = Size(netdev.SmallSize)
+)
+
+// A Kernel is the eBPF datapath. It leaves what it cannot handle to the Receivers of OpenPunts.
+// It is safe for concurrent use.
+type Kernel struct{ inner *netdev.Kernel }
+
+// LoadKernel loads the datapath, or says why this process cannot.
+func LoadKernel() (*Kernel, error) { return FullSize.LoadKernel() }
 
 // LoadKernel is the function [LoadKernel] at this size.
 func (s Size) LoadKernel() (*Kernel, error) {
-	if version, err := features.LinuxVersionCode(); err == nil && version < oldestKernel {
-		return nil, fmt.Errorf("the kernel datapath needs Linux 6.6, and this is %d.%d", version>>16, version>>8&0xff)
-	}
-	k := &Kernel{
-		size: s, offers: make(chan offer, offerQueue), retiredSome: make(chan struct{}, 1), done: make(chan struct{}),
-		members:  map[fib.Flow]bool{},
-		lans:     map[int]bool{},
-		unstored: map[fib.Flow]bool{},
-		rules:    rulings{},
-
-		adjacencySlots: newSpareSlots(bpfLimitADJACENCY_SLOTS),
-		repairSlots:    newSpareSlots(bpfLimitREPAIR_SLOTS),
-		retiredSlots:   map[*spareSlots]uint64{},
-		floodSlots:     newSpareSlots(bpfLimitFLOOD_SLOTS),
-		maskSlots:      newSpareSlots(bpfLimitRANGE_MASK_SLOTS),
-	}
-	if err := k.load(); errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) && !mayComparePointers() {
-		return nil, errors.New("loading eBPF needs root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace")
-	} else if err != nil {
-		return nil, fmt.Errorf("load eBPF: %w", err)
-	}
-	k.workers.Go(k.installOffers)
-	k.workers.Go(k.freeRetired)
-	return k, nil
-}
-
-// mayComparePointers tells a missing privilege from a fault in the program: the verifier refuses both alike.
-func mayComparePointers() bool {
-	var sets [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
-	effective := uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
-	return err != nil || effective&(1<<unix.CAP_PERFMON|1<<unix.CAP_SYS_ADMIN) != 0
-}
-
-// datapathSpec returns the programs and maps, with their constants and sizes set.
-func datapathSpec() (*ebpf.CollectionSpec, error) {
-	spec, err := loadBpf()
+	inner, err := netdev.Size(s).LoadKernel()
 	if err != nil {
 		return nil, err
 	}
-	for name, drop := range map[string]fib.Drop{
-		bpfVarDropMalformedPacket: fib.DropMalformedPacket,
-		bpfVarDropMrhFromCustomer: fib.DropMRHFromCustomer,
-		bpfVarDropMalformedHeader: fib.DropMalformedHeader,
-		bpfVarDropBadPluginAnswer: fib.DropBadPluginAnswer,
-		bpfVarDropNoTree:          fib.DropNoTree,
-		bpfVarDropNoReceiver:      fib.DropNoReceiver,
-		bpfVarDropNoNiftEntry:     fib.DropNoNIFTEntry,
-		bpfVarDropLinkDown:        fib.DropLinkDown,
-		bpfVarDropTooBig:          fib.DropTooBig,
-		bpfVarDropSendFailed:      fib.DropSendFailed,
-		bpfVarDropFromLanPeer:     fib.DropFromLANPeer,
-		bpfVarDropLanStandby:      fib.DropLANStandby,
-		bpfVarDropCongestion:      fib.DropCongestion,
-		bpfVarDropBoundary:        fib.DropBoundary,
-	} {
-		if err := spec.Variables[name].Set(drop); err != nil {
-			return nil, err
-		}
-	}
-	cpus, err := ebpf.PossibleCPU()
-	spec.Maps[bpfMapCounters].MaxEntries, spec.Maps[bpfMapWorkspace].MaxEntries = uint32(cpus), uint32(cpus)
-	return spec, err
-}
-
-func (k *Kernel) load() error {
-	_ = rlimit.RemoveMemlock() // if it matters, loading says so
-	spec, err := datapathSpec()
-	if err != nil {
-		return err
-	}
-	k.size.scaleMaps(spec)
-	if err := spec.LoadAndAssign(&k.objects, nil); err != nil {
-		return err
-	}
-	k.memory = listMemory{table: k.objects.Chunks, spec: spec.Maps[bpfMapChunks].InnerMap, mappings: &k.mappings}
-	if err := k.mapMemory(); err != nil {
-		k.unload()
-		return err
-	}
-	return nil
-}
-
-func (k *Kernel) mapMemory() error {
-	shared, err := mapArray[bpfShared](&k.mappings, k.objects.Shared)
-	if err != nil {
-		return err
-	}
-	k.shared = &shared[0]
-	if k.counters, err = mapArray[bpfCounters](&k.mappings, k.objects.Counters); err != nil {
-		return err
-	}
-	return k.memory.grow() // it waits for an RCU grace period, which the first stream should not
-}
-
-func (k *Kernel) unload() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.shared, k.counters = nil, nil
-	k.mappings.close()
-	for _, l := range k.forwarders {
-		_ = l.Tables.Close()
-	}
-	_ = k.objects.Close()
+	return &Kernel{inner}, nil
 }
 
 // Close releases the datapath. Its Hooks must be closed too, or it runs on.
-func (k *Kernel) Close() {
-	close(k.done)
-	k.workers.Wait()
-	k.unload()
+func (k *Kernel) Close() { k.inner.Close() }
+
+// Attach makes a hook run the present program of the datapath.
+func (k *Kernel) Attach(h *Hook, customer bool) error { return k.inner.Attach(h.inner, customer) }
+
+// StartHeartbeat tells the datapath that this process lives, until stop is called. After limit without
+// it, the datapath leaves all frames alone. lansChanged yields if it has undone SetLAN or SetLANFlow.
+func (k *Kernel) StartHeartbeat(limit time.Duration) (lansChanged <-chan struct{}, stop func()) {
+	return k.inner.StartHeartbeat(limit)
 }
 
-var errClosed = errors.New("the datapath is closed")
+// SetClaim says which packets are the datapath's.
+func (k *Kernel) SetClaim(c Claim) error { return k.inner.SetClaim(netdev.Claim(c)) }
 
-// checkPort says why a port's memory cannot be used. The caller holds mu.
-func (k *Kernel) checkPort(port fib.Port) error {
-	switch {
-	case k.shared == nil:
-		return errClosed
-	case int(port) >= MaxPorts:
-		return fmt.Errorf("there are only %d ports", MaxPorts)
-	}
-	return nil
-}
-
-// Attach makes a hook run the datapath. It does nothing if the hook runs the present program
-// already.
-func (k *Kernel) Attach(h *Hook, customer bool) error {
-	k.mu.Lock()
-	program := k.objects.FromCore
-	if customer {
-		program = k.objects.FromCustomer
-	}
-	k.mu.Unlock()
-	return h.run(program)
-}
-
-// SetAdjacency says how to send on a port. Replication lists name ports, so they outlive
-// a change of route or MAC address. Each copy is sent wholly by the old adjacency or wholly by the new.
+// SetAdjacency says how to send on a port.
 func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if err := k.checkPort(port); err != nil {
-		return fmt.Errorf("set port %d: %w", port, err)
-	}
-	entry := bpfAdjacency{
-		Address: words(a.Destination), DestinationMac: a.DestinationMAC, SourceMac: a.SourceMAC,
-		Ifindex: uint32(a.Ifindex), Mtu: uint32(a.MTU), Encapsulation: uint32(a.Encapsulation), Drop: uint32(a.Drop),
-		IngressMtu: uint32(max(a.MTU-a.Reserved, 0)), Repair: k.shared.Adjacencies[k.shared.AdjacencySlots[port]].Repair,
-	}
-	k.storeAdjacency(port, entry)
-	return nil
+	return k.inner.SetAdjacency(port, netdev.Adjacency(a))
 }
 
-// storeAdjacency replaces a port's adjacency in one step. The caller holds mu.
-func (k *Kernel) storeAdjacency(port fib.Port, entry bpfAdjacency) {
-	entry.MrhMtu = 0
-	if entry.Drop == uint32(fib.NoDrop) && entry.Encapsulation == uint32(fib.EncapMRH) && entry.Repair == 0 {
-		entry.MrhMtu = entry.Mtu
-	}
-	slot := k.adjacencySlots.take()
-	k.shared.Adjacencies[slot] = entry
-	k.publish(&k.adjacencySlots, &k.shared.AdjacencySlots[port], slot)
+// SetRepair sends a link's copies along a backup path. The zero Copy ends that.
+func (k *Kernel) SetRepair(link fib.Port, repair fib.Copy) error {
+	return k.inner.SetRepair(link, repair)
 }
 
-// storeOwnAddress makes the first of a Claim's addresses, if any, the node's own. The caller holds mu.
-func (k *Kernel) storeOwnAddress(addresses []netip.Addr) {
-	var entry bpfAdjacency
-	if len(addresses) > 0 {
-		entry.Address = words(addresses[0])
+// SetForwarders replaces the kernel forwarders, and returns why it refused any. A new program takes
+// effect once Attach is called again for each core device, which must be before the next call.
+func (k *Kernel) SetForwarders(wanted []*Forwarder) (refused map[uint8]error) {
+	inner := make([]*netdev.Forwarder, len(wanted))
+	for i, f := range wanted {
+		inner[i] = (*netdev.Forwarder)(f)
 	}
-	k.storeAdjacency(fib.Port(bpfLimitOWN_PORT), entry)
+	return k.inner.SetForwarders(inner)
 }
+
+// SetCacheSize bounds the decisions that are taken from now on.
+func (k *Kernel) SetCacheSize(n int) { k.inner.SetCacheSize(n) }
+
+// Offer asks the kernel to take over a header whose decision Fits. It may decline.
+func (k *Kernel) Offer(header []byte, d fib.Decision) { k.inner.Offer(header, d) }
+
+// Forget drops every decision of a routing type.
+func (k *Kernel) Forget(routingType uint8) { k.inner.Forget(routingType) }
+
+// SetRange makes the kernel send these copies for each datagram that matches a range.
+func (k *Kernel) SetRange(r fib.Range, copies []fib.Copy) error { return k.inner.SetRange(r, copies) }
+
+// PuntRange leaves a range's datagrams to user space.
+func (k *Kernel) PuntRange(r fib.Range) error { return k.inner.PuntRange(r) }
+
+// DeleteRange undoes SetRange or PuntRange.
+func (k *Kernel) DeleteRange(r fib.Range) { k.inner.DeleteRange(r) }
+
+// EnteredRange returns the datagrams that the kernel sent into a range's tree.
+func (k *Kernel) EnteredRange(r fib.Range) Traffic { return Traffic(k.inner.EnteredRange(r)) }
+
+// SetTree is SetRange for one flow.
+func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error { return k.SetRange(f.Range(), copies) }
+
+// DeleteTree undoes SetTree.
+func (k *Kernel) DeleteTree(f fib.Flow) { k.DeleteRange(f.Range()) }
+
+// Entered is EnteredRange for one flow.
+func (k *Kernel) Entered(f fib.Flow) Traffic { return k.EnteredRange(f.Range()) }
 
 // SetFlood names the customer ports that get the flows without receivers of their own.
-func (k *Kernel) SetFlood(ports []fib.Port) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if list := outgoingList(ports); list != k.shared.Floods[k.shared.FloodSlot] {
-		slot := k.floodSlots.take()
-		k.shared.Floods[slot] = list
-		k.publish(&k.floodSlots, &k.shared.FloodSlot, slot)
-	}
-}
+func (k *Kernel) SetFlood(ports []fib.Port) { k.inner.SetFlood(ports) }
 
-// SetReceivers names all the customer ports that get a flow. While the kernel
-// lacks the room for some flow, it leaves all delivery to user space.
-func (k *Kernel) SetReceivers(f fib.Flow, ports []fib.Port) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.members[f], k.unstored[f] = true, true
-	if k.objects.Members.Put(flowKey(f), outgoingList(ports)) == nil {
-		delete(k.unstored, f)
-	}
-	k.countMembers()
-}
+// SetReceivers names all the customer ports that get a flow.
+func (k *Kernel) SetReceivers(f fib.Flow, ports []fib.Port) { k.inner.SetReceivers(f, ports) }
 
 // DeleteReceivers undoes SetReceivers.
-func (k *Kernel) DeleteReceivers(f fib.Flow) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	_ = k.objects.Members.Delete(flowKey(f)) // absent if there was no room
-	delete(k.members, f)
-	delete(k.unstored, f)
-	k.countMembers()
-}
+func (k *Kernel) DeleteReceivers(f fib.Flow) { k.inner.DeleteReceivers(f) }
 
-func (k *Kernel) countMembers() {
-	atomic.StoreUint32(&k.shared.Members, uint32(len(k.members)))
-	atomic.StoreUint32(&k.shared.Unstored, uint32(len(k.unstored)))
-}
-
-// MaxReceivers is the most customer ports that the kernel delivers one packet to.
-const MaxReceivers = 64
-
-func outgoingList(ports []fib.Port) bpfOutgoing {
-	list := bpfOutgoing{Count: uint16(len(ports))}
-	for i, p := range ports[:min(len(ports), MaxReceivers)] {
-		list.Ports[i] = uint16(p)
+// SetCustomerRules replaces the rules of all customer devices, which it takes by index.
+func (k *Kernel) SetCustomerRules(byDevice map[int]CustomerRules) error {
+	inner := map[int]netdev.CustomerRules{}
+	for ifindex, r := range byDevice {
+		inner[ifindex] = netdev.CustomerRules{Send: netdev.Limit(r.Send), Join: netdev.Limit(r.Join), AcceptTTL1: r.AcceptTTL1}
 	}
-	return list
+	return k.inner.SetCustomerRules(inner)
 }
 
-// words returns an address as the program stores it: in network byte order.
-func words(a netip.Addr) [2]uint64 {
-	b := a.As16()
-	return [2]uint64{binary.NativeEndian.Uint64(b[:]), binary.NativeEndian.Uint64(b[8:])}
+// SetLAN says that a customer device has elections. Multicast from the peers is then dropped, and a flow
+// that SetLANFlow has not named is punted. An outbound copy comes with a destination MAC address of zero.
+func (k *Kernel) SetLAN(ifindex int, peers []MAC) error { return k.inner.SetLAN(ifindex, peers) }
+
+// DeleteLAN undoes SetLAN.
+func (k *Kernel) DeleteLAN(ifindex int) { k.inner.DeleteLAN(ifindex) }
+
+// SetSpeaker has the datapath handle a device's hellos, from a MAC address, while the heartbeat is late.
+func (k *Kernel) SetSpeaker(ifindex int, mac MAC) error { return k.inner.SetSpeaker(ifindex, mac) }
+
+// DeleteSpeaker undoes SetSpeaker.
+func (k *Kernel) DeleteSpeaker(ifindex int) { k.inner.DeleteSpeaker(ifindex) }
+
+// SetLANFlow says whether this router forwards a flow. Egresses are those of an inbound flow's claim.
+func (k *Kernel) SetLANFlow(f LANFlow, forwards bool, egresses uint64) {
+	k.inner.SetLANFlow(netdev.LANFlow(f), forwards, egresses)
 }
 
-// flowKey returns a struct flow.
-func flowKey(f fib.Flow) []byte {
-	source, group := f.Source.As16(), f.Group.As16()
-	return append(source[:], group[:]...)
+// DeleteLANFlow undoes SetLANFlow.
+func (k *Kernel) DeleteLANFlow(f LANFlow) { k.inner.DeleteLANFlow(netdev.LANFlow(f)) }
+
+// LANFlowPackets returns about how many packets the kernel has seen since SetLANFlow.
+func (k *Kernel) LANFlowPackets(f LANFlow) uint64 { return k.inner.LANFlowPackets(netdev.LANFlow(f)) }
+
+// Totals reads the datapath's counters.
+func (k *Kernel) Totals() (Totals, error) {
+	totals, err := k.inner.Totals()
+	return Totals(totals), err
 }
+
+// Sent reads a port's counters.
+func (k *Kernel) Sent(port fib.Port) (Traffic, error) {
+	sent, err := k.inner.Sent(port)
+	return Traffic(sent), err
+}
+
+// Repaired counts the copies for a link that were sent as SetRepair said.
+func (k *Kernel) Repaired(link fib.Port) (packets uint64) { return k.inner.Repaired(link) }
+
+// FlowCounts calls f with the traffic of each flow that the kernel has met and not forgotten.
+func (k *Kernel) FlowCounts(f func(FlowEnd, Traffic)) error {
+	return k.inner.FlowCounts(func(end netdev.FlowEnd, t netdev.Traffic) { f(FlowEnd(end), Traffic(t)) })
+}
+
+// ForgetFlow frees the room of a flow's counts.
+func (k *Kernel) ForgetFlow(f FlowEnd) { k.inner.ForgetFlow(netdev.FlowEnd(f)) }

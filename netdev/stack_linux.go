@@ -1,12 +1,10 @@
 package netdev
 
 import (
-	"errors"
-	"fmt"
+	"context"
 	"net/netip"
 
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // A Device is a Linux network device.
@@ -21,117 +19,129 @@ type Device struct {
 	Addresses []netip.Addr
 }
 
-// A Gateway is where a packet is handed over: an address on a device's link.
-type Gateway struct {
-	Ifindex int
-	Address netip.Addr
-}
+type (
+	// A Gateway is where a packet is handed over: an address on a device's link.
+	Gateway netdev.Gateway
+	// A Neighbor is an entry of the kernel's neighbor table.
+	Neighbor netdev.Neighbor
+	// An OnLinkQuery asks which machine on a device's link has an address.
+	OnLinkQuery netdev.OnLinkQuery
+)
 
-// A Neighbor is an entry of the kernel's neighbor table.
-type Neighbor struct {
-	MAC      MAC
-	Resolved bool
-	// Failed is true if the last attempt to resolve it got no answer.
-	Failed bool
-	// Tended is true if the entry is fresh, static, or being checked already.
-	Tended bool
-}
+var (
+	// ErrNoRoute is the kernel's answer that an address cannot be reached.
+	ErrNoRoute = netdev.ErrNoRoute
+	// ErrNoAnswer says that no machine answered an OnLinkQuery in time.
+	ErrNoAnswer = netdev.ErrNoAnswer
+)
 
 // A Stack asks the kernel's network stack what it knows.
-type Stack struct {
-	netlink *netlink.Handle
-}
+type Stack struct{ inner *netdev.Stack }
 
 // OpenStack connects to the stack of the current network namespace.
 func OpenStack() (*Stack, error) {
-	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	inner, err := netdev.OpenStack()
 	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
+		return nil, err
 	}
-	return &Stack{h}, nil
+	return &Stack{inner}, nil
 }
 
 // Close releases the connection.
-func (s *Stack) Close() { s.netlink.Close() }
-
-// dump repeats a listing that a concurrent change interrupted.
-func dump[T any](what string, list func() ([]T, error)) ([]T, error) {
-	for attempt := 1; ; attempt++ {
-		items, err := list()
-		if err == nil {
-			return items, nil
-		}
-		if !errors.Is(err, netlink.ErrDumpInterrupted) || attempt == 10 {
-			return nil, fmt.Errorf("list %s: %w", what, err)
-		}
-	}
-}
+func (s *Stack) Close() { s.inner.Close() }
 
 // Devices returns every device by name.
 func (s *Stack) Devices() (map[string]Device, error) {
-	links, err := dump("devices", s.netlink.LinkList)
+	all, err := s.inner.Devices()
 	if err != nil {
 		return nil, err
 	}
-	addrs, err := dump("addresses", func() ([]netlink.Addr, error) { return s.netlink.AddrList(nil, unix.AF_UNSPEC) })
-	if err != nil {
-		return nil, err
-	}
-	addresses := map[int][]netip.Addr{}
-	for _, a := range addrs {
-		if address, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&unix.IFA_F_TENTATIVE == 0 {
-			addresses[a.LinkIndex] = append(addresses[a.LinkIndex], address.Unmap())
-		}
-	}
-	devices := make(map[string]Device, len(links))
-	for _, link := range links {
-		const running = unix.IFF_UP | unix.IFF_LOWER_UP
-		a := link.Attrs()
-		d := Device{
-			Name: a.Name, Index: a.Index, MTU: a.MTU, Ethernet: a.EncapType == "ether",
-			Up: a.RawFlags&running == running, Addresses: addresses[a.Index],
-		}
-		copy(d.MAC[:], a.HardwareAddr)
-		devices[d.Name] = d
+	devices := make(map[string]Device, len(all))
+	for name, d := range all {
+		devices[name] = Device{d.Name, d.Index, d.MTU, d.Ethernet, d.MAC, d.Up, d.Addresses}
 	}
 	return devices, nil
 }
 
 // Neighbors returns the IPv6 neighbor table.
 func (s *Stack) Neighbors() (map[Gateway]Neighbor, error) {
-	entries, err := dump("neighbors", func() ([]netlink.Neigh, error) { return s.netlink.NeighList(0, unix.AF_INET6) })
+	all, err := s.inner.Neighbors()
 	if err != nil {
 		return nil, err
 	}
-	table := make(map[Gateway]Neighbor, len(entries))
-	for _, e := range entries {
-		address, _ := netip.AddrFromSlice(e.IP)
-		n := Neighbor{
-			Failed: e.State == netlink.NUD_FAILED,
-			Tended: e.State&^(netlink.NUD_STALE|netlink.NUD_FAILED) != 0,
-		}
-		n.Resolved = copy(n.MAC[:], e.HardwareAddr) == len(n.MAC)
-		table[Gateway{e.LinkIndex, address}] = n
+	neighbors := make(map[Gateway]Neighbor, len(all))
+	for g, n := range all {
+		neighbors[Gateway(g)] = Neighbor(n)
 	}
-	return table, nil
+	return neighbors, nil
 }
+
+func gateway(g netdev.Gateway, err error) (Gateway, error) { return Gateway(g), err }
 
 // Solicit has the kernel resolve or re-check a gateway, as sending to it would.
-// Our packets bypass the stack, which otherwise would never do so.
-func (s *Stack) Solicit(g Gateway) error {
-	return s.netlink.NeighSet(&netlink.Neigh{
-		LinkIndex: g.Ifindex, Family: unix.AF_INET6, IP: g.Address.AsSlice(), Flags: netlink.NTF_USE,
-	})
+func (s *Stack) Solicit(g Gateway) error { return s.inner.Solicit(netdev.Gateway(g)) }
+
+// Probe has the kernel check a resolved gateway at once, however lately it answered.
+func (s *Stack) Probe(g Gateway) error { return s.inner.Probe(netdev.Gateway(g)) }
+
+// FindOnLink returns the link-local address of the machine that has the target address on any of
+// its devices. It waits until ctx ends.
+func (s *Stack) FindOnLink(ctx context.Context, q OnLinkQuery) (Gateway, error) {
+	return gateway(s.inner.FindOnLink(ctx, netdev.OnLinkQuery(q)))
 }
 
-// Probe has the kernel check a resolved gateway at once, however lately it answered. A static entry stays as it is.
-func (s *Stack) Probe(g Gateway) error {
-	entries, err := dump("neighbors", func() ([]netlink.Neigh, error) { return s.netlink.NeighList(g.Ifindex, unix.AF_INET6) })
-	for _, e := range entries {
-		if e.IP.Equal(g.Address.AsSlice()) && e.State&(netlink.NUD_REACHABLE|netlink.NUD_STALE|netlink.NUD_DELAY) != 0 {
-			e.State = netlink.NUD_PROBE
-			return s.netlink.NeighSet(&e)
-		}
-	}
-	return err
+// LookupRoute returns the kernel's gateway toward an IPv6 address, through one device if ifindex is not zero.
+func (s *Stack) LookupRoute(to netip.Addr, ifindex int) (Gateway, error) {
+	return gateway(s.inner.LookupRoute(to, ifindex))
 }
+
+// LookupPrefix returns the prefix length and the metric of the route that LookupRoute follows.
+func (s *Stack) LookupPrefix(to netip.Addr, ifindex int) (bits, metric int, err error) {
+	return s.inner.LookupPrefix(to, ifindex)
+}
+
+// LookupBestRoute returns the gateway of the route that the kernel would choose if only these devices existed.
+func (s *Stack) LookupBestRoute(to netip.Addr, devices []int) (Gateway, error) {
+	return gateway(s.inner.LookupBestRoute(to, devices))
+}
+
+// Route is LookupRoute for a caller that takes a failed lookup for no route.
+func (s *Stack) Route(to netip.Addr, ifindex int) (Gateway, bool) {
+	g, err := s.LookupRoute(to, ifindex)
+	return g, err == nil
+}
+
+// BestRoute is LookupBestRoute for a caller that takes a failed lookup for no route.
+func (s *Stack) BestRoute(to netip.Addr, devices []int) (Gateway, bool) {
+	g, err := s.LookupBestRoute(to, devices)
+	return g, err == nil
+}
+
+// A Watcher notices changes of devices, addresses, IPv6 neighbors, and all that an IPv6 route
+// lookup depends on. It says only that something changed.
+type Watcher struct{ inner *netdev.Watcher }
+
+// OpenWatcher starts watching the current network namespace.
+func OpenWatcher() (*Watcher, error) { return OpenReportingWatcher(func(error) {}) }
+
+// OpenReportingWatcher is OpenWatcher with a function that is told of each failure to read events.
+func OpenReportingWatcher(onError func(error)) (*Watcher, error) {
+	inner, err := netdev.OpenWatcher(onError)
+	if err != nil {
+		return nil, err
+	}
+	return &Watcher{inner}, nil
+}
+
+// Focus names the devices in use, by index. From then on only the neighbors of the core devices
+// count, and only a change of a named device skips the limit on the rate of changes.
+func (w *Watcher) Focus(core, customer []int) { w.inner.Focus(core, customer) }
+
+// OnDeviceDown names a quick function to call with each device that loses its carrier or goes away.
+func (w *Watcher) OnDeviceDown(f func(ifindex int)) { w.inner.OnDeviceDown(f) }
+
+// Changes yields once for any number of changes, and is closed after Close.
+func (w *Watcher) Changes() <-chan struct{} { return w.inner.Changes() }
+
+// Close stops the Watcher.
+func (w *Watcher) Close() { w.inner.Close() }

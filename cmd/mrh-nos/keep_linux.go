@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node"
 	"github.com/mrh-nos/mrh-nos/internal/node/local"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // A shorter limit would stop the datapath of a daemon that is merely busy.

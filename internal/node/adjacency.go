@@ -12,10 +12,10 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // An adjacencyTable says how to send on each port: by which device, and to which MAC address.

@@ -15,9 +15,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
-	"github.com/mrh-nos/mrh-nos/netdev"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // These are the parts of a node that need privileges. Unit tests have them in memory.

@@ -10,9 +10,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // A linkSession says where a link's BFD session runs, or why none does. It is zero without BFD.

@@ -11,8 +11,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
-	"github.com/mrh-nos/mrh-nos/netdev"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 

@@ -17,10 +17,10 @@ import (
 	gnmiserver "github.com/mrh-nos/mrh-nos/internal/gnmi/server"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
-	"github.com/mrh-nos/mrh-nos/netdev"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/local"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // withLocalInterface returns a configuration whose interfaces include the local one, so that the

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // With Options.LowMemory a node forwards the same packets in less memory, and starts sooner. Its

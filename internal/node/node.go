@@ -25,12 +25,12 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/store"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // Options are the settings that gNMI cannot change.
@@ -194,7 +194,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 	defer stack.Close()
 	n.stack = stack
 	// Watching starts first, so that no change slips between reading and watching.
-	watcher, err := netdev.OpenReportingWatcher(func(err error) {
+	watcher, err := netdev.OpenWatcher(func(err error) {
 		n.log.Error("may have missed a change in the kernel; reading its tables again", "error", err)
 	})
 	if err != nil {

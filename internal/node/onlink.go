@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 const (

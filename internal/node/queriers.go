@@ -10,8 +10,8 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // A querier belongs to one device: a device that is created again gets a new querier.

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 const (
@@ -96,7 +96,7 @@ func (n *node) removeStaleHooks() {
 		n.log.Warn("cannot look for the hooks of an earlier node", "error", err)
 	}
 	for _, device := range devices {
-		if netdev.RemoveStaleHook(device.Index) {
+		if removed, _ := netdev.ClearDevice(device.Index); removed { // it refuses a device that a node holds
 			n.log.Info("removed the hook of an earlier node", "interface", device.Name)
 		}
 	}

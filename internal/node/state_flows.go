@@ -8,7 +8,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 func flowDirection(end netdev.FlowEnd) gen.E_Mrh_FlowDirection {

@@ -9,8 +9,8 @@ import (
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 var (

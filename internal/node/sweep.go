@@ -9,9 +9,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 const sweepInterval = time.Second

@@ -233,7 +233,7 @@ func plus(flags ...string) func([]string) []string {
 // buildWithOtherMaps returns a binary whose eBPF maps differ in size from this source's.
 func buildWithOtherMaps(t *testing.T) string {
 	t.Helper()
-	loader := testenv.Path("netdev/bpf_bpfel.go")
+	loader := testenv.Path("internal/netdev/bpf_bpfel.go")
 	before, after, found := strings.Cut(expect.File(t, loader), "return spec, err")
 	expect.Named(t, "the loader returns a spec", found, true)
 	changed := harness.File(t, "loader.go", before+`shared := spec.Maps["shared"]

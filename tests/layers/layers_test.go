@@ -27,6 +27,7 @@ var layers = [][]string{
 	{"internal/gnmi"},
 	{"internal/mrh"},
 	{"netdev"},
+	{"internal/netdev"},
 	{"fib"},
 	{"plugins"},
 	{"internal/base"},

@@ -59,12 +59,15 @@ func Race() bool {
 
 // Build builds the program in a directory of the repository, and puts it at an
 // absolute path, in one step. Flags are those of "go build".
-func Build(source, path string, flags ...string) error {
+func Build(source, path string, flags ...string) error { return BuildIn(Path(source), path, flags...) }
+
+// BuildIn is Build for any directory.
+func BuildIn(source, path string, flags ...string) error {
 	// Unlike "go build", "go run" keeps linked programs in the build cache, so all
 	// packages and runs share one link. Here it copies the program instead of running
 	// it. -s=false keeps the symbols, which profilers need.
 	cmd := Go(slices.Concat([]string{"run", "-exec", "cp", "-ldflags=-w -s=false", fmt.Sprint("-race=", Race())}, flags, []string{".", path + ".new"})...)
-	cmd.Dir = Path(source)
+	cmd.Dir = source
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("build %s: %w\n%s", source, err, out)
 	}

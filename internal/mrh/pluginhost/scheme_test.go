@@ -164,7 +164,7 @@ func TestForwardersStandSideBySideUntilClosed(t *testing.T) {
 }
 
 func TestAPluginImportsNothingOfTheNode(t *testing.T) {
-	node := []string{"openconfig", "netlink", "mrh-nos/netdev", "mrh-nos/internal/mrh/pluginhost"}
+	node := []string{"openconfig", "netlink", "mrh-nos/internal/netdev", "mrh-nos/internal/mrh/pluginhost"}
 	// Only a plugin's tests load its kernel forwarder. Package bundled imports what its executable does.
 	for packages, banned := range map[string][]string{"./plugins/...": node, "./internal/mrh/bundled": {"cilium/ebpf"}} {
 		out := string(expect.Value(testenv.Go("list", "-deps", packages).Output())(t))

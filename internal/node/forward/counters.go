@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // icmpPort is where ICMP errors are counted.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // refusingTables answers each write with its refusal, and lists the writes.

@@ -7,7 +7,7 @@ import (
 	"errors"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // kernelTables is the methods of netdev.Kernel that a kernelRecord writes with.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // These methods copy a LAN's present state to the kernel datapath, if there is one.

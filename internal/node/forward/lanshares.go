@@ -5,8 +5,8 @@ package forward
 import (
 	"net/netip"
 
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // One sender gets only this much of a LAN's flows and held bytes, so that others have room.

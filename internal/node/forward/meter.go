@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // A meter counts each flow at the two ends of its tree. User space counts its packets here,

@@ -5,7 +5,7 @@ package forward
 import (
 	"time"
 
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // postponedHooks reserves devices, and attaches to none.

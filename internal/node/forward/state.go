@@ -12,8 +12,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
-	"github.com/mrh-nos/mrh-nos/netdev"
 )
 
 // State is all that an Engine forwards by, but for group membership.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // greetInterval limits how often new peers, which may be forged, can draw all the claims.

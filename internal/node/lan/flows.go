@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // preemptAfter is for how many hellos in a row a standby's tree must reach more than the

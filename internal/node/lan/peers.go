@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // MaxClaims bounds those of one peer. It still claims an idle flow whose room it has given to another.

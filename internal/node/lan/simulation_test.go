@@ -10,7 +10,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
-	"github.com/mrh-nos/mrh-nos/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 var (

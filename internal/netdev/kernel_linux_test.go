@@ -43,7 +43,7 @@ func adjacencyOf(port fib.Port) Adjacency {
 
 func testKernel(t *testing.T, cacheSize int) *Kernel {
 	testenv.Root(t)
-	k, err := LoadKernel()
+	k, err := FullSize.LoadKernel()
 	expect.NoError(t, err)
 	t.Cleanup(k.Close)
 	k.SetCacheSize(cacheSize)

@@ -1,7 +1,7 @@
 // Asking a scheme's kernel forwarder, and checking its answer as package fib checks a plugin's.
 #pragma once
 
-#include "../../plugins/sdk/bpf/mrh.h"
+#include "../../../plugins/sdk/bpf/mrh.h"
 #include "replicate.h"
 
 enum forwarder_limit {

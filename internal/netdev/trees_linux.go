@@ -27,9 +27,6 @@ type treeEntry struct {
 	block
 }
 
-// SetTree is SetRange for one flow.
-func (k *Kernel) SetTree(f fib.Flow, copies []fib.Copy) error { return k.SetRange(f.Range(), copies) }
-
 // SetRange makes the kernel send these copies for each datagram that matches a range, as in
 // a fib.RangeTable, or leave those to user space if the copies do not fit. Every datagram
 // takes either the old copies or the new ones.
@@ -116,9 +113,6 @@ func rangeKey(r fib.Range) []byte {
 	return binary.NativeEndian.AppendUint64(flowKey(fib.Flow{Source: r.Source.Addr(), Group: r.Group.Addr()}), lengthsWord(r.Lengths()))
 }
 
-// DeleteTree undoes SetTree.
-func (k *Kernel) DeleteTree(f fib.Flow) { k.DeleteRange(f.Range()) }
-
 // DeleteRange undoes SetRange or PuntRange.
 func (k *Kernel) DeleteRange(r fib.Range) {
 	k.mu.Lock()
@@ -131,9 +125,6 @@ func (k *Kernel) DeleteRange(r fib.Range) {
 		k.trees.pool.put(e.slot)
 	}
 }
-
-// Entered is EnteredRange for one flow.
-func (k *Kernel) Entered(f fib.Flow) Traffic { return k.EnteredRange(f.Range()) }
 
 // EnteredRange returns the datagrams that the kernel sent into a range's tree.
 func (k *Kernel) EnteredRange(r fib.Range) Traffic {

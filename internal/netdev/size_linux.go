@@ -8,23 +8,12 @@ import (
 type Size uint8
 
 const (
-	// FullSize is that of [LoadKernel], [OpenTap] and [OpenPunts].
+	// FullSize is for a machine with one node.
 	FullSize Size = iota
 	// SmallSize is for a machine that runs many nodes. Its receive rings hold an eighth of the frames.
 	// It has room for a sixteenth of the joined flows and elected flows, and leaves the others to user space.
 	SmallSize
 )
-
-// LoadKernel loads the datapath, or says why this process cannot.
-func LoadKernel() (*Kernel, error) { return FullSize.LoadKernel() }
-
-// OpenTap returns a Receiver that sees frames ahead of the tc hooks, on the
-// devices that Watch names. It is the input of the socket datapath.
-func OpenTap() (*Receiver, error) { return FullSize.OpenTap() }
-
-// OpenPunts returns the Receivers of what the kernel datapath leaves to user
-// space. Unlike a tap, they cost the frames that stay in the kernel nothing.
-func OpenPunts() ([]*Receiver, error) { return FullSize.OpenPunts() }
 
 func (s Size) ringSlots(full int) int {
 	if s == SmallSize {

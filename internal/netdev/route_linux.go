@@ -75,15 +75,3 @@ func (s *Stack) LookupBestRoute(to netip.Addr, devices []int) (Gateway, error) {
 	}
 	return s.LookupRoute(to, chosen)
 }
-
-// Route is LookupRoute for a caller that takes a failed lookup for no route.
-func (s *Stack) Route(to netip.Addr, ifindex int) (Gateway, bool) {
-	g, err := s.LookupRoute(to, ifindex)
-	return g, err == nil
-}
-
-// BestRoute is LookupBestRoute for a caller that takes a failed lookup for no route.
-func (s *Stack) BestRoute(to netip.Addr, devices []int) (Gateway, bool) {
-	g, err := s.LookupBestRoute(to, devices)
-	return g, err == nil
-}

@@ -45,12 +45,9 @@ type eventSocket interface {
 	SetReadDeadline(time.Time) error
 }
 
-// OpenWatcher starts watching the current network namespace.
-func OpenWatcher() (*Watcher, error) { return OpenReportingWatcher(func(error) {}) }
-
-// OpenReportingWatcher is OpenWatcher with a function that is told of each failure to read
-// events. A Watcher outlasts such a failure, and takes it for a change.
-func OpenReportingWatcher(onError func(error)) (*Watcher, error) {
+// OpenWatcher starts watching the current network namespace. It tells onError of each failure to
+// read events. A Watcher outlasts such a failure, and takes it for a change.
+func OpenWatcher(onError func(error)) (*Watcher, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)

@@ -53,12 +53,13 @@ type Receiver struct {
 	customers map[int]bool
 }
 
-// OpenTap is the function [OpenTap] at this size.
+// OpenTap returns a Receiver that sees frames ahead of the tc hooks, on the devices that Watch names.
 func (s Size) OpenTap() (*Receiver, error) {
 	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), s.ringSlots(tapSlots))
 }
 
-// OpenPunts is the function [OpenPunts] at this size.
+// OpenPunts returns the Receivers of what the kernel datapath leaves to user space. Unlike a
+// tap, they cost the frames that stay in the kernel nothing.
 func (s Size) OpenPunts() ([]*Receiver, error) {
 	var all []*Receiver
 	for protocol, slots := range map[uint16]int{unix.ETH_P_IPV6: ipv6PuntSlots, unix.ETH_P_IP: ipv4PuntSlots} {

@@ -1,0 +1,137 @@
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// A Device is a Linux network device.
+type Device struct {
+	Name     string
+	Index    int
+	MTU      int
+	Ethernet bool
+	MAC      MAC
+	// Up is true if the device is enabled and has a carrier.
+	Up        bool
+	Addresses []netip.Addr
+}
+
+// A Gateway is where a packet is handed over: an address on a device's link.
+type Gateway struct {
+	Ifindex int
+	Address netip.Addr
+}
+
+// A Neighbor is an entry of the kernel's neighbor table.
+type Neighbor struct {
+	MAC      MAC
+	Resolved bool
+	// Failed is true if the last attempt to resolve it got no answer.
+	Failed bool
+	// Tended is true if the entry is fresh, static, or being checked already.
+	Tended bool
+}
+
+// A Stack asks the kernel's network stack what it knows.
+type Stack struct {
+	netlink *netlink.Handle
+}
+
+// OpenStack connects to the stack of the current network namespace.
+func OpenStack() (*Stack, error) {
+	h, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	return &Stack{h}, nil
+}
+
+// Close releases the connection.
+func (s *Stack) Close() { s.netlink.Close() }
+
+// dump repeats a listing that a concurrent change interrupted.
+func dump[T any](what string, list func() ([]T, error)) ([]T, error) {
+	for attempt := 1; ; attempt++ {
+		items, err := list()
+		if err == nil {
+			return items, nil
+		}
+		if !errors.Is(err, netlink.ErrDumpInterrupted) || attempt == 10 {
+			return nil, fmt.Errorf("list %s: %w", what, err)
+		}
+	}
+}
+
+// Devices returns every device by name.
+func (s *Stack) Devices() (map[string]Device, error) {
+	links, err := dump("devices", s.netlink.LinkList)
+	if err != nil {
+		return nil, err
+	}
+	addrs, err := dump("addresses", func() ([]netlink.Addr, error) { return s.netlink.AddrList(nil, unix.AF_UNSPEC) })
+	if err != nil {
+		return nil, err
+	}
+	addresses := map[int][]netip.Addr{}
+	for _, a := range addrs {
+		if address, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&unix.IFA_F_TENTATIVE == 0 {
+			addresses[a.LinkIndex] = append(addresses[a.LinkIndex], address.Unmap())
+		}
+	}
+	devices := make(map[string]Device, len(links))
+	for _, link := range links {
+		const running = unix.IFF_UP | unix.IFF_LOWER_UP
+		a := link.Attrs()
+		d := Device{
+			Name: a.Name, Index: a.Index, MTU: a.MTU, Ethernet: a.EncapType == "ether",
+			Up: a.RawFlags&running == running, Addresses: addresses[a.Index],
+		}
+		copy(d.MAC[:], a.HardwareAddr)
+		devices[d.Name] = d
+	}
+	return devices, nil
+}
+
+// Neighbors returns the IPv6 neighbor table.
+func (s *Stack) Neighbors() (map[Gateway]Neighbor, error) {
+	entries, err := dump("neighbors", func() ([]netlink.Neigh, error) { return s.netlink.NeighList(0, unix.AF_INET6) })
+	if err != nil {
+		return nil, err
+	}
+	table := make(map[Gateway]Neighbor, len(entries))
+	for _, e := range entries {
+		address, _ := netip.AddrFromSlice(e.IP)
+		n := Neighbor{
+			Failed: e.State == netlink.NUD_FAILED,
+			Tended: e.State&^(netlink.NUD_STALE|netlink.NUD_FAILED) != 0,
+		}
+		n.Resolved = copy(n.MAC[:], e.HardwareAddr) == len(n.MAC)
+		table[Gateway{e.LinkIndex, address}] = n
+	}
+	return table, nil
+}
+
+// Solicit has the kernel resolve or re-check a gateway, as sending to it would.
+// Our packets bypass the stack, which otherwise would never do so.
+func (s *Stack) Solicit(g Gateway) error {
+	return s.netlink.NeighSet(&netlink.Neigh{
+		LinkIndex: g.Ifindex, Family: unix.AF_INET6, IP: g.Address.AsSlice(), Flags: netlink.NTF_USE,
+	})
+}
+
+// Probe has the kernel check a resolved gateway at once, however lately it answered. A static entry stays as it is.
+func (s *Stack) Probe(g Gateway) error {
+	entries, err := dump("neighbors", func() ([]netlink.Neigh, error) { return s.netlink.NeighList(g.Ifindex, unix.AF_INET6) })
+	for _, e := range entries {
+		if e.IP.Equal(g.Address.AsSlice()) && e.State&(netlink.NUD_REACHABLE|netlink.NUD_STALE|netlink.NUD_DELAY) != 0 {
+			e.State = netlink.NUD_PROBE
+			return s.netlink.NeighSet(&e)
+		}
+	}
+	return err
+}
