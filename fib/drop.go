@@ -34,6 +34,7 @@ const (
 	DropBoundary
 	DropTooManyFlows
 	DropFlowQueueFull
+	DropLooped
 )
 
 var dropNames = [...]string{
@@ -65,6 +66,7 @@ var dropNames = [...]string{
 	DropBoundary:             "boundary",
 	DropTooManyFlows:         "too-many-flows",
 	DropFlowQueueFull:        "flow-queue-full",
+	DropLooped:               "looped",
 }
 
 // Drops returns every reason.

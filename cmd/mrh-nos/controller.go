@@ -40,6 +40,7 @@ by until the first falls silent.`,
 			if err != nil {
 				return err
 			}
+			defer logging.queue.Flush()
 			return runController(cmd, &targets, args[0], log)
 		},
 	}

@@ -2,14 +2,20 @@ package main
 
 import (
 	"io"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/logqueue"
 )
 
 // logFlags are the flags of the commands that keep running.
 type logFlags struct {
 	format, level string
+	queue         *logqueue.Writer
 }
 
 func (f *logFlags) register(cmd *cobra.Command) {
@@ -17,6 +23,7 @@ func (f *logFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.level, "log-level", "info", "least `level` to log: debug, info, warn or error")
 }
 
+// logger returns a log that never holds up its callers. Flush f.queue before the program ends.
 func (f *logFlags) logger(out io.Writer) (hclog.Logger, error) {
 	level := hclog.LevelFromString(f.level)
 	if level == hclog.NoLevel {
@@ -25,5 +32,7 @@ func (f *logFlags) logger(out io.Writer) (hclog.Logger, error) {
 	if f.format != "text" && f.format != "json" {
 		return nil, usagef("--log-format %q: want text or json", f.format)
 	}
-	return hclog.New(&hclog.LoggerOptions{Output: out, Level: level, JSONFormat: f.format == "json"}), nil
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // or a log that is closed would end the program
+	f.queue = logqueue.New(out)
+	return hclog.New(&hclog.LoggerOptions{Output: f.queue, Level: level, JSONFormat: f.format == "json"}), nil
 }

@@ -47,6 +47,8 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
 			if o.Logger, err = logging.logger(cmd.ErrOrStderr()); err != nil {
 				return err
 			}
+			defer logging.queue.Flush()
+			o.DroppedLogLines = logging.queue.Dropped
 			if err := keep.setOptions(cmd, &o); err != nil {
 				return err
 			}

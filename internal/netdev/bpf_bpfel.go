@@ -28,6 +28,13 @@ type bpfAdjacency struct {
 	_              [8]byte
 }
 
+type bpfBacklog struct {
+	_      structs.HostLayout
+	Key    uint32
+	Frames int32
+	Until  uint64
+}
+
 type bpfBucket uint32
 
 const (
@@ -53,6 +60,16 @@ type bpfCounters struct {
 	Entered  uint64
 	Unlisted uint64
 	_        [48]byte
+}
+
+type bpfCustomer struct {
+	_   structs.HostLayout
+	Mac struct {
+		_     structs.HostLayout
+		Words [3]uint16
+	}
+	SendsHellos uint8
+	HasFilters  uint8
 }
 
 type bpfFlowCount struct {
@@ -123,6 +140,8 @@ const (
 	bpfLimitMAX_FLOWS_OF_SOURCE bpfLimit = 8192
 	bpfLimitSOURCE_HASH_BITS    bpfLimit = 12
 	bpfLimitMAX_DROP_REASONS    bpfLimit = 32
+	bpfLimitSTREAM_BACKLOGS     bpfLimit = 16384
+	bpfLimitSENDER_BACKLOGS     bpfLimit = 1024
 	bpfLimitPUNT_MARK           bpfLimit = 1836214384
 )
 
@@ -207,10 +226,27 @@ type bpfShared struct {
 			Lengths uint64
 		}
 	}
-	FlowsOfSource [4096]uint32
-	Flows         uint32
-	_             [44]byte
+	FlowsOfSource    [4096]uint32
+	Flows            uint32
+	MaxSenderBacklog int32
+	BacklogsUntil    uint64
+	NextLoopReport   uint64
+	StreamBacklogs   [16384]bpfBacklog
+	SenderBacklogs   [1024]bpfBacklog
+	Sightings        [32768]uint64
+	_                [24]byte
 }
+
+type bpfSighting uint32
+
+const (
+	bpfSightingSIGHTING_INDEX_BITS bpfSighting = 15
+	bpfSightingSIGHTING_FIELD_BITS bpfSighting = 12
+	bpfSightingSIGHTING_FIELD_MASK bpfSighting = 4095
+	bpfSightingSIGHTING_TICK_SHIFT bpfSighting = 26
+	bpfSightingSIGHTING_TICKS      bpfSighting = 16
+	bpfSightingFINGERPRINT_WORDS   bpfSighting = 5
+)
 
 type bpfSubject uint32
 
@@ -271,6 +307,7 @@ type bpfWorkspace struct {
 const (
 	bpfMapChunks              = "chunks"
 	bpfMapCounters            = "counters"
+	bpfMapCustomers           = "customers"
 	bpfMapFlows               = "flows"
 	bpfMapLanFlows            = "lan_flows"
 	bpfMapLans                = "lans"
@@ -278,7 +315,6 @@ const (
 	bpfMapMembers             = "members"
 	bpfMapRules               = "rules"
 	bpfMapShared              = "shared"
-	bpfMapSpeakers            = "speakers"
 	bpfMapTargets             = "targets"
 	bpfMapTrees               = "trees"
 	bpfMapWorkspace           = "workspace"
@@ -290,16 +326,20 @@ const (
 	bpfVarDropFromLanPeer     = "drop_from_lan_peer"
 	bpfVarDropLanStandby      = "drop_lan_standby"
 	bpfVarDropLinkDown        = "drop_link_down"
+	bpfVarDropLooped          = "drop_looped"
 	bpfVarDropMalformedHeader = "drop_malformed_header"
 	bpfVarDropMalformedPacket = "drop_malformed_packet"
 	bpfVarDropMrhFromCustomer = "drop_mrh_from_customer"
 	bpfVarDropNoNiftEntry     = "drop_no_nift_entry"
 	bpfVarDropNoReceiver      = "drop_no_receiver"
 	bpfVarDropNoTree          = "drop_no_tree"
+	bpfVarDropReceiveOverflow = "drop_receive_overflow"
 	bpfVarDropSendFailed      = "drop_send_failed"
 	bpfVarDropTooBig          = "drop_too_big"
 	bpfVarHasForwarders       = "has_forwarders"
+	bpfVarIsPreemptible       = "is_preemptible"
 	bpfVarKeepBucket          = "keep_bucket"
+	bpfVarKeepCustomer        = "keep_customer"
 	bpfVarKeepFlowCount       = "keep_flow_count"
 	bpfVarKeepForwarderLimit  = "keep_forwarder_limit"
 	bpfVarKeepLanFlow         = "keep_lan_flow"
@@ -309,6 +349,7 @@ const (
 	bpfVarKeepListFlag        = "keep_list_flag"
 	bpfVarKeepRuling          = "keep_ruling"
 	bpfVarKeepShape           = "keep_shape"
+	bpfVarKeepSighting        = "keep_sighting"
 	bpfVarKeepSubject         = "keep_subject"
 )
 
@@ -364,6 +405,7 @@ type bpfProgramSpecs struct {
 type bpfMapSpecs struct {
 	Chunks         *ebpf.MapSpec `ebpf:"chunks"`
 	Counters       *ebpf.MapSpec `ebpf:"counters"`
+	Customers      *ebpf.MapSpec `ebpf:"customers"`
 	Flows          *ebpf.MapSpec `ebpf:"flows"`
 	LanFlows       *ebpf.MapSpec `ebpf:"lan_flows"`
 	Lans           *ebpf.MapSpec `ebpf:"lans"`
@@ -371,7 +413,6 @@ type bpfMapSpecs struct {
 	Members        *ebpf.MapSpec `ebpf:"members"`
 	Rules          *ebpf.MapSpec `ebpf:"rules"`
 	Shared         *ebpf.MapSpec `ebpf:"shared"`
-	Speakers       *ebpf.MapSpec `ebpf:"speakers"`
 	Targets        *ebpf.MapSpec `ebpf:"targets"`
 	Trees          *ebpf.MapSpec `ebpf:"trees"`
 	Workspace      *ebpf.MapSpec `ebpf:"workspace"`
@@ -387,16 +428,20 @@ type bpfVariableSpecs struct {
 	DropFromLanPeer     *ebpf.VariableSpec `ebpf:"drop_from_lan_peer"`
 	DropLanStandby      *ebpf.VariableSpec `ebpf:"drop_lan_standby"`
 	DropLinkDown        *ebpf.VariableSpec `ebpf:"drop_link_down"`
+	DropLooped          *ebpf.VariableSpec `ebpf:"drop_looped"`
 	DropMalformedHeader *ebpf.VariableSpec `ebpf:"drop_malformed_header"`
 	DropMalformedPacket *ebpf.VariableSpec `ebpf:"drop_malformed_packet"`
 	DropMrhFromCustomer *ebpf.VariableSpec `ebpf:"drop_mrh_from_customer"`
 	DropNoNiftEntry     *ebpf.VariableSpec `ebpf:"drop_no_nift_entry"`
 	DropNoReceiver      *ebpf.VariableSpec `ebpf:"drop_no_receiver"`
 	DropNoTree          *ebpf.VariableSpec `ebpf:"drop_no_tree"`
+	DropReceiveOverflow *ebpf.VariableSpec `ebpf:"drop_receive_overflow"`
 	DropSendFailed      *ebpf.VariableSpec `ebpf:"drop_send_failed"`
 	DropTooBig          *ebpf.VariableSpec `ebpf:"drop_too_big"`
 	HasForwarders       *ebpf.VariableSpec `ebpf:"has_forwarders"`
+	IsPreemptible       *ebpf.VariableSpec `ebpf:"is_preemptible"`
 	KeepBucket          *ebpf.VariableSpec `ebpf:"keep_bucket"`
+	KeepCustomer        *ebpf.VariableSpec `ebpf:"keep_customer"`
 	KeepFlowCount       *ebpf.VariableSpec `ebpf:"keep_flow_count"`
 	KeepForwarderLimit  *ebpf.VariableSpec `ebpf:"keep_forwarder_limit"`
 	KeepLanFlow         *ebpf.VariableSpec `ebpf:"keep_lan_flow"`
@@ -406,6 +451,7 @@ type bpfVariableSpecs struct {
 	KeepListFlag        *ebpf.VariableSpec `ebpf:"keep_list_flag"`
 	KeepRuling          *ebpf.VariableSpec `ebpf:"keep_ruling"`
 	KeepShape           *ebpf.VariableSpec `ebpf:"keep_shape"`
+	KeepSighting        *ebpf.VariableSpec `ebpf:"keep_sighting"`
 	KeepSubject         *ebpf.VariableSpec `ebpf:"keep_subject"`
 }
 
@@ -431,6 +477,7 @@ func (o *bpfObjects) Close() error {
 type bpfMaps struct {
 	Chunks         *ebpf.Map `ebpf:"chunks"`
 	Counters       *ebpf.Map `ebpf:"counters"`
+	Customers      *ebpf.Map `ebpf:"customers"`
 	Flows          *ebpf.Map `ebpf:"flows"`
 	LanFlows       *ebpf.Map `ebpf:"lan_flows"`
 	Lans           *ebpf.Map `ebpf:"lans"`
@@ -438,7 +485,6 @@ type bpfMaps struct {
 	Members        *ebpf.Map `ebpf:"members"`
 	Rules          *ebpf.Map `ebpf:"rules"`
 	Shared         *ebpf.Map `ebpf:"shared"`
-	Speakers       *ebpf.Map `ebpf:"speakers"`
 	Targets        *ebpf.Map `ebpf:"targets"`
 	Trees          *ebpf.Map `ebpf:"trees"`
 	Workspace      *ebpf.Map `ebpf:"workspace"`
@@ -448,6 +494,7 @@ func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Chunks,
 		m.Counters,
+		m.Customers,
 		m.Flows,
 		m.LanFlows,
 		m.Lans,
@@ -455,7 +502,6 @@ func (m *bpfMaps) Close() error {
 		m.Members,
 		m.Rules,
 		m.Shared,
-		m.Speakers,
 		m.Targets,
 		m.Trees,
 		m.Workspace,
@@ -472,16 +518,20 @@ type bpfVariables struct {
 	DropFromLanPeer     *ebpf.Variable `ebpf:"drop_from_lan_peer"`
 	DropLanStandby      *ebpf.Variable `ebpf:"drop_lan_standby"`
 	DropLinkDown        *ebpf.Variable `ebpf:"drop_link_down"`
+	DropLooped          *ebpf.Variable `ebpf:"drop_looped"`
 	DropMalformedHeader *ebpf.Variable `ebpf:"drop_malformed_header"`
 	DropMalformedPacket *ebpf.Variable `ebpf:"drop_malformed_packet"`
 	DropMrhFromCustomer *ebpf.Variable `ebpf:"drop_mrh_from_customer"`
 	DropNoNiftEntry     *ebpf.Variable `ebpf:"drop_no_nift_entry"`
 	DropNoReceiver      *ebpf.Variable `ebpf:"drop_no_receiver"`
 	DropNoTree          *ebpf.Variable `ebpf:"drop_no_tree"`
+	DropReceiveOverflow *ebpf.Variable `ebpf:"drop_receive_overflow"`
 	DropSendFailed      *ebpf.Variable `ebpf:"drop_send_failed"`
 	DropTooBig          *ebpf.Variable `ebpf:"drop_too_big"`
 	HasForwarders       *ebpf.Variable `ebpf:"has_forwarders"`
+	IsPreemptible       *ebpf.Variable `ebpf:"is_preemptible"`
 	KeepBucket          *ebpf.Variable `ebpf:"keep_bucket"`
+	KeepCustomer        *ebpf.Variable `ebpf:"keep_customer"`
 	KeepFlowCount       *ebpf.Variable `ebpf:"keep_flow_count"`
 	KeepForwarderLimit  *ebpf.Variable `ebpf:"keep_forwarder_limit"`
 	KeepLanFlow         *ebpf.Variable `ebpf:"keep_lan_flow"`
@@ -491,6 +541,7 @@ type bpfVariables struct {
 	KeepListFlag        *ebpf.Variable `ebpf:"keep_list_flag"`
 	KeepRuling          *ebpf.Variable `ebpf:"keep_ruling"`
 	KeepShape           *ebpf.Variable `ebpf:"keep_shape"`
+	KeepSighting        *ebpf.Variable `ebpf:"keep_sighting"`
 	KeepSubject         *ebpf.Variable `ebpf:"keep_subject"`
 }
 

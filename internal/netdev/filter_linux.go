@@ -75,14 +75,26 @@ func puntFilter() program {
 	return append(append(p, unless(reject, uint32(bpfLimitPUNT_MARK))...), accept)
 }
 
-// tapFilter accepts multicast from customers, and IPv6 with extension headers.
-func tapFilter(core, customer []int) program {
+// multicastFilter accepts multicast from customers.
+func multicastFilter(_, customer []int) program {
+	p := append(program{bpf.LoadExtension{Num: bpf.ExtType}}, unless(reject, unix.PACKET_MULTICAST)...)
+	p = append(p, bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
+	for _, ifindex := range customer {
+		p = append(p, when(uint32(ifindex), accept)...)
+	}
+	return append(p, reject)
+}
+
+// tapFilter accepts IPv6 with extension headers. It may accept all multicast from customers too.
+func tapFilter(core, customer []int, multicast bool) program {
 	p := append(untagged(reject), bpf.LoadExtension{Num: bpf.ExtType})
 	p = append(p, when(unix.PACKET_OTHERHOST, reject)...)
 
 	// Each device jumps to its role's test, which follows the list. Both end at the test for IPv6.
-	fromCustomer := append(secondEmptyTag(accept), bpf.LoadExtension{Num: bpf.ExtType})
-	fromCustomer = append(fromCustomer, when(unix.PACKET_MULTICAST, accept)...)
+	fromCustomer := secondEmptyTag(accept)
+	if multicast {
+		fromCustomer = append(append(fromCustomer, bpf.LoadExtension{Num: bpf.ExtType}), when(unix.PACKET_MULTICAST, accept)...)
+	}
 	fromCore := append(program{bpf.LoadExtension{Num: bpf.ExtType}}, unless(reject, unix.PACKET_HOST)...)
 	fromCore = append(fromCore, bpf.Jump{Skip: uint32(len(fromCustomer))})
 	p = append(p, bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})

@@ -42,6 +42,10 @@ type Hook struct {
 	markers      []marker
 	guardFilters int
 	ownQdisc     bool
+	// lastFilter is the program that this process has put behind the operator's filters.
+	lastFilter *ebpf.Program
+	// hasLastFilter is also set for one that an earlier node has left.
+	hasLastFilter bool
 }
 
 // NewHook reserves a device for this process. Guard or Kernel.Attach fills the hook.
@@ -53,7 +57,9 @@ func NewHook(ifindex int) (*Hook, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return &Hook{ifindex: ifindex, lock: lock, guardFilters: countGuardFilters(ifindex), markers: readMarkers(ifindex)}, nil
+	return &Hook{
+		ifindex: ifindex, lock: lock, guardFilters: countGuardFilters(ifindex), markers: readMarkers(ifindex), hasLastFilter: hasLastFilter(ifindex),
+	}, nil
 }
 
 // run puts the program ahead of an earlier node's before it removes that, so each frame
@@ -101,6 +107,7 @@ func (h *Hook) Guard(c Claim, customer bool) error {
 		return err
 	}
 	h.ownQdisc, h.filled = h.ownQdisc || added, true
+	h.removeLastFilter()
 	programs := guardFilters(c, customer)
 	for i, p := range programs {
 		if err := h.setFilter(i, p); err != nil {
@@ -113,7 +120,7 @@ func (h *Hook) Guard(c Claim, customer bool) error {
 func (h *Hook) setFilter(i int, p program) error {
 	h.guardFilters = max(h.guardFilters, i+1)
 	if err := sendFilter(h.request(guardPriority, guardHandle+uint32(i), unix.RTM_NEWTFILTER, unix.NLM_F_CREATE|unix.NLM_F_REPLACE), p); err != nil {
-		return fmt.Errorf("set the tc filter at priority %d: %w", guardPriority, err)
+		return fmt.Errorf("set the tc filter at priority %d, which a shared tc block or a filter of another kind there forbids: %w", guardPriority, err)
 	}
 	return nil
 }
@@ -162,6 +169,7 @@ func (h *Hook) request(priority uint16, handle uint32, kind, flags int) *nl.Netl
 // that. It reports nothing, because the usual failure is a device that is gone.
 func (h *Hook) Close() {
 	if h.filled || !HasKeptDatapath(h.ifindex) {
+		h.removeLastFilter()
 		_ = h.removeKept()
 	}
 	h.removeGuard()
@@ -177,24 +185,32 @@ func (h *Hook) removeGuard() {
 	h.guardFilters, h.ownQdisc = 0, false
 }
 
+func isGuard(f *netlink.FilterAttrs) bool {
+	return f.Priority == guardPriority && f.Handle-guardHandle < maxGuardFilters
+}
+
 func countGuardFilters(ifindex int) (n int) {
 	for _, f := range filters(ifindex, netlink.HANDLE_MIN_INGRESS) {
-		if i := f.Attrs().Handle - guardHandle; f.Attrs().Priority == guardPriority && i < maxGuardFilters {
-			n = max(n, int(i)+1)
+		if isGuard(f.Attrs()) {
+			n = max(n, int(f.Attrs().Handle-guardHandle)+1)
 		}
 	}
 	return n
 }
 
+func deviceOf(ifindex int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}
+}
+
 func filters(ifindex int, parent uint32) []netlink.Filter {
-	list, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, parent)
+	list, _ := netlink.FilterList(deviceOf(ifindex), parent)
 	return list
 }
 
 // ClearDevice removes the guard or the kept datapath that a node left on a device, and reports
 // whether it did. It fails if a living node holds them.
 func ClearDevice(ifindex int) (removed bool, err error) {
-	if countGuardFilters(ifindex) == 0 && len(readMarkers(ifindex)) == 0 {
+	if countGuardFilters(ifindex) == 0 && len(readMarkers(ifindex)) == 0 && !hasLastFilter(ifindex) {
 		return false, nil
 	}
 	h, err := NewHook(ifindex)

@@ -6,15 +6,19 @@ import (
 	"sync/atomic"
 )
 
-// hashHeader must agree with mix in the program.
-func hashHeader(seed uint64, header []byte) uint64 {
-	const multiplier = 0x9e3779b97f4a7c15
-	h := seed
+const goldenRatio = 0x9e3779b97f4a7c15 // times 2^64: a multiplier that mixes well
+
+// mix must agree with mix in the program.
+func mix(hash, word uint64) uint64 {
+	hash = (hash ^ word) * goldenRatio
+	return (hash ^ hash>>32) * goldenRatio
+}
+
+func hashHeader(hash uint64, header []byte) uint64 {
 	for word := range slices.Chunk(header, 8) {
-		h = (h ^ binary.NativeEndian.Uint64(word)) * multiplier
-		h = (h ^ h>>32) * multiplier
+		hash = mix(hash, binary.NativeEndian.Uint64(word))
 	}
-	return h
+	return hash
 }
 
 // A decisionIndex finds the offset of a decision's replication list by the hash of its header,

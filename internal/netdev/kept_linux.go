@@ -35,15 +35,7 @@ func (h *Hook) attachKept(program *ebpf.Program) error {
 		return err
 	}
 	id, _ := info.ID() // every kernel with tcx has ids
-	added, err := h.addQdisc()
-	if added {
-		h.markers = nil
-		err = h.mark(addedQdisc)
-	}
-	if err == nil {
-		err = h.mark(marker{programPriority, uint32(id)})
-	}
-	if err != nil {
+	if err := h.mark(marker{keptProgram, uint32(id)}); err != nil {
 		return err
 	}
 	clone, err := program.Clone() // replacing it takes a descriptor, and its owner may close theirs
@@ -66,19 +58,17 @@ func (h *Hook) attachKept(program *ebpf.Program) error {
 // detachKept removes every kept program but one, or all if that is 0.
 func (h *Hook) detachKept(except ebpf.ProgramID) error {
 	for _, m := range slices.Clone(h.markers) {
-		if m.priority != programPriority || m.handle == uint32(except) {
+		if m.kind != keptProgram || m.value == uint32(except) {
 			continue
 		}
-		err := detach(h.ifindex, ebpf.ProgramID(m.handle))
+		err := detach(h.ifindex, ebpf.ProgramID(m.value))
 		for tries := 1; errors.Is(err, unix.ESTALE) && tries < maxDetachTries; tries++ {
-			err = detach(h.ifindex, ebpf.ProgramID(m.handle))
+			err = detach(h.ifindex, ebpf.ProgramID(m.value))
 		}
 		if err != nil {
 			return fmt.Errorf("detach the kept datapath: %w", err)
 		}
-		if err := h.unmark(m); err != nil {
-			return err
-		}
+		h.unmark(m)
 	}
 	return nil
 }
@@ -121,7 +111,7 @@ func (h *Hook) KeepAllMulticast(on bool) error {
 	case err != nil:
 	case !on:
 		if err = netlink.LinkSetAllmulticastOff(device); err == nil {
-			err = h.unmark(setAllMulticast)
+			h.unmark(setAllMulticast)
 		}
 	case device.Attrs().RawFlags&unix.IFF_ALLMULTI == 0:
 		if err = h.mark(setAllMulticast); err == nil {
@@ -139,12 +129,12 @@ func (h *Hook) removeKept() error {
 	err := errors.Join(h.detachKept(0), h.KeepAllMulticast(false))
 	if err == nil && slices.Contains(h.markers, addedQdisc) {
 		h.ownQdisc = true
-		return h.unmark(addedQdisc)
+		h.unmark(addedQdisc)
 	}
 	return err
 }
 
 // HasKeptDatapath reports whether a device has a datapath that outlives its node.
 func HasKeptDatapath(ifindex int) bool {
-	return slices.ContainsFunc(readMarkers(ifindex), func(m marker) bool { return m.priority == programPriority })
+	return slices.ContainsFunc(readMarkers(ifindex), func(m marker) bool { return m.kind == keptProgram })
 }

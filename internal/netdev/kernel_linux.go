@@ -1,6 +1,7 @@
 package netdev
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -40,6 +41,7 @@ type Kernel struct {
 	members   map[fib.Flow]bool
 	unstored  map[fib.Flow]bool
 	lans      map[int]bool
+	customers map[int]bpfCustomer
 	rules     rulings
 	decisions decisionTable
 	trees     treeTable
@@ -59,10 +61,11 @@ func (s Size) LoadKernel() (*Kernel, error) {
 	}
 	k := &Kernel{
 		size: s, offers: make(chan offer, offerQueue), retiredSome: make(chan struct{}, 1), done: make(chan struct{}),
-		members:  map[fib.Flow]bool{},
-		lans:     map[int]bool{},
-		unstored: map[fib.Flow]bool{},
-		rules:    rulings{},
+		members:   map[fib.Flow]bool{},
+		lans:      map[int]bool{},
+		customers: map[int]bpfCustomer{},
+		unstored:  map[fib.Flow]bool{},
+		rules:     rulings{},
 
 		adjacencySlots: newSpareSlots(bpfLimitADJACENCY_SLOTS),
 		repairSlots:    newSpareSlots(bpfLimitREPAIR_SLOTS),
@@ -109,14 +112,24 @@ func datapathSpec() (*ebpf.CollectionSpec, error) {
 		bpfVarDropLanStandby:      fib.DropLANStandby,
 		bpfVarDropCongestion:      fib.DropCongestion,
 		bpfVarDropBoundary:        fib.DropBoundary,
+		bpfVarDropLooped:          fib.DropLooped,
+		bpfVarDropReceiveOverflow: fib.DropReceiveOverflow,
 	} {
 		if err := spec.Variables[name].Set(drop); err != nil {
 			return nil, err
 		}
 	}
+	if err := spec.Variables[bpfVarIsPreemptible].Set(isRealTimeKernel()); err != nil {
+		return nil, err
+	}
 	cpus, err := ebpf.PossibleCPU()
 	spec.Maps[bpfMapCounters].MaxEntries, spec.Maps[bpfMapWorkspace].MaxEntries = uint32(cpus), uint32(cpus)
 	return spec, err
+}
+
+func isRealTimeKernel() bool {
+	var name unix.Utsname
+	return unix.Uname(&name) != nil || bytes.Contains(name.Version[:], []byte("PREEMPT_RT"))
 }
 
 func (k *Kernel) load() error {
@@ -143,6 +156,7 @@ func (k *Kernel) mapMemory() error {
 		return err
 	}
 	k.shared = &shared[0]
+	k.shared.MaxSenderBacklog = int32(k.size.ringSlots(puntSlots) * 3 / 4)
 	if k.counters, err = mapArray[bpfCounters](&k.mappings, k.objects.Counters); err != nil {
 		return err
 	}

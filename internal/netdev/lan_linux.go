@@ -48,20 +48,6 @@ func (k *Kernel) DeleteLAN(ifindex int) {
 	}
 }
 
-// SetSpeaker says that the node sends hellos on a device, from a MAC address. The
-// datapath handles that device's hellos while the heartbeat is late.
-func (k *Kernel) SetSpeaker(ifindex int, mac MAC) error {
-	if err := k.objects.Speakers.Put(uint32(ifindex), mac); err != nil {
-		return fmt.Errorf("store the MAC address of device %d: %w", ifindex, err)
-	}
-	return nil
-}
-
-// DeleteSpeaker undoes SetSpeaker.
-func (k *Kernel) DeleteSpeaker(ifindex int) {
-	_ = k.objects.Speakers.Delete(uint32(ifindex)) // it may be absent
-}
-
 // SetLANFlow says whether this router forwards a flow, or drops it as a standby.
 // Egresses are those of an inbound flow's claim. A flow that the kernel has no room for
 // stays with user space.

@@ -16,8 +16,8 @@ import (
 const ReceiveBatch = 64
 
 const (
-	// These are how many frames may wait. Few IPv4 frames leave the kernel datapath.
-	tapSlots, ipv6PuntSlots, ipv4PuntSlots = 8192, 4096, 512
+	// These are how many frames may wait.
+	tapSlots, puntSlots = 8192, 4096
 	// slotLen takes an ordinary frame with a long MRH.
 	slotLen = 2048
 	// socketBuffer takes the frames that are longer.
@@ -42,9 +42,11 @@ type Receiver struct {
 	socket int
 	closed int // an eventfd, which Close signals
 	ring   *afpacket.Ring
-	punted bool
-	behind bool
-	lost   atomic.Uint64
+	// filterFor is nil if the filter does not depend on the devices.
+	filterFor func(core, customer []int) program
+	isTap     bool
+	behind    bool
+	lost      atomic.Uint64
 
 	closing atomic.Bool
 	running sync.Mutex // held by Run
@@ -55,25 +57,50 @@ type Receiver struct {
 
 // OpenTap returns a Receiver that sees frames ahead of the tc hooks, on the devices that Watch names.
 func (s Size) OpenTap() (*Receiver, error) {
-	return openReceiver(unix.ETH_P_ALL, tapFilter(nil, nil), s.ringSlots(tapSlots))
+	return openWatching(unix.ETH_P_ALL, s.ringSlots(tapSlots), func(core, customer []int) program { return tapFilter(core, customer, true) })
+}
+
+// OpenSockets returns the Receivers of the socket datapath. MRH packets are tapped ahead of the tc
+// hooks, where a guard discards them. Multicast comes from behind, so that the operator's filters apply.
+func (s Size) OpenSockets() ([]*Receiver, error) {
+	tap := func(core, customer []int) program { return tapFilter(core, customer, false) }
+	return openAll(
+		func() (*Receiver, error) { return openWatching(unix.ETH_P_ALL, s.ringSlots(tapSlots), tap) },
+		func() (*Receiver, error) { return openWatching(unix.ETH_P_IP, s.ringSlots(puntSlots), multicastFilter) },
+		func() (*Receiver, error) {
+			return openWatching(unix.ETH_P_IPV6, s.ringSlots(puntSlots), multicastFilter)
+		})
 }
 
 // OpenPunts returns the Receivers of what the kernel datapath leaves to user space. Unlike a
 // tap, they cost the frames that stay in the kernel nothing.
 func (s Size) OpenPunts() ([]*Receiver, error) {
+	return openAll(
+		func() (*Receiver, error) { return openReceiver(unix.ETH_P_IP, puntFilter(), s.ringSlots(puntSlots)) },
+		func() (*Receiver, error) { return openReceiver(unix.ETH_P_IPV6, puntFilter(), s.ringSlots(puntSlots)) })
+}
+
+func openAll(opens ...func() (*Receiver, error)) ([]*Receiver, error) {
 	var all []*Receiver
-	for protocol, slots := range map[uint16]int{unix.ETH_P_IPV6: ipv6PuntSlots, unix.ETH_P_IP: ipv4PuntSlots} {
-		r, err := openReceiver(protocol, puntFilter(), s.ringSlots(slots))
+	for _, open := range opens {
+		r, err := open()
 		if err != nil {
 			for _, r := range all {
 				r.Close()
 			}
 			return nil, err
 		}
-		r.punted = true
 		all = append(all, r)
 	}
 	return all, nil
+}
+
+func openWatching(protocol uint16, slots int, filterFor func(core, customer []int) program) (*Receiver, error) {
+	r, err := openReceiver(protocol, filterFor(nil, nil), slots)
+	if err == nil {
+		r.filterFor = filterFor
+	}
+	return r, err
 }
 
 func openReceiver(protocol uint16, filter program, slots int) (*Receiver, error) {
@@ -81,7 +108,7 @@ func openReceiver(protocol uint16, filter program, slots int) (*Receiver, error)
 	if err != nil {
 		return nil, err
 	}
-	r := &Receiver{socket: fd}
+	r := &Receiver{socket: fd, isTap: protocol == unix.ETH_P_ALL}
 	r.closed, err = unix.Eventfd(0, unix.EFD_CLOEXEC)
 	err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1), afpacket.Filter(fd, filter))
 	if err == nil {
@@ -102,8 +129,8 @@ func openReceiver(protocol uint16, filter program, slots int) (*Receiver, error)
 func (r *Receiver) Watch(core, customer []int) (err error) {
 	r.watching.Lock()
 	defer r.watching.Unlock()
-	if !r.punted {
-		err = afpacket.Filter(r.socket, tapFilter(core, customer))
+	if r.filterFor != nil {
+		err = afpacket.Filter(r.socket, r.filterFor(core, customer))
 	}
 	old := r.customers
 	r.customers = map[int]bool{}
@@ -142,6 +169,9 @@ func (r *Receiver) Run(handle func([]Frame)) {
 		}
 	}
 }
+
+// IsTap reports whether the Receiver sees frames ahead of the tc hooks.
+func (r *Receiver) IsTap() bool { return r.isTap }
 
 // Behind reports whether frames had to be left for the next batch, which a short
 // batch does not rule out. Only Run's handler may call it.

@@ -36,7 +36,7 @@ func TestNoRouteIsToldFromAFailedLookup(t *testing.T) {
 	var limit unix.Rlimit
 	expect.NoError(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &limit))
 	expect.NoError(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}))
-	_, err := (&Stack{new(netlink.Handle)}).LookupBestRoute(to, []int{1})
+	_, err := (&Stack{netlink: new(netlink.Handle)}).LookupBestRoute(to, []int{1})
 	expect.NoError(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &limit))
 	expect.Error(t, err, "look up the route to 2001:db8::1", "too many open files")
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -19,6 +20,13 @@ type Device struct {
 	// Up is true if the device is enabled and has a carrier.
 	Up        bool
 	Addresses []netip.Addr
+	// HasFilters is true if the operator has tc filters at its ingress.
+	HasFilters bool
+	// ActivePort is the index of the device that a bond sends by, if there is just one.
+	ActivePort int
+	// SlowCarrier, if not zero, is the index of the device that gives this one its carrier, and
+	// whose loss of it the kernel may announce up to a second late.
+	SlowCarrier int
 }
 
 // A Gateway is where a packet is handed over: an address on a device's link.
@@ -40,6 +48,8 @@ type Neighbor struct {
 // A Stack asks the kernel's network stack what it knows.
 type Stack struct {
 	netlink *netlink.Handle
+	// carrierSocket lets HasLostCarrier go ahead of a long listing.
+	carrierSocket map[int]*nl.SocketHandle
 }
 
 // OpenStack connects to the stack of the current network namespace.
@@ -48,11 +58,19 @@ func OpenStack() (*Stack, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	return &Stack{h}, nil
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE) // to no group
+	if err != nil {
+		h.Close()
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	return &Stack{h, map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: {Socket: socket}}}, nil
 }
 
 // Close releases the connection.
-func (s *Stack) Close() { s.netlink.Close() }
+func (s *Stack) Close() {
+	s.netlink.Close()
+	s.carrierSocket[unix.NETLINK_ROUTE].Close()
+}
 
 // dump repeats a listing that a concurrent change interrupted.
 func dump[T any](what string, list func() ([]T, error)) ([]T, error) {
@@ -77,7 +95,14 @@ func (s *Stack) Devices() (map[string]Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	addresses := map[int][]netip.Addr{}
+	filtered, err := s.filteredDevices()
+	if err != nil {
+		return nil, err
+	}
+	addresses, byIndex := map[int][]netip.Addr{}, map[int]netlink.Link{}
+	for _, link := range links {
+		byIndex[link.Attrs().Index] = link
+	}
 	for _, a := range addrs {
 		if address, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&unix.IFA_F_TENTATIVE == 0 {
 			addresses[a.LinkIndex] = append(addresses[a.LinkIndex], address.Unmap())
@@ -90,6 +115,10 @@ func (s *Stack) Devices() (map[string]Device, error) {
 		d := Device{
 			Name: a.Name, Index: a.Index, MTU: a.MTU, Ethernet: a.EncapType == "ether",
 			Up: a.RawFlags&running == running, Addresses: addresses[a.Index],
+			HasFilters: filtered[a.Index], SlowCarrier: slowCarrier(link, byIndex),
+		}
+		if bond, ok := link.(*netlink.Bond); ok {
+			d.ActivePort = max(bond.ActiveSlave, 0)
 		}
 		copy(d.MAC[:], a.HardwareAddr)
 		devices[d.Name] = d

@@ -55,7 +55,7 @@ func OpenWatcher(onError func(error)) (*Watcher, error) {
 	var groups uint32
 	for _, group := range []int{
 		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
-		unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV6_NETCONF, unix.RTNLGRP_NEXTHOP,
+		unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_IPV6_NETCONF, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_TC,
 		unix.RTNLGRP_IPV4_NETCONF, // udev sets rp_filter on a device that a node has just set up
 	} {
 		groups |= 1 << (group - 1)
@@ -135,6 +135,10 @@ func (w *Watcher) urgencyOf(event []byte) urgency {
 		}
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 		if flags := binary.NativeEndian.Uint32(header[8:]); flags&unix.RTM_F_CLONED != 0 {
+			return ignored
+		}
+	case unix.RTM_NEWTFILTER, unix.RTM_DELTFILTER, unix.RTM_NEWQDISC, unix.RTM_DELQDISC:
+		if !isCore && !slices.Contains(w.customer, ifindex) {
 			return ignored
 		}
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK:

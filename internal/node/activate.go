@@ -14,15 +14,30 @@ import (
 // activate makes the node forward by a compiled configuration, on the devices as they are now.
 // The caller holds activating.
 func (n *node) activate(p *compile.Result) error {
+	faults := n.now.Load().adjacencies.faults
+	found, err := n.install(p, faults)
+	if !maps.Equal(found, faults) {
+		for name, fault := range found {
+			if faults[name] != fault {
+				n.log.Error("cannot use an interface; trying again", "interface", name, "cause", fault)
+			}
+		}
+		_, err = n.install(p, found)
+	}
+	return err
+}
+
+// install takes the interfaces with known faults for down. It tries them again, and returns the faults that it finds.
+func (n *node) install(p *compile.Result, known map[string]string) (faults map[string]string, err error) {
 	old := n.now.Load()
-	table, err := n.resolveAdjacencies(p, old.adjacencies)
+	table, err := n.resolveAdjacencies(p, old.adjacencies, known)
 	if err != nil {
-		return err
+		return known, err
 	}
 	n.repairLinks(p, table)
 	next := &running{compiled: p, adjacencies: table, schemes: n.forwardingSchemes(p, old.schemes)}
 	if p == old.compiled && table.equal(old.adjacencies) && maps.Equal(next.schemes, old.schemes) {
-		return nil
+		return known, nil
 	}
 	state := forward.State{
 		Address: p.Config.Node.Address, LocalAddresses: table.localAddresses(),
@@ -34,8 +49,8 @@ func (n *node) activate(p *compile.Result) error {
 		}
 	}
 
-	var speakersErr error
-	next.speakers, speakersErr = n.startSpeakers(p.Config, table, old.speakers)
+	failed := map[string]error{}
+	next.speakers = n.startSpeakers(p.Config, table, old.speakers, failed)
 	for _, in := range table.interfaces(p.Config) {
 		in.LAN = next.speakers[in.Index].datapath
 		if state.Interfaces = append(state.Interfaces, in); in.Customer {
@@ -50,15 +65,21 @@ func (n *node) activate(p *compile.Result) error {
 
 	// Install memberships before turning flooding off, and turn it on before removing them, so
 	// that no receiver sees a gap.
-	next.queriers, err = n.startQueriers(p.Config, table, old.queriers)
-	err = errors.Join(err, speakersErr, advertiseErr, n.engine.Install(state), n.bfd.Configure(table.wantedSessions(p)))
+	next.queriers = n.startQueriers(p.Config, table, old.queriers, failed)
+	unattached, err := n.engine.Install(state)
+	maps.Copy(failed, unattached)
+	faults = map[string]string{}
+	for name, err := range failed {
+		faults[name] = err.Error()
+	}
+	err = errors.Join(err, advertiseErr, n.bfd.Configure(table.wantedSessions(p)))
 	stopSpeakers(old.speakers, next.speakers)
 	n.stopQueriers(old.queriers, next.queriers)
-	table.incomplete = err != nil
+	table.incomplete = err != nil || len(faults) > 0
 	n.now.Store(next)
 	next.updateLANs()
 	n.announce(old, next)
-	return err
+	return faults, err
 }
 
 // manyEntries is beyond how many changes it is less work to look at a whole list.

@@ -67,9 +67,9 @@ func TestAStaleNeighborIsSolicitedAndNothingIsInstalledForIt(t *testing.T) {
 func TestARefusedInstallBringsBackTheOldConfiguration(t *testing.T) {
 	n := newTestNode()
 	first := n.compiled(t)
-	expect.NoError(t, n.activateOrRevert(first))
+	expect.NoError(t, n.activateOrRevert(first, nil))
 	n.config.Links, n.engine.refusal = n.config.Links[:1], errors.New("out of memory")
-	expect.Error(t, n.activateOrRevert(n.compiled(t)), "out of memory")
+	expect.Error(t, n.activateOrRevert(n.compiled(t), nil), "out of memory")
 	if n.now.Load().compiled != first || len(n.engine.last().Ports) != 2 {
 		t.Errorf("the engine has the ports %v", n.engine.last().Ports)
 	}
@@ -117,6 +117,7 @@ func TestAQuerierThatCannotStartGivesItsCause(t *testing.T) {
 	n := newTestNode()
 	n.stack.devices["cust0"] = netdev.Device{Name: "cust0", Ethernet: true}
 	n.config.Interfaces = append(n.config.Interfaces, config.Interface{Name: "cust0", Customer: true, Membership: config.Membership{Enabled: true}})
-	_, err := n.startQueriers(n.config, &adjacencyTable{devices: n.stack.devices}, nil)
-	expect.Equal(t, err.Error(), `interface "cust0": group membership: device 0 is not an Ethernet interface`)
+	failed := map[string]error{}
+	n.startQueriers(n.config, &adjacencyTable{devices: n.stack.devices}, nil, failed)
+	expect.Equal(t, failed["cust0"].Error(), `group membership: device 0 is not an Ethernet interface`)
 }

@@ -22,6 +22,8 @@ import (
 type adjacencyTable struct {
 	devices map[string]netdev.Device
 	ports   map[fib.Port]adjacency
+	// faults says why the node cannot use some interfaces whose devices exist.
+	faults map[string]string
 	// incomplete is set if installing the table failed in part. It is then installed again
 	// although nothing has changed.
 	incomplete bool
@@ -43,7 +45,7 @@ type adjacency struct {
 }
 
 func (table *adjacencyTable) equal(other *adjacencyTable) bool {
-	return !other.incomplete && maps.Equal(table.ports, other.ports) && reflect.DeepEqual(table.devices, other.devices)
+	return !other.incomplete && maps.Equal(table.faults, other.faults) && maps.Equal(table.ports, other.ports) && reflect.DeepEqual(table.devices, other.devices)
 }
 
 // A kernelSnapshot is one reading of the kernel's devices and neighbors.
@@ -78,18 +80,21 @@ func (n *node) readKernel(c *config.Config) (*kernelSnapshot, error) {
 	return s, err
 }
 
-func (n *node) resolveAdjacencies(p *compile.Result, old *adjacencyTable) (*adjacencyTable, error) {
+func (n *node) resolveAdjacencies(p *compile.Result, old *adjacencyTable, faults map[string]string) (*adjacencyTable, error) {
 	s, err := n.readKernel(p.Config)
 	if err != nil {
 		return nil, err
 	}
 	n.watcher.Focus(s.indexes(p.Config))
-	table := &adjacencyTable{devices: s.devices, ports: map[fib.Port]adjacency{}}
+	table := &adjacencyTable{devices: s.devices, ports: map[fib.Port]adjacency{}, faults: faults}
 	for _, number := range p.Tables.Ports() {
 		l, was := p.Tables.Link(number), old.ports[number]
 		a := s.resolve(l, was)
 		a.session = s.session(l, a, was)
 		s.avoidFailures(l, &a, was)
+		if faults[l.Interface] != "" && a.status == gen.Mrh_OperStatus_up {
+			a.status = gen.Mrh_OperStatus_down
+		}
 		if limit := p.Config.Node.CoreMTU; limit != 0 {
 			a.MTU = min(a.MTU, limit)
 		}
@@ -241,6 +246,7 @@ func (table *adjacencyTable) interfaces(c *config.Config) []forward.Interface {
 	var out []forward.Interface
 	for _, in := range c.Interfaces {
 		if d := table.devices[in.Name]; d.Ethernet {
+			d.Up = d.Up && table.faults[in.Name] == ""
 			out = append(out, forward.Interface{
 				Device: d, Customer: in.Customer, Flood: !in.Membership.Enabled, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1,
 			})

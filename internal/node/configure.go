@@ -46,8 +46,8 @@ func (n *node) Prepare(ctx context.Context, data *datatree.Node) (gnmiserver.Cha
 		n.compiling.Unlock()
 		return nil, markUnavailable(err)
 	}
-	c := &change{node: n, next: next}
 	acceptedBefore := n.restoring || gnmiserver.IsRollback(ctx)
+	c := &change{node: n, next: next, acceptedBefore: acceptedBefore}
 	if err = n.reserveInterfaces(next.Config, acceptedBefore); err == nil && !acceptedBefore {
 		err = c.reserveLocal()
 	}
@@ -91,9 +91,9 @@ func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
 			n.log.Warn("waiting for a device to appear", "interface", in.Name)
 		case !exists:
 			err = errors.New("no such network device (set may-be-absent to wait for it)")
-		case !device.Ethernet:
+		case !device.Ethernet && !acceptedBefore:
 			err = errors.New("not an Ethernet device")
-		default:
+		case !acceptedBefore:
 			err = n.engine.Reserve(device.Index)
 		}
 		if err != nil {
@@ -106,8 +106,8 @@ func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
 // A change holds node.compiling until it is committed or aborted.
 type change struct {
 	*node
-	next         *compile.Result
-	createdLocal bool
+	next                         *compile.Result
+	acceptedBefore, createdLocal bool
 }
 
 // reserveLocal provides a local interface that the configuration names for the first time.
@@ -127,7 +127,7 @@ func (c *change) unreserveLocal() {
 func (c *change) Commit() error {
 	defer c.compiling.Unlock()
 	was := localName(c.now.Load().compiled.Config)
-	if err := c.activateOrRevert(c.next); err != nil {
+	if err := c.activateOrRevert(c.next, c.checkNewInterfaces); err != nil {
 		c.unreserveLocal()
 		return err
 	}
@@ -146,6 +146,17 @@ func (c *change) Commit() error {
 	return nil
 }
 
+// checkNewInterfaces refuses a change that names an interface which cannot be used, unless that may be absent.
+func (c *change) checkNewInterfaces(old *config.Config) error {
+	for _, in := range c.next.Config.Interfaces {
+		isNew := old == nil || !slices.ContainsFunc(old.Interfaces, func(k config.Interface) bool { return k.Name == in.Name })
+		if fault := c.now.Load().adjacencies.faults[in.Name]; fault != "" && isNew && !in.MayBeAbsent && !c.acceptedBefore {
+			return fmt.Errorf("%s: %s", yangconv.Path("interfaces", "interface", in.Name), fault)
+		}
+	}
+	return nil
+}
+
 func (c *change) Abort() {
 	defer c.compiling.Unlock()
 	c.next.Release(c.now.Load().compiled)
@@ -155,11 +166,15 @@ func (c *change) Abort() {
 
 // activateOrRevert activates next or, if that fails, the present configuration again. The
 // caller holds compiling.
-func (n *node) activateOrRevert(next *compile.Result) error {
+func (n *node) activateOrRevert(next *compile.Result, check func(old *config.Config) error) error {
 	n.activating.Lock()
 	defer n.activating.Unlock()
 	old := n.now.Load().compiled
-	if err := n.activate(next); err != nil {
+	err := n.activate(next)
+	if err == nil && check != nil {
+		err = check(old.Config)
+	}
+	if err != nil {
 		if old.Config != nil {
 			err = errors.Join(err, n.activate(old))
 		}

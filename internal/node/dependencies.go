@@ -25,6 +25,7 @@ type networkStack interface {
 	LookupPrefix(to netip.Addr, ifindex int) (bits, metric int, err error)
 	LookupBestRoute(to netip.Addr, devices []int) (netdev.Gateway, error)
 	FindOnLink(context.Context, netdev.OnLinkQuery) (netdev.Gateway, error)
+	HasLostCarrier(ifindex int) bool
 	Solicit(netdev.Gateway) error
 	Probe(netdev.Gateway) error
 }
@@ -46,7 +47,7 @@ type monitor interface {
 type engine interface {
 	Reserve(ifindex int) error
 	Unreserve()
-	Install(forward.State) error
+	Install(forward.State) (unattached map[string]error, err error)
 	SetRepairs(forward.Repairs) error
 	SetFilter(name string, group netip.Addr, f membership.Filter)
 	ClearFilters(name string)
@@ -55,12 +56,13 @@ type engine interface {
 	SweepFlows(now time.Time) (changed []netdev.FlowEnd, err error)
 	NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *forward.LAN
 	PostponeAttaching()
-	Attach() error
+	ResumeAttaching()
 	StopHeartbeat()
 	Leave()
 	Detach()
 	Close()
 
+	IsStalled() bool
 	Datapath() (forward.Datapath, string)
 	KernelRefusal(routingType uint8) error
 	Stats() (*forward.Stats, error)

@@ -109,7 +109,7 @@ func (table *adjacencyTable) wantedSessions(p *compile.Result) map[bfd.Neighbor]
 	for _, l := range p.Config.Links {
 		s := table.ports[fib.Port(l.Number)].session
 		if other, shared := wanted[s.neighbor]; s.runs() && (!shared || l.BFD.Interval < other.Interval) {
-			wanted[s.neighbor] = bfd.Settings{Path: s.path, Interval: l.BFD.Interval, Multiplier: l.BFD.Multiplier}
+			wanted[s.neighbor] = bfd.Settings{Path: s.path, Interval: l.BFD.Interval, Multiplier: l.BFD.Multiplier, Down: table.faults[l.Interface] != ""}
 		}
 	}
 	return wanted

@@ -80,6 +80,7 @@ func (s *fakeStack) FindOnLink(ctx context.Context, _ netdev.OnLinkQuery) (netde
 	return netdev.Gateway{}, netdev.ErrNoAnswer
 }
 
+func (*fakeStack) HasLostCarrier(int) bool  { return false }
 func (*fakeStack) Focus(_, _ []int)         {}
 func (*fakeStack) Changes() <-chan struct{} { return nil }
 
@@ -124,10 +125,10 @@ type fakeEngine struct {
 
 func (e *fakeEngine) Reserve(int) error { return nil }
 
-func (e *fakeEngine) Install(s forward.State) (err error) {
+func (e *fakeEngine) Install(s forward.State) (_ map[string]error, err error) {
 	e.installed = append(e.installed, s)
 	err, e.refusal = e.refusal, nil
-	return err
+	return nil, err
 }
 
 func (e *fakeEngine) last() forward.State { return e.installed[len(e.installed)-1] }

@@ -56,11 +56,15 @@ func (n *node) follow(ctx context.Context) {
 	})
 	others.Go(func() { repeat(ctx, n.searches.changes, refresh) })
 	others.Go(func() {
-		repeat(ctx, n.pluginChanges, func(due bool) bool { return refresh(due) && recompile(retryTrees) })
+		repeat(ctx, n.pluginChanges, func(due bool) bool {
+			done := refresh(due)
+			return recompile(retryTrees) && done
+		})
 	})
 	others.Go(func() { repeat(ctx, n.sessionChanges, n.followSessions) })
 	others.Go(func() { repeat(ctx, n.repair.holdEnds, refresh) })
 	others.Go(func() { n.sweepFlows(ctx) })
+	others.Go(func() { n.pollCarriers(ctx) })
 	repeat(ctx, n.watcher.Changes(), refresh)
 }
 
@@ -104,7 +108,7 @@ func (n *node) refreshAdjacencies() (done bool) {
 	if err != nil {
 		n.log.Error("cannot follow a change of the network devices", "error", err)
 	}
-	return err == nil
+	return err == nil && len(n.now.Load().adjacencies.faults) == 0
 }
 
 // recompile compiles the configuration again for the kernel's routes and for the flows.
@@ -129,7 +133,7 @@ func (n *node) recompile(ctx context.Context, r retry) (done bool) {
 		next, err = old.Next(ctx, n.plugins, compile.Input{Config: old.Config, Learned: learned, Answers: answers, RetryPlugins: r == retryPlugins, Started: started})
 	}
 	if err == nil {
-		err = n.activateOrRevert(next)
+		err = n.activateOrRevert(next, nil)
 	}
 	if err != nil && ctx.Err() == nil {
 		n.log.Error("cannot follow a change of the routes or the flows", "error", err)

@@ -3,8 +3,6 @@
 package node
 
 import (
-	"errors"
-	"fmt"
 	"math"
 	"sync"
 
@@ -22,15 +20,14 @@ type speaker struct {
 }
 
 // startSpeakers returns the speakers that a configuration wants, by device, among them those of old that it keeps.
-func (n *node) startSpeakers(c *config.Config, table *adjacencyTable, old map[int]speaker) (map[int]speaker, error) {
-	var errs []error
+func (n *node) startSpeakers(c *config.Config, table *adjacencyTable, old map[int]speaker, failed map[string]error) map[int]speaker {
 	speakers := map[int]speaker{}
 	for _, in := range c.Interfaces {
 		d := table.devices[in.Name]
 		if !in.Customer || in.NoElection || !d.Ethernet {
 			continue
 		}
-		device := lan.Device{Index: d.Index, MAC: d.MAC, Up: d.Up, NodeAddress: c.Node.Address}
+		device := lan.Device{Index: d.Index, MAC: d.MAC, Up: d.Up && table.faults[in.Name] == "", NodeAddress: c.Node.Address}
 		if s, exists := old[d.Index]; exists {
 			s.Update(device)
 			speakers[d.Index] = s
@@ -40,15 +37,21 @@ func (n *node) startSpeakers(c *config.Config, table *adjacencyTable, old map[in
 		started, err := lan.Start(device, lan.Options{
 			Datapath: datapath, Reach: n.reach, Logger: n.log.With("interface", in.Name),
 			Changed: func() { n.server.Changed(yangconv.Path("interfaces", "interface", in.Name, "election")) },
+			MetPeer: func() {
+				n.advertiser.Repeat(d.Index)
+				if q, exists := n.now.Load().queriers[in.Name]; exists {
+					q.Requery()
+				}
+			},
 		})
 		if err != nil {
 			datapath.Close()
-			errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
+			failed[in.Name] = err
 			continue
 		}
 		speakers[d.Index] = speaker{started, datapath}
 	}
-	return speakers, errors.Join(errs...)
+	return speakers
 }
 
 // updateLANs follows an activation, which may have changed a MAC address or a tree's egresses.

@@ -43,6 +43,8 @@ type Options struct {
 	Security   auth.Options
 	Datapath   forward.Datapath
 	Logger     hclog.Logger
+	// DroppedLogLines counts what Logger could not write.
+	DroppedLogLines func() uint64
 	// KeepFor, if not zero, is how long the kernel datapath and the joined groups outlive the process.
 	KeepFor time.Duration
 	// RuntimeDir holds the joined groups meanwhile. It defaults to StateDir.
@@ -58,12 +60,13 @@ type Options struct {
 }
 
 type node struct {
-	log     hclog.Logger
-	server  *gnmiserver.Server
-	plugins *pluginhost.Host
-	engine  engine
-	stack   networkStack
-	watcher watcher
+	log             hclog.Logger
+	droppedLogLines func() uint64
+	server          *gnmiserver.Server
+	plugins         *pluginhost.Host
+	engine          engine
+	stack           networkStack
+	watcher         watcher
 	// security is nil without a TCP listener.
 	security *auth.Authenticator
 
@@ -115,7 +118,7 @@ func newNode(log hclog.Logger) *node {
 	n := &node{recompiles: make(chan struct{}, 1), pluginChanges: make(chan struct{}, 1), log: log, advertiser: membership.NewAdvertiser(log)}
 	n.warnLocal.Interval = time.Minute
 	n.sessionChanges = make(chan struct{}, 1)
-	n.bfd = bfd.NewMonitor(func() { signal(n.sessionChanges) })
+	n.bfd = bfd.NewMonitor(func() { signal(n.sessionChanges) }, func() bool { return n.engine.IsStalled() })
 	n.repair.holdEnds = make(chan struct{}, 1)
 	n.groups.changes = make(chan struct{}, 1)
 	n.searches.changes, n.searches.running = make(chan struct{}, 1), map[netdev.OnLinkQuery]*search{}
@@ -129,7 +132,7 @@ func newNode(log hclog.Logger) *node {
 // Run runs a node until ctx ends.
 func Run(ctx context.Context, o Options) error {
 	n := newNode(o.Logger)
-	n.unused.waits = o.LowMemory
+	n.unused.waits, n.droppedLogLines = o.LowMemory, o.DroppedLogLines
 	serverOptions := gnmiserver.Options{Schema: yangconv.Schema(), Backend: n, Logger: o.Logger.Named("gnmi")}
 
 	var first *datatree.Node

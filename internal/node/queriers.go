@@ -3,8 +3,6 @@
 package node
 
 import (
-	"errors"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -21,8 +19,7 @@ type querier struct {
 }
 
 // startQueriers returns the queriers that a configuration wants, among them those of old that it keeps.
-func (n *node) startQueriers(c *config.Config, table *adjacencyTable, old map[string]querier) (map[string]querier, error) {
-	var errs []error
+func (n *node) startQueriers(c *config.Config, table *adjacencyTable, old map[string]querier, failed map[string]error) map[string]querier {
 	queriers := map[string]querier{}
 	for _, in := range c.Interfaces {
 		device := table.devices[in.Name]
@@ -41,13 +38,13 @@ func (n *node) startQueriers(c *config.Config, table *adjacencyTable, old map[st
 		}
 		started, err := membership.Start(settings, querierDevice(device), n.querierEvents(in.Name), n.log.With("interface", in.Name))
 		if err != nil {
-			errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
+			failed[in.Name] = err
 			continue
 		}
 		started.Restore(n.groups.restored[in.Name])
 		queriers[in.Name] = querier{started, device.Index}
 	}
-	return queriers, errors.Join(errs...)
+	return queriers
 }
 
 func (n *node) querierEvents(name string) membership.Events {
@@ -76,7 +73,7 @@ func (n *node) stopQuerier(name string, q querier) {
 }
 
 func querierDevice(d netdev.Device) membership.Device {
-	out := membership.Device{Index: d.Index, MAC: d.MAC[:], MTU: d.MTU, Up: d.Up}
+	out := membership.Device{Index: d.Index, MAC: d.MAC[:], MTU: d.MTU, Up: d.Up, Port: d.ActivePort}
 	for _, a := range slices.Backward(d.Addresses) {
 		if a.Is4() {
 			out.IPv4 = a

@@ -57,7 +57,14 @@ func (n *node) takeOver(ctx context.Context) (done bool, err error) {
 		case <-time.After(takeoverPoll):
 		}
 	}
-	if err := n.engine.Attach(); err != nil {
+	n.activating.Lock()
+	defer n.activating.Unlock()
+	n.engine.ResumeAttaching()
+	now := *n.now.Load()
+	now.adjacencies = new(*now.adjacencies)
+	now.adjacencies.incomplete = true
+	n.now.Store(&now)
+	if err := n.activate(now.compiled); err != nil {
 		return false, err
 	}
 	n.log.Info("took over from the datapath of an earlier node")

@@ -22,10 +22,16 @@ func (r *report) interfaces() {
 		if in.Name == r.compiled.Config.Node.LocalInterface { // it need not have a configuration to repeat
 			entry.State.Name, entry.State.Role = &in.Name, gen.Mrh_Mrh_Interfaces_Interface_Config_Role_customer
 		}
-		if device.Up && device.Ethernet {
-			entry.State.OperStatus = gen.Mrh_OperStatus_up
-		} else if exists {
+		if exists {
 			entry.State.OperStatus = gen.Mrh_OperStatus_down
+		}
+		switch fault := r.adjacencies.faults[in.Name]; {
+		case fault != "":
+			entry.State.Reason = &fault
+		case exists && !device.Ethernet:
+			entry.State.Reason = new("not an Ethernet device")
+		case device.Up:
+			entry.State.OperStatus = gen.Mrh_OperStatus_up
 		}
 		if s, ok := r.speakers[device.Index]; ok {
 			r.election(in.Name, s, entry.GetOrCreateElection())

@@ -17,6 +17,7 @@ var bootTime = time.Now()
 func (n *node) processState(state *gen.Mrh_Mrh_Node_State) {
 	state.BootTime = new(uint64(bootTime.UnixNano()))
 	state.Goroutines = new(uint32(runtime.NumGoroutine()))
+	state.DroppedLogLines = new(n.droppedLogLines())
 	if commit := version.Commit(); commit != "" {
 		state.Commit = &commit
 	}

@@ -212,3 +212,19 @@ func TestAnIngressThatBFDFindsCutOffGivesWay(t *testing.T) {
 		s.awaitReady(t)
 	}
 }
+
+func TestANeighborsDaemonDoesNotSpeakForItsDeadNode(t *testing.T) {
+	n := bfdNetwork(t)
+	a, b := n.Machine("a").StartNode(forward.Kernel), n.Machine("b").StartNode(forward.Kernel)
+	n.Apply(t, bfdTopology)
+	awaitSession(t, a, true, gen.Mrh_OperStatus_up)
+	bfdd(t, n, "b", "a")
+	b.Kill()
+	awaitSession(t, a, false, gen.Mrh_OperStatus_down)
+	refused := sessionOf(t, a).GetRefusedPackets()
+	expect.Eventually(t, "bfdd has tried again and again", func() bool { return sessionOf(t, a).GetRefusedPackets() > refused+2 })
+	expect.Named(t, "times up", sessionOf(t, a).GetUpTransitions(), 1)
+	awaitSession(t, a, false, gen.Mrh_OperStatus_down)
+	b.Start(t)
+	awaitSession(t, a, true, gen.Mrh_OperStatus_up)
+}

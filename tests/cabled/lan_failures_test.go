@@ -4,13 +4,16 @@ package cabled_test
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
 
@@ -96,4 +99,62 @@ func (s *sites) testTakeover(t *testing.T, failure routerFailure, site string, g
 	for _, group := range groups {
 		expect.Named(t, "datagrams that entered at the far site", s.entered(t, group, "b1", "b2"), 0)
 	}
+}
+
+// newMemberSites have one ingress, and two egresses that deliver what is joined. The egresses have
+// addresses, so b1 is the querier.
+func newMemberSites(t *testing.T, datapath forward.Datapath) (s *sites, groups []string) {
+	t.Parallel()
+	s = newSites(t, site{routers: []forward.Datapath{datapath}}, site{routers: []forward.Datapath{datapath, datapath}})
+	for i, router := range s.routersOf("b") {
+		s.Machine(router).Run(t, "ip address flush dev lan; ip address add 10.0.1.1%d/24 dev lan; ip address add fe80::1%[1]d/64 dev lan", i)
+	}
+	s.membership = true
+	groups = s.addGroups("egresses: [b1, b2]", "a1")
+	s.apply(t)
+	for _, n := range s.nodes { // so that no periodic query can help
+		n.Set(t, harness.Update("/mrh/interfaces/interface[name=lan]/membership/config/query-interval", "3600"))
+	}
+	awaitLANQuerier(t, s.nodes["b2"], false, false)
+	return s, groups
+}
+
+func TestAStandbyLearnsTheJoinsThatItMissed(t *testing.T) {
+	t.Parallel()
+	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		s, groups := newMemberSites(t, datapath)
+		s.Machine("b").Run(t, "ip link set port2 nomaster")
+		expect.Eventually(t, "b2 is alone", func() bool { return len(s.peersUp(t, "b2")) == 0 })
+		streams := []*harness.Stream{s.stream(t, groups[0]), s.stream(t, groups[1])}
+		for _, stream := range streams {
+			harness.SendInBackground(t, stream.Sender)
+		}
+		streams[1].AwaitMore(t, 2500, listenerB) // a host repeats its report, and answers queries, for as long
+		s.Machine("b").Run(t, "ip link set port2 master br0")
+		s.awaitReady(t)
+		s.nodes["b1"].Kill()
+		awaitSteady(t, streams...)
+		t.Logf("%+v", streams[0].Receivers[listenerB].Tally())
+	})
+}
+
+func TestALeaveIsFollowedUpWhenTheQuerierHasStopped(t *testing.T) {
+	t.Parallel()
+	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		s, groups := newMemberSites(t, datapath)
+		var leaving []*traffic.Receiver
+		for _, group := range groups {
+			leaving = append(leaving, harness.Join(t, s.End(listenerB), group, netip.Addr{}))
+		}
+		harness.Join(t, s.End("b-sender:eth0"), groups[0], netip.Addr{})
+		awaitLANGroups(t, s.nodes["b2"], groups...)
+		s.nodes["b1"].Kill()
+		began := time.Now()
+		for _, r := range leaving {
+			r.Close()
+		}
+		awaitLANGroups(t, s.nodes["b2"], groups[0]) // which the other host still wants
+		t.Log("the leave took", time.Since(began))
+		s.Stream(t, groups[0], "a-sender:eth0", "b-sender:eth0").Deliver(t, 20, "b-sender:eth0")
+	})
 }

@@ -122,7 +122,6 @@ func TestOneHostsFlowsDisturbNoOtherOnASharedLAN(t *testing.T) {
 	stop()
 	stopLater()
 	for _, stream := range []*harness.Stream{established, later} {
-		t.Logf("%d sent, %+v", stream.Sent(), stream.Receivers[listenerB].Tally())
-		expect.Named(t, "duplicates", stream.Receivers[listenerB].Tally().Duplicates, 0)
+		stream.Lossless(t, listenerB)
 	}
 }

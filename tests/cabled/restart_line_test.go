@@ -206,7 +206,7 @@ func (l *line) expectClean(t *testing.T, machine string, devices ...string) {
 	t.Helper()
 	for _, device := range devices {
 		expect.Named(t, "programs on "+device, l.programs(t, machine, device), nil)
-		if shown := l.Machine(machine).Run(t, "tc qdisc show dev %s; ip link show %[1]s", device); regexp.MustCompile("clsact|ALLMULTI").MatchString(shown) {
+		if shown := l.Machine(machine).Run(t, "tc qdisc show dev %s; ip link show %[1]s", device); regexp.MustCompile("clsact|ALLMULTI|mrh-nos").MatchString(shown) {
 			t.Errorf("%s is left as\n%s", device, shown)
 		}
 	}

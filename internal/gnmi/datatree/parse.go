@@ -68,6 +68,8 @@ func (p parser) node(at Path, s *Schema, raw rawJSON) (*Node, error) {
 	switch {
 	case raw.isNull() && p.from.isStrict():
 		return nil, at.errorf("null is not a value: use a delete")
+	case raw.isNull() && p.from == FromFile && s.IfEmpty != nil:
+		return nil, at.errorf("%w", s.IfEmpty)
 	case raw.isNull():
 		return nil, nil
 	case s.IsLeaf():

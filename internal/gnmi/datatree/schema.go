@@ -46,6 +46,8 @@ type Schema struct {
 	Type      *Type
 	Default   *Node
 	Mandatory bool
+	// IfEmpty, if set, is the error for a null in a file, which otherwise counts as absent.
+	IfEmpty error
 	// Mirrors is the config container that a state container repeats, or the
 	// leaf in it that a state leaf repeats.
 	Mirrors *Schema

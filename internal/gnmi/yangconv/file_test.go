@@ -24,3 +24,18 @@ func TestDenseYAMLIsRead(t *testing.T) {
 		t.Errorf("got the node %q with %d trees", c.Node.Name, len(c.Trees))
 	}
 }
+
+func TestAnEmptyKeyOpensNothing(t *testing.T) {
+	const lan = "interfaces: {interface: [{name: lan, config: {role: customer}, %s}]}"
+	for text, path := range map[string]string{
+		fmt.Sprintf(lan, "boundary: {send: {config: {groups: }}}"):         "send/config/groups",
+		fmt.Sprintf(lan, "boundary: {join: {config: }}"):                   "join/config",
+		fmt.Sprintf(lan, "boundary: "):                                     "boundary",
+		"trees: {tree: [{name: t, config: {group: 239.1.1.1, source: }}]}": "config/source",
+		"schemes: {scheme: [{name: s, config: {sha256: }}]}":               "config/sha256",
+	} {
+		_, err := yangconv.Parse([]byte(text))
+		expect.Error(t, err, path, "is empty")
+	}
+	expect.Value(yangconv.Parse([]byte("trees:\nnode: {config: {name: }}")))(t)
+}

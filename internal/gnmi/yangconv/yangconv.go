@@ -7,6 +7,7 @@ import (
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 var compiled = sync.OnceValue(func() *datatree.Schema {
@@ -18,8 +19,22 @@ var compiled = sync.OnceValue(func() *datatree.Schema {
 	if err != nil {
 		panic(err)
 	}
+	markRestrictions(root, false)
 	return root
 })
+
+func markRestrictions(s *datatree.Schema, parentRestricts bool) {
+	restricts := config.Restricts(s.Name)
+	if restricts || parentRestricts && s.Name == "config" {
+		s.IfEmpty = config.ErrEmptyRestriction
+	}
+	if s.Entry != nil {
+		markRestrictions(s.Entry, false)
+	}
+	for _, child := range s.Children {
+		markRestrictions(child, restricts)
+	}
+}
 
 // Schema returns the root above /mrh. The first call compiles it.
 func Schema() *datatree.Schema { return compiled() }

@@ -4,7 +4,9 @@
 package config
 
 import (
+	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -187,3 +189,12 @@ const (
 	EgressesStatic  EgressMode = "static"
 	EgressesDynamic EgressMode = "dynamic"
 )
+
+// Restricts reports whether a key, of the model or of a topology file, allows more when it is left
+// out. Such a key with no value, as when its last line is commented out, must not be taken for absent.
+func Restricts(key string) bool {
+	return slices.Contains([]string{"boundary", "send", "join", "allowed", "groups", "sources", "source", "sha256", "kernel-forwarder", "enabled", "membership"}, key)
+}
+
+// ErrEmptyRestriction follows the name of such a key.
+var ErrEmptyRestriction = errors.New("is empty, which would restrict nothing: give it a value, or remove the key")

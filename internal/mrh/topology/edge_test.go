@@ -70,14 +70,20 @@ func TestErrorsAtTheEdge(t *testing.T) {
 		star + one + "}\n- {name: v, ingress: a, group: 239.1.1.1, egresses: [b], disjoint-from: u}":                   "a dynamic range cannot be one of a pair",
 		"{nodes: [a, b, z], links: [{a: a, b: b}], trees: [{name: t, ingress: all, group: 239.1.1.1, egresses: [b]}]}": `unreachable from "a": "z"`,
 
-		"nodes: [{name: a, fast-leave: true}]":                           "fast-leave on cust0 needs membership",
-		"nodes: [{name: a, role: transit, accept-ttl-1: true}]":          "only an edge node has",
-		"nodes: [{name: a, local-interface: cust0}]":                     "also one of its other interfaces",
-		"nodes: [{name: a, local-interface: {name: m, fast-leave: no}}]": `"fast-leave"`,
-		"nodes: [{name: a, boundary: {send: nothing}}]":                  "send: expected none, any",
-		"nodes: [{name: a, boundary: {send: {groups: []}}}]":             "the list is empty",
-		"nodes: [{name: a, boundary: {join: {groups: [10.0.0.0/8]}}}]":   "is not a multicast group",
-		"nodes: [{name: a, boundary: {join: {sources: [239.0.0.0/8]}}}]": "is not a unicast address",
+		"nodes: [{name: a, fast-leave: true}]":                                     "fast-leave on cust0 needs membership",
+		"nodes: [{name: a, role: transit, accept-ttl-1: true}]":                    "only an edge node has",
+		"nodes: [{name: a, local-interface: cust0}]":                               "also one of its other interfaces",
+		"nodes: [{name: a, local-interface: {name: m, fast-leave: no}}]":           `"fast-leave"`,
+		"nodes: [{name: a, boundary: {send: nothing}}]":                            "send: expected none, any",
+		"nodes: [{name: a, boundary: {send: {groups: []}}}]":                       "the list is empty",
+		"nodes: [{name: a, boundary: {send: {groups: }}}]":                         "groups is empty",
+		"nodes: [{name: a, boundary: {join: {sources: }}}]":                        "sources is empty",
+		"nodes: [{name: a, boundary: {send: }}]":                                   "send is empty",
+		"nodes: [{name: a, boundary: }]":                                           "boundary is empty",
+		"{nodes: [a], trees: [{name: t, ingress: a, group: 239.1.1.1, source: }]}": "source is empty",
+		"{nodes: [a], schemes: [{name: s, sha256: }]}":                             "sha256 is empty",
+		"nodes: [{name: a, boundary: {join: {groups: [10.0.0.0/8]}}}]":             "is not a multicast group",
+		"nodes: [{name: a, boundary: {join: {sources: [239.0.0.0/8]}}}]":           "is not a unicast address",
 	} {
 		_, err := topology.Parse("net", []byte(text))
 		expect.Contains(t, fmt.Sprint(err), want)

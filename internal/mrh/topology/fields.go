@@ -9,6 +9,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
 	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 // A reader converts one YAML value. It parses the value's text and ignores its YAML
@@ -25,7 +26,7 @@ func into[T any](field *T, read reader[T]) func(yamldoc.Value) error {
 	}
 }
 
-// readFields reads a mapping. A key with no value counts as absent.
+// readFields reads a mapping. A key with no value counts as absent, unless it is one that restricts.
 func readFields(y yamldoc.Value, what string, known fields, required ...string) error {
 	if y.Kind() != yamldoc.Mapping {
 		return positionOf(y).errorf("%s must be a mapping with keys among %s", what, keysOf(known))
@@ -35,7 +36,9 @@ func readFields(y yamldoc.Value, what string, known fields, required ...string) 
 		if read == nil {
 			return positionOf(key).errorf("unknown key %.40q; %s has %s", key.Text(), what, keysOf(known))
 		}
-		if value.IsNull() {
+		if value.IsNull() && config.Restricts(key.Text()) {
+			return positionOf(key).errorf("%s %w", key.Text(), config.ErrEmptyRestriction)
+		} else if value.IsNull() {
 			continue
 		}
 		if err := read(value); hasPosition(err) {

@@ -11,10 +11,6 @@
 
 enum hello_flag { HELLO_LEAVING = 2, HELLO_ACKNOWLEDGE = 4, HELLO_AWAY = 8 };
 
-struct mac {
-	__u16 words[ETH_ALEN / 2];
-};
-
 // It starts at the source MAC address, which aligns its numbers.
 struct hello {
 	struct mac from;
@@ -32,8 +28,6 @@ struct claim {
 	__be16 rank;
 	__be32 egresses[2];
 };
-
-HASH_MAP(speakers, 4, sizeof(struct mac), 1024); // by ifindex, where the node sends hellos
 
 static __always_inline int is_past_deadline(struct shared *sh)
 {
@@ -80,11 +74,11 @@ static __always_inline void close_lan(struct shared *sh, __u32 ifindex)
 // Sends the frame back as a hello without claims, and then restores it for the packet sockets.
 __noinline int answer_hello(struct __sk_buff *skb)
 {
-	struct mac *own = element(&speakers, skb->ifindex);
+	struct customer *own = element(&customers, skb->ifindex);
 	struct hello heard;
 	if (!own || bpf_skb_load_bytes(skb, ETH_ALEN, &heard, sizeof(heard)))
 		return 0;
-	struct hello answer = {.from = *own, .ethertype = heard.ethertype, .magic = heard.magic, .flags = HELLO_AWAY};
+	struct hello answer = {.from = own->mac, .ethertype = heard.ethertype, .magic = heard.magic, .flags = HELLO_AWAY};
 	if (heard.flags & HELLO_ACKNOWLEDGE) {
 		answer.acked_peer = heard.from;
 		answer.acked_sequence = heard.sequence;
@@ -99,13 +93,14 @@ __noinline int answer_hello(struct __sk_buff *skb)
 __noinline int check_hello(struct __sk_buff *skb)
 {
 	struct shared *sh = element(&shared, 0);
-	struct mac *own = element(&speakers, skb->ifindex);
+	struct customer *own = element(&customers, skb->ifindex);
 	struct hello h;
-	if (!sh || !own || !sh->deadline || bpf_ktime_get_coarse_ns() <= sh->away_after || skb->pkt_type != PACKET_MULTICAST ||
+	if (!sh || !own || !own->sends_hellos || !sh->deadline || bpf_ktime_get_coarse_ns() <= sh->away_after ||
+	    (skb->pkt_type != PACKET_MULTICAST && skb->pkt_type != PACKET_BROADCAST) ||
 	    bpf_skb_load_bytes(skb, ETH_ALEN, &h, sizeof(h)) || h.magic != bpf_htonl(HELLO_MAGIC) || h.flags & HELLO_LEAVING ||
 	    ETH_ALEN + sizeof(h) + h.claims * sizeof(struct claim) > skb->len)
 		return -1;
-	if (h.from.words[0] == own->words[0] && h.from.words[1] == own->words[1] && h.from.words[2] == own->words[2])
+	if (is_same_mac(&h.from, &own->mac))
 		return -1; // reflected by the switch
 
 	// The frames of an unknown router could loop. A closed LAN gets no answers, so its peers take over.

@@ -48,6 +48,26 @@ struct workspace {
 ARRAY(targets, FORWARDER_SLOTS * TABLE_VERSIONS);
 ARRAY(workspace, 1); // user space makes it as long as there can be CPUs
 
+// Set under PREEMPT_RT, where another program can interrupt this one on its CPU.
+volatile const __u8 is_preemptible;
+
+// Returns this CPU's workspace unless it is in use. The caller gives it back.
+static __always_inline struct workspace *take_workspace(void)
+{
+	struct workspace *w = element(&workspace, bpf_get_smp_processor_id());
+	if (unlikely(!w || (is_preemptible ? __sync_lock_test_and_set(&w->busy, 1) : read_once(w->busy))))
+		return 0;
+	read_once(w->busy) = 1;
+	barrier();
+	return w;
+}
+
+static __always_inline void give_back(struct workspace *w)
+{
+	barrier();
+	read_once(w->busy) = 0;
+}
+
 // Until a forwarder is linked, this spares the verifier the code below.
 volatile const __u8 has_forwarders;
 

@@ -2,9 +2,26 @@
 // stores here whose frames to ignore and which flows this router forwards.
 #pragma once
 
-#include "parse.h"
+#include "backlog.h"
 
 enum lan_limit { MAX_LAN_PEERS = 8 };
+
+struct mac {
+	__u16 words[ETH_ALEN / 2];
+};
+
+static __always_inline int is_same_mac(const struct mac *a, const struct mac *b)
+{
+	return a->words[0] == b->words[0] && a->words[1] == b->words[1] && a->words[2] == b->words[2];
+}
+
+struct customer {
+	struct mac mac;
+	__u8 sends_hellos;
+	__u8 has_filters; // of the operator's, at its tc ingress
+};
+
+HASH_MAP(customers, 4, sizeof(struct customer), 2048); // by ifindex; twice the model's, as a Set adds before it deletes
 
 struct lan {
 	__u32 peers;
@@ -36,12 +53,11 @@ static __always_inline struct lan *find_lan(struct shared *sh, __u32 ifindex)
 
 __noinline int is_from_peer(struct __sk_buff *skb, const struct lan *lan)
 {
-	__u16 sender[ETH_ALEN / 2];
-	if (!lan || bpf_skb_load_bytes(skb, ETH_ALEN, sender, ETH_ALEN))
+	struct mac sender;
+	if (!lan || bpf_skb_load_bytes(skb, ETH_ALEN, &sender, ETH_ALEN))
 		return 0;
 	for (__u32 i = 0; i < MAX_LAN_PEERS && i < lan->peers; i++) {
-		const __u16 *mac = (const __u16 *)lan->peer_macs[i];
-		if (mac[0] == sender[0] && mac[1] == sender[1] && mac[2] == sender[2])
+		if (is_same_mac((const struct mac *)lan->peer_macs[i], &sender))
 			return 1;
 	}
 	return 0;

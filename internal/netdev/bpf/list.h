@@ -31,8 +31,8 @@ static __always_inline int seek(struct cursor *c, __u32 offset)
 // hashHeader in Go must agree with this.
 static __always_inline __u64 mix(__u64 hash, __u64 word)
 {
-	hash = (hash ^ word) * 0x9e3779b97f4a7c15;
-	return (hash ^ hash >> 32) * 0x9e3779b97f4a7c15;
+	hash = (hash ^ word) * GOLDEN_RATIO;
+	return (hash ^ hash >> 32) * GOLDEN_RATIO;
 }
 
 // Loops are in global functions, so that each is verified once.
@@ -40,7 +40,6 @@ __noinline int hash_long_header(struct __sk_buff *skb, __u32 units, __u64 *hash)
 {
 	if (!hash)
 		return 0;
-	make_readable(skb, MRH_OFFSET + 8 * units);
 	__u64 *word = (__u64 *)(frame_start(skb) + MRH_OFFSET), h = *hash;
 #pragma nounroll
 	for (__u32 i = 0; i < MAX_HEADER / 8 && i < units; i++, word++) {
@@ -98,20 +97,26 @@ static __always_inline int seek_hash(struct cursor *c, struct shared *sh, __u64 
 	return bucket & BUCKET_OVERFLOW && seek(c, search_index(hash));
 }
 
-// Puts the cursor on the replication list for the frame's MRH, and returns whether there is one.
-// The first word holds Hdr Ext Len, so equal words mean equal lengths.
-static __always_inline int find_decision(struct __sk_buff *skb, struct shared *sh, __u64 seed, __u32 units, struct cursor *c)
+// Hashes the frame's MRH into a seed, and returns whether it could.
+static __always_inline int hash_header(struct __sk_buff *skb, __u32 units, __u64 *hash)
 {
 	__u64 *words = short_header(skb, units);
-	if (!words) {
-		__u64 hash = seed;
-		return hash_long_header(skb, units, &hash) && seek_hash(c, sh, hash) && matches_long_header(skb, units, current(c));
-	}
-	EACH_WORD(units, seed = mix(seed, words[i]));
-	if (!seek_hash(c, sh, seed))
+	if (!words)
+		return hash_long_header(skb, units, hash);
+	EACH_WORD(units, *hash = mix(*hash, words[i]));
+	return 1;
+}
+
+// Puts the cursor on the replication list for the frame's MRH, and returns whether there is one.
+// The first word holds Hdr Ext Len, so equal words mean equal lengths.
+static __always_inline int find_decision(struct __sk_buff *skb, struct shared *sh, __u64 hash, __u32 units, struct cursor *c)
+{
+	if (!seek_hash(c, sh, hash))
 		return 0;
 	struct replication_list *list = current(c);
-	__u64 difference = 0;
+	__u64 *words = short_header(skb, units), difference = 0;
+	if (!words)
+		return matches_long_header(skb, units, list);
 	EACH_WORD(units, difference |= words[i] ^ list->match[i]);
 	return likely(!difference);
 }

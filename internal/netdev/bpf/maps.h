@@ -26,6 +26,8 @@ enum limit {
 	MAX_FLOWS_OF_SOURCE = 8192,
 	SOURCE_HASH_BITS = 12,
 	MAX_DROP_REASONS = 32,
+	STREAM_BACKLOGS = 16384,
+	SENDER_BACKLOGS = 1024,
 	// Marks the frames that the packet sockets should pick up.
 	PUNT_MARK = 0x6d726870,
 };
@@ -131,6 +133,23 @@ struct traffic {
 	__u64 octets;
 };
 
+struct backlog {
+	__u32 key;
+	__s32 frames;
+	__u64 until;
+};
+
+// A sighting is one word. From the top, it holds 32 bits of a datagram's fingerprint, its TTL,
+// and two fields: where it came from, and when.
+enum sighting {
+	SIGHTING_INDEX_BITS = 15,
+	SIGHTING_FIELD_BITS = 12,
+	SIGHTING_FIELD_MASK = (1 << SIGHTING_FIELD_BITS) - 1,
+	SIGHTING_TICK_SHIFT = 26, // from nanoseconds
+	SIGHTING_TICKS = 16,      // that a sighting lasts: about a second
+	FINGERPRINT_WORDS = 5,
+};
+
 // Each CPU has its own. A per-CPU map could not be this large, and would take a look-up for each copy.
 struct counters {
 	struct traffic sent[PORT_SLOTS];
@@ -167,6 +186,11 @@ struct shared {
 	struct range_masks range_masks[RANGE_MASK_SLOTS];
 	__u32 flows_of_source[1 << SOURCE_HASH_BITS];
 	__u32 flows;
+	__s32 max_sender_backlog;
+	__u64 backlogs_until; // or 0, which spares most packets a look at their stream's
+	__u64 next_loop_report;
+	struct backlog stream_backlogs[STREAM_BACKLOGS], sender_backlogs[SENDER_BACKLOGS];
+	__u64 sightings[1 << SIGHTING_INDEX_BITS];
 };
 
 #define MAPPED_ARRAY(name)                         \
@@ -223,6 +247,10 @@ volatile const __u8 drop_from_lan_peer;
 volatile const __u8 drop_lan_standby;
 volatile const __u8 drop_congestion;
 volatile const __u8 drop_boundary;
+volatile const __u8 drop_looped;
+volatile const __u8 drop_receive_overflow;
+
+#define GOLDEN_RATIO 0x9e3779b97f4a7c15 // times 2^64: a multiplier that mixes well
 
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)

@@ -2,9 +2,11 @@
 // word: whatever looks odd here is left to it.
 #pragma once
 
+#include <linux/if_packet.h>
 #include <linux/in.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
+#include <linux/pkt_cls.h>
 
 #include <bpf/bpf_endian.h>
 
@@ -18,6 +20,21 @@
 
 #define frame_start(skb) ((__u8 *)(long)(skb)->data)
 #define frame_end(skb) ((__u8 *)(long)(skb)->data_end)
+
+#define LEAVE_ALONE TC_ACT_UNSPEC
+
+// A frame with a VLAN tag is left alone here. It is seen again, untagged, on the VLAN's own
+// device.
+static __always_inline int is_for_this_device(struct __sk_buff *skb)
+{
+	return skb->pkt_type != PACKET_OTHERHOST && !(skb->vlan_present && skb->vlan_tci & 0xfff);
+}
+
+// Only a frame with CHECKSUM_COMPLETE accepts an update of its sum.
+static __always_inline int has_complete_checksum(struct __sk_buff *skb)
+{
+	return bpf_csum_update(skb, 0) >= 0;
+}
 
 static __always_inline int in_frame(__u64 *word, __u8 *frame_end)
 {
@@ -50,11 +67,19 @@ static __always_inline __u64 *short_header(struct __sk_buff *skb, __u32 units)
 		{ const int i = SHORT_UNITS - 1; statement; } \
 	} while (0)
 
-// Some drivers leave all but the Ethernet header in page fragments.
-static __always_inline void make_readable(struct __sk_buff *skb, __u32 len)
+// Drivers and packet sockets may leave any part of a frame in page fragments, which a program
+// cannot reach. This pulls in the MRH, and as much behind it as the datagram's own headers take.
+__noinline int pull_headers(struct __sk_buff *skb)
 {
-	if (unlikely(frame_end(skb) - frame_start(skb) < len))
+	const __u32 inner_headers = 8 * SHORT_UNITS + 16;
+	__u8 next = 0, units = 0;
+	bpf_skb_load_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1);
+	__u32 len = MRH_OFFSET;
+	if (next == IPPROTO_ROUTING && !bpf_skb_load_bytes(skb, MRH_OFFSET + 1, &units, 1))
+		len += 8 * (units + 1) + inner_headers;
+	if (frame_end(skb) - frame_start(skb) < len)
 		bpf_skb_pull_data(skb, len < skb->len ? len : skb->len);
+	return 0;
 }
 
 // Looks for an MRH among an IPv6 frame's leading extension headers.
@@ -78,6 +103,8 @@ static __always_inline int has_mrh(struct __sk_buff *skb, struct shared *sh, __u
 struct datagram {
 	struct flow flow;
 	__u32 len;
+	__u32 fragment_word; // IPv4's identification, flags and offset
+	__u8 header_len;
 	__u8 is_ipv4;
 	__u8 ttl;
 	__u8 traffic_class;
@@ -93,6 +120,8 @@ static __always_inline int read_ipv4(struct __sk_buff *skb, __u32 offset, struct
 		.flow.source = {0, 0, bpf_htonl(0xffff), ip.saddr},
 		.flow.group = {0, 0, bpf_htonl(0xffff), ip.daddr},
 		.len = bpf_ntohs(ip.tot_len),
+		.fragment_word = ip.id | (__u32)ip.frag_off << 16,
+		.header_len = 4 * ip.ihl,
 		.is_ipv4 = 1,
 		.ttl = ip.ttl,
 		.traffic_class = ip.tos,
@@ -108,6 +137,7 @@ static __always_inline int read_ipv6(struct __sk_buff *skb, __u32 offset, struct
 		return 0;
 	*d = (struct datagram){
 		.len = IPV6_LEN + bpf_ntohs(ip.payload_len),
+		.header_len = IPV6_LEN,
 		.ttl = ip.hop_limit,
 		.traffic_class = ip.priority << 4 | ip.flow_lbl[0] >> 4,
 		.protocol = ip.nexthdr,

@@ -95,6 +95,10 @@ __noinline int outbound_verdict(__u32 ifindex, const struct datagram *d)
 	int verdict = lan ? lan_verdict(lan, &d->flow, ifindex, 1) : LAN_FORWARD;
 	if (verdict == LAN_STANDBY)
 		count_drop(drop_lan_standby);
+	else if (verdict == LAN_UNDECIDED)
+		start_waiting(flow_stream(&d->flow, ifindex, 1));
+	else if (unlikely(sh->backlogs_until) && must_wait(flow_stream(&d->flow, ifindex, 1)))
+		return LAN_UNDECIDED;
 	return verdict;
 }
 
@@ -113,7 +117,7 @@ __noinline int deliver(struct __sk_buff *skb, struct packet *pkt, const struct o
 		if (from_ifindex && a->ifindex == from_ifindex)
 			continue;
 		wanted = 1;
-		int verdict = unlikely(sh->lans | sh->denials) ? outbound_verdict(a->ifindex, &pkt->datagram) : LAN_FORWARD;
+		int verdict = unlikely(sh->lans | sh->denials | sh->backlogs_until) ? outbound_verdict(a->ifindex, &pkt->datagram) : LAN_FORWARD;
 		if (verdict == LAN_STANDBY || !decapsulate_ecn(skb, pkt) || !rewrite(skb, pkt, a, 0))
 			continue;
 		if (verdict == LAN_UNDECIDED)

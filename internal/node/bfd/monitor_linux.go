@@ -28,21 +28,23 @@ const (
 // A Monitor runs a node's sessions on one thread, which takes none of the node's locks. It uses
 // no resources until it has a session. Only Reports may be called concurrently.
 type Monitor struct {
-	changed func()
-	socket  *socket
-	standby *standby
-	wakeup  int // an eventfd
-	running sync.WaitGroup
-	last    map[Neighbor]Settings
+	changed   func()
+	isStalled func() bool
+	socket    *socket
+	standby   *standby
+	wakeup    int // an eventfd
+	running   sync.WaitGroup
+	last      map[Neighbor]Settings
 
 	wanted  atomic.Pointer[map[Neighbor]Settings] // until the thread takes it
 	ending  atomic.Pointer[Status]
 	reports atomic.Pointer[map[Neighbor]Report]
 }
 
-// NewMonitor returns a Monitor without sessions. It calls changed, which must not block, when a Status changes.
-func NewMonitor(changed func()) *Monitor {
-	m := &Monitor{changed: changed}
+// NewMonitor returns a Monitor without sessions. It calls changed when a Status changes, and keeps all
+// sessions down while isStalled says that the node does not forward. Neither may block.
+func NewMonitor(changed func(), isStalled func() bool) *Monitor {
+	m := &Monitor{changed: changed, isStalled: isStalled}
 	m.reports.Store(new(map[Neighbor]Report))
 	return m
 }
@@ -123,6 +125,7 @@ func (m *Monitor) run() {
 			t.configure(now, *wanted)
 		}
 		m.socket.drain(func(ifindex int, frame []byte) { t.receive(time.Now(), ifindex, frame) })
+		t.stalled = m.isStalled()
 		due = t.advance(now, m.socket.send)
 		m.standby.cover(t.entries, due)
 		if all, news := t.reports(); all != nil {

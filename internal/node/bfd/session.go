@@ -46,6 +46,7 @@ type session struct {
 	jitter             float64 // the part of the interval that passes before the next packet
 	// Each of these asks for a packet at once.
 	owesFinal, stateChanged bool
+	keptDown                bool
 }
 
 func newSession(discriminator uint32, interval time.Duration, multiplier uint8) session {
@@ -106,6 +107,7 @@ func (s *session) receive(now time.Time, c control) {
 			s.enter(Down, neighborSignaledDown)
 		}
 		s.Failed = false
+	case s.keptDown:
 	case s.State == Down && c.state == Down:
 		s.enter(Init, s.Diagnostic)
 		s.enteredInit = now
@@ -117,6 +119,13 @@ func (s *session) receive(now time.Time, c control) {
 		s.Failed = true
 	}
 	s.owesFinal = s.owesFinal || c.flags&flagPoll != 0
+}
+
+// keepDown makes the session say Down, and not AdminDown, so that the neighbor avoids the link.
+func (s *session) keepDown(down bool) {
+	if s.keptDown = down; down && s.State > Down {
+		s.enter(Down, pathDown)
+	}
 }
 
 // expire gives up a neighbor that has been silent for the detection time (section 6.8.4).

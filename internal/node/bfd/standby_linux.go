@@ -19,12 +19,16 @@ type standby struct {
 	// The rest is read without a lock. A frame that is sent while it changes has a bad checksum.
 	stopped bool
 	count   int
+	rounds  int // that are left before it gives up on the Monitor
 	slots   [sdk.MaxLinkNumber]struct {
 		frame [udpAt + udpLen + controlLen]byte
 		to    unix.RawSockaddrLinklayer
 		every uint32 // expirations of the timer
 	}
 }
+
+// maxCover is how long the standby sends alone. A node that is late for longer is not just busy.
+const maxCover = 3 * time.Second
 
 // cover has the standby take over unless cover is called again soon after due.
 func (s *standby) cover(entries []*entry, due time.Time) {
@@ -45,7 +49,7 @@ func (s *standby) cover(entries []*entry, due time.Time) {
 			count++
 		}
 	}
-	s.count = count
+	s.count, s.rounds = count, int(maxCover/period)+1
 	s.setTimer(max(time.Until(due), 0)+period/4, period)
 }
 
@@ -75,12 +79,13 @@ func (s *standby) repeat() {
 	entersyscallblock()
 	for round := uint32(0); !s.stopped; round++ {
 		_, _, errno := syscall.RawSyscall6(unix.SYS_READ, uintptr(s.timer), uintptr(unsafe.Pointer(&expirations)), unsafe.Sizeof(expirations), 0, 0, 0)
-		for i := 0; errno == 0 && !s.stopped && i < s.count && i < len(s.slots); i++ {
+		for i := 0; errno == 0 && !s.stopped && s.rounds > 0 && i < s.count && i < len(s.slots); i++ {
 			if slot := &s.slots[i]; round%max(slot.every, 1) == 0 {
 				_, _, _ = syscall.RawSyscall6(unix.SYS_SENDTO, uintptr(s.socket), uintptr(unsafe.Pointer(&slot.frame)), uintptr(len(slot.frame)), 0,
 					uintptr(unsafe.Pointer(&slot.to)), unix.SizeofSockaddrLinklayer)
 			}
 		}
+		s.rounds--
 	}
 	exitsyscall()
 }

@@ -24,6 +24,8 @@ type Settings struct {
 	Path
 	Interval   time.Duration
 	Multiplier uint8
+	// Down keeps the session down, because this node cannot forward what comes by the link.
+	Down bool
 }
 
 // A Report is a session's Status, and what became of the packets that did not reach it.
@@ -59,10 +61,12 @@ type entry struct {
 	neighbor Neighbor
 	path     Path
 	refused  uint64
-	// foreign is set if the last packet taken was not a node's.
-	foreign  bool
-	removeAt time.Time // in AdminDown
-	reported Report
+	// foreign is set if the last packet taken was not a node's. Once one was, another daemon on the
+	// neighbor's machine is no evidence that its node forwards, and knowsNode keeps that daemon out.
+	foreign, knowsNode bool
+	wantsDown          bool
+	removeAt           time.Time // in AdminDown
+	reported           Report
 }
 
 // A table is all of a node's sessions.
@@ -70,6 +74,8 @@ type table struct {
 	entries         []*entry
 	byDiscriminator map[uint32]*entry
 	random          *rand.Rand
+	// stalled keeps every session down, because the node does not forward.
+	stalled bool
 
 	// hasDaemon reports whether another program on this machine owns BFD's UDP port.
 	hasDaemon     func() bool
@@ -97,7 +103,7 @@ func (t *table) configure(now time.Time, wanted map[Neighbor]Settings) {
 			e = &entry{neighbor: neighbor, session: newSession(t.newDiscriminator(), s.Interval, s.Multiplier)}
 			t.entries, t.byDiscriminator[e.mine] = append(t.entries, e), e
 		}
-		e.path, e.interval, e.multiplier = s.Path, s.Interval, s.Multiplier
+		e.path, e.interval, e.multiplier, e.wantsDown = s.Path, s.Interval, s.Multiplier, s.Down
 		if e.State == AdminDown {
 			e.enter(Down, noDiagnostic)
 		}
@@ -137,11 +143,11 @@ func (t *table) receive(now time.Time, ifindex int, frame []byte) {
 		}
 		e, valid = t.entries[i], valid && c.state <= Down && (c.yours == 0 || c.yours == anyNode)
 	}
-	if !valid || !isNode(c.mine) && (isNode(e.yours) || t.besideDaemon(now)) {
+	if !valid || !isNode(c.mine) && (e.knowsNode || t.besideDaemon(now)) {
 		e.refused++
 		return
 	}
-	e.foreign = !isNode(c.mine)
+	e.foreign, e.knowsNode = !isNode(c.mine), isNode(c.mine)
 	e.receive(now, c)
 }
 
@@ -159,6 +165,7 @@ func (t *table) advance(now time.Time, send func(*entry, control)) (wake time.Ti
 	wake = now.Add(longestSleep)
 	jitter := minJitter + (1-minJitter)*t.random.Float64()
 	for _, e := range t.entries {
+		e.keepDown(e.wantsDown || t.stalled)
 		if e.expire(now); e.foreign {
 			t.yieldToDaemon(now, e)
 		}

@@ -46,7 +46,7 @@ func newLink(seed uint64) *link {
 }
 
 func (l *link) set(e *end, interval time.Duration, multiplier uint8) {
-	e.configure(l.now, map[Neighbor]Settings{neighborOf(e.id): {pathOf(e.id), interval, multiplier}})
+	e.configure(l.now, map[Neighbor]Settings{neighborOf(e.id): {pathOf(e.id), interval, multiplier, false}})
 }
 
 // run wakes each end only when it has asked for that, or has a frame.
@@ -234,4 +234,15 @@ func BenchmarkOnePacketEachWay(b *testing.B) {
 			ends[0].reports()
 		}
 	}
+}
+
+func TestANodeThatDoesNotForwardTakesItsLinksDown(t *testing.T) {
+	l := upLink(t, 1)
+	l.b.stalled = true
+	l.run(time.Minute)
+	expect.Named(t, "failed at the neighbor", l.a.session().Failed, true)
+	expect.Named(t, "times up", l.a.session().Ups, 1)
+	l.b.stalled = false
+	l.run(3 * time.Second)
+	expect.Named(t, "state afterwards", l.a.session().State, Up)
 }

@@ -3,8 +3,6 @@
 package forward
 
 import (
-	"time"
-
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
@@ -16,7 +14,7 @@ func (w *worker) decapsulate(m *packet.MRH, d fib.Decision) {
 	parts := packetParts{outer: m.Outer, nextHeader: m.Header[0], payload: payload{bytes: m.Payload}}
 	parts.outer.HopLimit--
 	if parts.nextHeader == packet.ProtoFragment {
-		whole, done := w.e.fragments.add(m, time.Now(), &w.e.counters)
+		whole, done := w.e.fragments.add(m, w.now, &w.e.counters)
 		if !done {
 			return
 		}
@@ -38,6 +36,12 @@ func (w *worker) decapsulate(m *packet.MRH, d fib.Decision) {
 		}
 	}
 	if d.Deliver && datagram != nil {
+		sighting := netdev.SightingOf(datagram, datagram.Flow(), 0, w.now)
+		if w.e.loops.HasLooped(sighting) {
+			w.dropLooped(datagram, "the core", "it has entered the domain twice: two nodes on one LAN do not hear each other, or another router joins two LANs")
+			return
+		}
+		w.e.loops.Record(sighting)
 		w.e.meter.count(netdev.FlowEnd{Flow: datagram.Flow(), Egress: true}, len(datagram))
 	}
 	switch {

@@ -5,6 +5,7 @@ package forward
 import (
 	"context"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,18 +19,20 @@ import (
 
 // An Engine forwards one node's packets.
 type Engine struct {
-	log        hclog.Logger
-	kernel     *netdev.Kernel // nil on the socket datapath
-	openSender openSenderFunc
-	reason     string
-	readers    []*netdev.Receiver
-	sendQueue  *sendQueue      // nil on a single CPU
-	ctx        context.Context // ends when the Engine closes
-	stop       context.CancelFunc
-	workers    sync.WaitGroup
+	log           hclog.Logger
+	kernel        *netdev.Kernel // nil on the socket datapath
+	openSender    openSenderFunc
+	reason        string
+	readers       []*netdev.Receiver
+	readerWorkers []*worker
+	sendQueue     *sendQueue      // nil on a single CPU
+	ctx           context.Context // ends when the Engine closes
+	stop          context.CancelFunc
+	workers       sync.WaitGroup
 	// stopHeartbeat is nil unless the datapath is kept.
 	stopHeartbeat func()
 
+	loops      *netdev.LoopGuard
 	counters   counters
 	meter      meter
 	repairs    activeRepairs
@@ -74,7 +77,7 @@ func Start(datapath Datapath, size netdev.Size, keepFor time.Duration, log hclog
 
 func newEngine(log hclog.Logger, openSender openSenderFunc) *Engine {
 	e := &Engine{
-		log: log, openSender: openSender, view: &view{}, members: fib.FlowTable[[]fib.Port]{},
+		log: log, openSender: openSender, loops: new(netdev.LoopGuard), view: &view{}, members: fib.FlowTable[[]fib.Port]{},
 		icmpLimit: rate.NewLimiter(100, 10), logLimits: map[fib.Drop]*rate.Limiter{},
 		customerPorts: map[string]fib.Port{}, queues: map[uint8]*missQueue{}, filters: groupFilters{},
 	}
@@ -104,6 +107,9 @@ func (e *Engine) open(datapath Datapath, size netdev.Size, keepFor time.Duration
 			e.reason = "eBPF is available"
 		}
 	}
+	if e.kernel != nil {
+		e.loops = e.kernel.LoopGuard()
+	}
 	if err := e.startSendWorkers(); err != nil {
 		return err
 	}
@@ -114,15 +120,16 @@ func (e *Engine) open(datapath Datapath, size netdev.Size, keepFor time.Duration
 	if keeps {
 		e.startHeartbeat(keepFor)
 	}
-	e.hooks = &tcHooks{kernel: e.kernel, reader: e.readers[0], byDevice: map[int]*hook{}, keeps: keeps}
+	e.hooks = &tcHooks{kernel: e.kernel, readers: e.readers, byDevice: map[int]*hook{}, keeps: keeps}
 	for _, r := range e.readers {
 		w, err := e.newWorker()
 		if err != nil {
 			return err
 		}
+		w.reader, e.readerWorkers = r, append(e.readerWorkers, w)
 		e.workers.Go(func() {
 			defer w.close()
-			w.read(r)
+			w.read()
 		})
 	}
 	return nil
@@ -132,11 +139,7 @@ func openReaders(size netdev.Size, behindKernel bool) ([]*netdev.Receiver, error
 	if behindKernel {
 		return size.OpenPunts()
 	}
-	tap, err := size.OpenTap()
-	if err != nil {
-		return nil, err
-	}
-	return []*netdev.Receiver{tap}, nil
+	return size.OpenSockets()
 }
 
 // Datapath returns the datapath in use, and why.
@@ -184,3 +187,14 @@ func (e *Engine) free() {
 
 // mayLog rate-limits the log lines about one kind of drop.
 func (e *Engine) mayLog(d fib.Drop) bool { return e.logLimits[d].Allow() }
+
+// IsStalled reports whether the socket datapath has been stuck on one batch of frames for seconds. It takes no lock.
+func (e *Engine) IsStalled() bool {
+	const limit = 2 * time.Second
+	return e.kernel == nil && slices.ContainsFunc(e.readerWorkers, func(w *worker) bool {
+		began := w.busySince.Load()
+		return began != 0 && time.Since(startTime)-time.Duration(began) > limit
+	})
+}
+
+var startTime = time.Now()

@@ -93,9 +93,9 @@ func TestOnlyANewSchemePointerEmptiesTheCache(t *testing.T) {
 		return n.counters.schemes[testType].decisions.Load()
 	}
 	expect.Equal(t, decisionsAfterAPacket(), 1)
-	expect.NoError(t, n.Install(s))
+	n.install(t, s)
 	expect.Equal(t, decisionsAfterAPacket(), 1)
-	expect.NoError(t, n.Install(testState()))
+	n.install(t, testState())
 	expect.Equal(t, decisionsAfterAPacket(), 2)
 }
 

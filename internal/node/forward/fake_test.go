@@ -72,7 +72,7 @@ func newTestNode(t *testing.T, s State) *testNode {
 	n.reader = expect.Value(n.newWorker())(t)
 	n.injector = expect.Value(n.newWorker())(t)
 	t.Cleanup(n.Close)
-	expect.NoError(t, n.Install(s))
+	n.install(t, s)
 	return n
 }
 
@@ -126,10 +126,10 @@ func (*fakeSender) Close() {}
 
 type noHooks struct{}
 
-func (noHooks) reserve(int) error                            { return nil }
-func (noHooks) attach([]Interface, netdev.Claim, bool) error { return nil }
-func (noHooks) leave()                                       {}
-func (noHooks) release(*view)                                {}
+func (noHooks) reserve(int) error                                                { return nil }
+func (noHooks) attach([]Interface, netdev.Claim, bool) (map[string]error, error) { return nil, nil }
+func (noHooks) leave()                                                           {}
+func (noHooks) release(*view)                                                    {}
 
 // ipv6Frame returns a frame from the test flow's source, with a hop limit of 255.
 func ipv6Frame(to netip.Addr, nextHeader uint8, payload ...byte) []byte {
@@ -148,4 +148,9 @@ func hostFrame(payloadLen int) []byte {
 // mrhFrame returns a host's frame as it comes from the core.
 func mrhFrame(header, fromHost []byte) []byte {
 	return ipv6Frame(ownAddress, packet.ProtoRouting, slices.Concat(header, fromHost[packet.EthernetLen:])...)
+}
+
+func (n *testNode) install(t *testing.T, s State) {
+	t.Helper()
+	expect.Named(t, "unattached", len(expect.Value(n.Install(s))(t)), 0)
 }

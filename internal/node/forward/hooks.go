@@ -3,8 +3,10 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
@@ -13,8 +15,8 @@ import (
 type attacher interface {
 	// reserve takes a device for this node, without touching its traffic.
 	reserve(ifindex int) error
-	// attach sends the interfaces' packets to the datapath.
-	attach(interfaces []Interface, claim netdev.Claim, claimChanged bool) error
+	// attach sends the interfaces' packets to the datapath, and says by name which it could not.
+	attach(interfaces []Interface, claim netdev.Claim, claimChanged bool) (failed map[string]error, err error)
 	// release detaches from every device but those of the view.
 	release(keep *view)
 	// leave gives up every device, and leaves a kept datapath on them.
@@ -24,7 +26,7 @@ type attacher interface {
 // tcHooks is the attacher of real devices.
 type tcHooks struct {
 	kernel   *netdev.Kernel // nil on the socket datapath
-	reader   *netdev.Receiver
+	readers  []*netdev.Receiver
 	byDevice map[int]*hook
 	keeps    bool // the datapath outlives the process
 }
@@ -50,11 +52,9 @@ func (t *tcHooks) reserve(ifindex int) error {
 	return nil
 }
 
-func (t *tcHooks) attach(interfaces []Interface, claim netdev.Claim, claimChanged bool) error {
-	var (
-		errs           []error
-		core, customer []int
-	)
+func (t *tcHooks) attach(interfaces []Interface, claim netdev.Claim, claimChanged bool) (failed map[string]error, err error) {
+	var core, customer []int
+	failed = map[string]error{}
 	// Core devices go first. An earlier node's datapath delivers from them by its own LAN state,
 	// which only its programs on the customer devices keep up to date.
 	for _, customers := range []bool{false, true} {
@@ -63,7 +63,7 @@ func (t *tcHooks) attach(interfaces []Interface, claim netdev.Claim, claimChange
 				continue
 			}
 			if err := t.attachTo(in, claim, claimChanged); err != nil {
-				errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
+				failed[in.Name] = err
 			} else if in.Customer {
 				customer = append(customer, in.Index)
 			} else {
@@ -71,16 +71,20 @@ func (t *tcHooks) attach(interfaces []Interface, claim netdev.Claim, claimChange
 			}
 		}
 	}
-	errs = append(errs, t.reader.Watch(core, customer))
-	// Only now, so that the reader has asked for every group before an earlier node's flag is cleared.
+	for _, r := range t.readers {
+		if failure := r.Watch(core, customer); !errors.Is(failure, unix.ENODEV) { // that a device has gone is an event of its own
+			err = errors.Join(err, failure)
+		}
+	}
+	// Only now, so that the readers have asked for every group before an earlier node's flag is cleared.
 	for _, in := range interfaces {
 		if h := t.byDevice[in.Index]; h != nil && h.ready {
 			if err := h.KeepAllMulticast(t.keeps && in.Customer); err != nil {
-				errs = append(errs, fmt.Errorf("interface %q: %w", in.Name, err))
+				failed[in.Name] = err
 			}
 		}
 	}
-	return errors.Join(errs...)
+	return failed, err
 }
 
 func (t *tcHooks) attachTo(in Interface, claim netdev.Claim, claimChanged bool) error {
@@ -92,7 +96,10 @@ func (t *tcHooks) attachTo(in Interface, claim netdev.Claim, claimChanged bool) 
 	current := h.ready && h.customer == in.Customer
 	switch {
 	case t.kernel != nil:
-		err = t.kernel.Attach(h.Hook, in.Customer)
+		if in.Customer {
+			err = t.kernel.SetCustomer(h.Hook, in.Device)
+		}
+		err = cmp.Or(err, t.kernel.Attach(h.Hook, in.Customer))
 	case t.kernel == nil && (!current || claimChanged):
 		err = h.Guard(claim, in.Customer)
 	}
@@ -103,7 +110,9 @@ func (t *tcHooks) attachTo(in Interface, claim netdev.Claim, claimChanged bool) 
 func (t *tcHooks) release(keep *view) {
 	for ifindex, h := range t.byDevice {
 		if keep.interfaces[ifindex] == nil {
-			h.Close()
+			if h.Close(); t.kernel != nil {
+				t.kernel.DeleteCustomer(ifindex)
+			}
 			delete(t.byDevice, ifindex)
 		}
 	}

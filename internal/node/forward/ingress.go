@@ -31,8 +31,8 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 		w.drop(fib.DropMalformedPacket)
 		return
 	}
-	if protocol == packet.ProtoNone || !packet.IsMulticastFrame(f.Data) {
-		return
+	if protocol == packet.ProtoNone || !packet.IsMulticastFrame(f.Data) || w.reader != nil && w.reader.IsTap() {
+		return // multicast comes by another socket
 	}
 	d, ok := packet.ParseDatagram(ip, protocol)
 	if ok && (!packet.RoutableGroup(d.Flow().Group) || d.IsMembershipReport()) {
@@ -44,13 +44,32 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 		return
 	}
 	sender := netdev.MAC(f.Data[6:])
+	if w.e.kernel != nil {
+		w.e.kernel.Received(sender, !w.reader.Behind())
+		w.noteHandled(func() netdev.Stream { return netdev.StreamOf(netdev.LANFlow{Ifindex: in.Index, Flow: d.Flow()}) })
+	}
 	if in.LAN.fromPeer(sender) {
 		w.drop(fib.DropFromLANPeer)
-	} else if t := w.admit(d, in); t != nil {
+		return
+	}
+	switch t := w.admit(d, in); {
+	case t == nil:
+	case sender == in.MAC:
+		w.dropLooped(d, in.Name, "it has this interface's MAC address as its source: a switch sends frames back, or another router has the same address")
+	case w.e.loops.HasLooped(netdev.SightingOf(d, d.Flow(), in.Index, w.now)):
+		w.dropLooped(d, in.Name, "another router brings it back: one that runs PIM, or a node whose hellos do not arrive")
+	default:
 		if !t.isDynamicRange() {
 			w.beyondKernel()
 		}
 		w.undoOffloads(f, d, origin{in, sender, t})
+	}
+}
+
+func (w *worker) dropLooped(d packet.Datagram, from, cause string) {
+	w.drop(fib.DropLooped)
+	if w.e.mayLog(fib.DropLooped) {
+		w.e.log.Warn("dropping a datagram that has passed this node already", "from", from, "source", d.Flow().Source, "group", d.Flow().Group, "cause", cause)
 	}
 }
 
@@ -112,6 +131,7 @@ func (w *worker) enterTree(d packet.Datagram, from origin) {
 		w.holdForTree(d, from)
 		return
 	}
+	w.e.loops.Record(netdev.SightingOf(d, d.Flow(), from.in.Index, w.now))
 	mtu := w.view.payloadMTU(t.Copies)
 	fitted := len(d) <= mtu
 	// No IPv6 host goes below the minimum, so up to that size the tunnel packet is fragmented.

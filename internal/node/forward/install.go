@@ -7,18 +7,19 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // Install makes the Engine forward by s. When it returns, no packet is forwarded by an earlier
-// state. An error names the parts that the system refused; the rest is in effect, and the next
-// Install tries those parts again.
-func (e *Engine) Install(s State) error {
+// state. It returns why it could not attach to some interfaces, and what else the system refused.
+// The rest is in effect, and the next Install tries those parts again.
+func (e *Engine) Install(s State) (unattached map[string]error, err error) {
 	e.control.Lock()
 	defer e.control.Unlock()
 	if err := e.startQueues(s.Schemes); err != nil {
-		return err
+		return nil, err
 	}
 	claim := claimOf(s)
 	claimChanged := !sameClaim(claim, e.claim)
@@ -55,7 +56,8 @@ func (e *Engine) Install(s State) error {
 		errs = append(errs, e.written.copyPorts(e.kernel, next, false))
 	}
 	defer e.hooks.release(next)
-	return errors.Join(append(errs, e.hooks.attach(s.Interfaces, claim, claimChanged))...)
+	unattached, err = e.hooks.attach(s.Interfaces, claim, claimChanged)
+	return unattached, errors.Join(append(errs, err)...)
 }
 
 func (e *Engine) installForwarders(schemes []*Scheme) {
@@ -110,7 +112,7 @@ func (e *Engine) swap(next *view) {
 	// Under the lock, so that no later datagram of a new flow overtakes those that waited.
 	if e.view = next; next.newFlows != nil {
 		w := e.injector
-		w.view = next
+		w.view, w.now = next, time.Now()
 		w.releaseNewFlows(next.newFlows)
 		w.flush()
 	}

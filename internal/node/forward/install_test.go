@@ -65,7 +65,8 @@ func TestAddressesBeyondTheLimitAreLoggedOnce(t *testing.T) {
 	for range netdev.MaxClaimedAddresses {
 		s.LocalAddresses, next = append(s.LocalAddresses, next), next.Next()
 	}
-	expect.NoError(t, errors.Join(n.Install(s), n.Install(s)))
+	n.install(t, s)
+	n.install(t, s)
 	last := next.Prev()
 	expect.Equal(t, []bool{n.view.isLocal(ownAddress), n.view.isLocal(last.Prev()), n.view.isLocal(last)}, []bool{true, true, false})
 	expect.Contains(t, log.String(), "too many local IPv6 addresses", "excess=1", last.String())

@@ -32,7 +32,7 @@ func TestDatagramsThatWaitedForTheirTreeLeaveFirstAndInOrder(t *testing.T) {
 
 	send(1, 2, 3)
 	expect.Named(t, "without a tree", sent(), nil)
-	expect.NoError(t, n.Install(withTree))
+	n.install(t, withTree)
 	send(4, 5)
 	expect.Named(t, "with one", sent(), []byte{1, 2, 3, 4, 5})
 }

@@ -11,27 +11,24 @@ import (
 // postponedHooks reserves devices, and attaches to none.
 type postponedHooks struct{ attacher }
 
-func (postponedHooks) attach([]Interface, netdev.Claim, bool) error { return nil }
+func (postponedHooks) attach([]Interface, netdev.Claim, bool) (map[string]error, error) {
+	return nil, nil
+}
 
-// PostponeAttaching makes Install leave the devices to an earlier node's datapath, until Attach.
+// PostponeAttaching makes Install leave the devices to an earlier node's datapath.
 func (e *Engine) PostponeAttaching() {
 	e.control.Lock()
 	defer e.control.Unlock()
 	e.hooks = postponedHooks{e.hooks}
 }
 
-// Attach ends PostponeAttaching, and takes the devices of the last Install.
-func (e *Engine) Attach() error {
+// ResumeAttaching ends PostponeAttaching. The next Install takes the devices.
+func (e *Engine) ResumeAttaching() {
 	e.control.Lock()
 	defer e.control.Unlock()
 	if postponed, ok := e.hooks.(postponedHooks); ok {
 		e.hooks = postponed.attacher
 	}
-	var interfaces []Interface
-	for _, in := range e.view.interfaces {
-		interfaces = append(interfaces, in.Interface)
-	}
-	return e.hooks.attach(interfaces, e.claim, true)
 }
 
 // Leave frees the Engine like Close, but leaves a kept datapath forwarding as it is.

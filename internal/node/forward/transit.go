@@ -47,6 +47,9 @@ func (w *worker) fromCore(f *netdev.Frame) {
 	case isMerged(f):
 		w.split(f, ip, &m)
 	default:
+		if f.Ifindex != 0 { // it has not just been unwrapped
+			w.noteHandled(func() netdev.Stream { return w.e.kernel.HeaderStream(m.Header) })
+		}
 		w.burst.add(&m, ip[:size])
 	}
 }

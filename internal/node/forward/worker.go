@@ -3,6 +3,7 @@
 package forward
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -16,9 +17,16 @@ const behindAfter = 2
 
 // A worker holds what one goroutine needs to forward packets.
 type worker struct {
-	e    *Engine
-	out  output
-	view *view // valid from begin to end
+	e   *Engine
+	out output
+	// These two are valid from begin to end.
+	view *view
+	now  time.Time
+	// reader is nil unless the worker reads a socket. busySince is then zero between batches.
+	reader    *netdev.Receiver
+	busySince atomic.Int64
+	// punted are the streams of the kernel's frames that it does not know to be handled yet.
+	punted []netdev.Stream
 	// Scratch space, allocated when first needed.
 	segment, fragment []byte
 	copies            []fib.Copy
@@ -44,7 +52,7 @@ func (w *worker) close() { w.out.sender.Close() }
 // begin starts a batch, under the current view.
 func (w *worker) begin() {
 	w.e.mu.RLock()
-	w.view = w.e.view
+	w.view, w.now = w.e.view, time.Now()
 }
 
 // end sends the batch's copies and lets the view be replaced.
@@ -68,15 +76,41 @@ func (e *Engine) inject(batch func(*worker)) {
 	batch(e.injector)
 }
 
-// read forwards the frames of a socket until that is closed.
-func (w *worker) read(r *netdev.Receiver) {
-	r.Run(func(frames []netdev.Frame) {
+// read forwards the frames of the worker's socket until that is closed.
+func (w *worker) read() {
+	w.reader.Run(func(frames []netdev.Frame) {
+		w.busySince.Store(int64(time.Since(startTime)))
+		w.receive(frames)
+		w.busySince.Store(0)
+		w.reportHandled()
 		// During a storm of new headers, waking for every few packets would take the CPU that the
 		// resolver needs.
-		if w.receive(frames); w.resolverBehind && !r.Behind() {
+		if w.resolverBehind && !w.reader.Behind() {
 			time.Sleep(time.Millisecond)
 		}
 	})
+}
+
+// noteHandled is for a frame that may have waited for a decision. See netdev.Kernel.Handled.
+func (w *worker) noteHandled(stream func() netdev.Stream) {
+	if w.reader != nil && w.e.kernel != nil && w.e.kernel.HasBacklog() {
+		w.punted = append(w.punted, stream())
+	}
+}
+
+// reportHandled lets the kernel take over the streams whose copies have all been sent.
+func (w *worker) reportHandled() {
+	const mostUnreported = 4096
+	if q := w.out.sendQueue; q != nil && len(w.punted) > 0 {
+		if w.reader.Behind() && len(w.punted) < mostUnreported {
+			return
+		}
+		q.drain()
+	}
+	for _, stream := range w.punted {
+		w.e.kernel.Handled(stream)
+	}
+	w.punted = w.punted[:0]
 }
 
 func (w *worker) receive(frames []netdev.Frame) {
@@ -245,6 +279,9 @@ func (w *worker) fromKernel(f *netdev.Frame, in *activeInterface) {
 		w.drop(fib.DropMalformedPacket)
 		return
 	}
+	w.noteHandled(func() netdev.Stream {
+		return netdev.StreamOf(netdev.LANFlow{Ifindex: in.Index, Flow: d.Flow(), Outbound: true})
+	})
 	w.deliverOn(in.port, &packetParts{payload: payload{bytes: d}})
 }
 

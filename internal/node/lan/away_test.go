@@ -14,7 +14,7 @@ func (s *simulation) whileAway(away *router, d time.Duration, key Key, to ...*ro
 	away.cut = true
 	for range d / helloInterval {
 		for _, r := range to {
-			r.arriving = append(r.arriving, arrivingFrame{s.now, (&hello{from: away.self, flags: flagAway}).marshal()})
+			r.arriving = append(r.arriving, arrivingFrame{s.now, (&hello{from: away.self, flags: flagAway}).marshal(broadcast)})
 		}
 		s.stream(helloInterval, key, to...)
 	}

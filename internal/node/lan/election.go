@@ -35,8 +35,8 @@ type election struct {
 	flows      map[Key]*flow
 	candidates map[Key]*flow
 	sequence   uint32
-	// changed is set when the status may differ. Its reader clears it.
-	changed bool
+	// changed is set when the status may differ, and metPeer when a peer has come up. Their reader clears them.
+	changed, metPeer bool
 
 	discoveryEnds, overfullUntil, nextHello, lastHello time.Time
 

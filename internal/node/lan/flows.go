@@ -163,17 +163,23 @@ func (e *election) reviewAll() {
 // deadline returns when a Candidate stops waiting for acknowledgements. A peer sends its
 // own claims before it acknowledges, so once all have answered there is no rival left.
 func (e *election) deadline(f *flow) time.Time {
-	var wait time.Duration
+	deadline := f.claimed
 	for _, p := range e.peers {
+		until := f.claimed
 		switch {
 		case p.acked-f.sequence <= e.sequence-f.sequence: // unsigned, so this survives a wrap
+		case p.up && p.away.After(f.claimed): // it is busy, and may be about to claim the flow too
+			until = p.away.Add(ackTimeout)
 		case p.up:
-			wait = ackTimeout
+			until = until.Add(ackTimeout)
 		default:
-			wait = max(wait, downAckTimeout)
+			until = until.Add(downAckTimeout)
+		}
+		if until.After(deadline) {
+			deadline = until
 		}
 	}
-	return f.claimed.Add(wait)
+	return deadline
 }
 
 // promoteCandidates must run after their claims have been given a sequence number.

@@ -18,7 +18,9 @@ import (
 const etherType = 0x88b5
 
 var (
-	// allRouters is a locally administered group address.
+	// Hellos are broadcast, because some switches flood no unknown multicast.
+	broadcast = netdev.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
+	// allRouters is a locally administered group address, the only one that release 2fa2cb6 listens to.
 	allRouters = netdev.MAC{0x03, 'm', 'r', 'h', 0, 0}
 	magic      = [4]byte{'M', 'R', 'H', 1}
 )
@@ -35,8 +37,11 @@ const (
 	flagLeaving
 	// flagAcknowledge asks the peers to acknowledge the sequence number.
 	flagAcknowledge
-	// flagAway renews all the sender's claims. Only a kernel datapath without its daemon sends it.
+	// flagAway renews all the sender's claims. It comes from a router that forwards, but is too busy
+	// to hold elections, or is a kernel datapath without its daemon.
 	flagAway
+	// flagHearsBroadcast says that the sender needs no hello to allRouters.
+	flagHearsBroadcast
 )
 
 type claimState uint8
@@ -87,9 +92,9 @@ type wireClaim struct {
 	Egresses      uint64
 }
 
-func (h *hello) marshal() []byte {
+func (h *hello) marshal(to netdev.MAC) []byte {
 	frame, _ := binary.Append(nil, binary.BigEndian, wireHello{ // a fixed size cannot fail
-		allRouters, h.from, etherType, magic, h.flags, uint8(len(h.claims)), h.ackedPeer, h.ackedSequence, h.sequence, h.address.As16(),
+		to, h.from, etherType, magic, h.flags, uint8(len(h.claims)), h.ackedPeer, h.ackedSequence, h.sequence, h.address.As16(),
 	})
 	for _, c := range h.claims {
 		frame, _ = binary.Append(frame, binary.BigEndian, wireClaim{c.Source.As16(), c.Group.As16(), c.Direction, c.state, c.reach.Rank, c.reach.Egresses})

@@ -17,10 +17,10 @@ const MaxClaims = 2 * MaxFlows
 
 // A peer is another router on the LAN.
 type peer struct {
-	address netip.Addr
-	heard   time.Time
-	up      bool
-	// away is when its datapath last renewed all its claims.
+	address            netip.Addr
+	heard              time.Time
+	up, hearsBroadcast bool
+	// away is when its last hello with flagAway came.
 	away time.Time
 	// acked is the last of this router's sequence numbers that the peer has acknowledged.
 	acked  uint32
@@ -34,7 +34,9 @@ type heardClaim struct {
 
 // hear takes in a hello. An error says what it had no room for.
 func (e *election) hear(now time.Time, h *hello) (err error) {
-	if h.from == e.self {
+	if h.from == e.self && h.address.IsValid() && h.address != e.address {
+		return fmt.Errorf("the node %s has this interface's MAC address too, so the two cannot elect a forwarder, and hosts may get each datagram twice", h.address)
+	} else if h.from == e.self {
 		return nil // reflected by the switch
 	}
 	p := e.peers[h.from]
@@ -53,7 +55,10 @@ func (e *election) hear(now time.Time, h *hello) (err error) {
 	address := h.address
 	if h.flags&flagAway != 0 {
 		p.away, address = now, p.address // a datapath sends none
+	} else {
+		p.hearsBroadcast = h.flags&flagHearsBroadcast != 0
 	}
+	e.metPeer = e.metPeer || !p.up
 	e.changed = e.changed || !p.up || p.address != address
 	p.address, p.heard, p.up = address, now, true
 	if h.ackedPeer == e.self {
@@ -155,4 +160,16 @@ func (e *election) publishPeers() {
 	}
 	e.datapath.SetPeers(slices.Collect(maps.Keys(e.peers)), elections)
 	e.changed = true
+}
+
+// destinations returns the addresses that each hello goes to.
+func (e *election) destinations() []netdev.MAC {
+	needsGroup := e.phase == discovering
+	for _, p := range e.peers {
+		needsGroup = needsGroup || !p.hearsBroadcast
+	}
+	if needsGroup {
+		return []netdev.MAC{broadcast, allRouters}
+	}
+	return []netdev.MAC{broadcast}
 }

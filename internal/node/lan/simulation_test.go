@@ -95,7 +95,7 @@ func (r *router) step() {
 	for _, h := range r.advance(r.lan.now) {
 		for _, other := range r.lan.routers {
 			if other != r && !r.cut && !other.cut {
-				other.arriving = append(other.arriving, arrivingFrame{r.lan.now.Add(other.delay), h.marshal()})
+				other.arriving = append(other.arriving, arrivingFrame{r.lan.now.Add(other.delay), h.marshal(broadcast)})
 			}
 		}
 	}

@@ -2,15 +2,18 @@ package lan
 
 import (
 	"errors"
+	"math"
 	"math/rand/v2"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // maxFrame has room for a hello with as many claims as it can count.
@@ -24,6 +27,8 @@ type Options struct {
 	Reach func(fib.Flow) Reach
 	// Changed tells that Status or Flows may differ.
 	Changed func()
+	// MetPeer tells that a peer has come up, so this router may have been cut off from the LAN.
+	MetPeer func()
 	Logger  hclog.Logger
 }
 
@@ -43,7 +48,28 @@ type Speaker struct {
 	election *election
 	timer    *time.Timer
 	refused  uint64
+	// due is when the next step should run. The election's clock is behind by missed, the time by
+	// which steps were late, since a router that did not listen cannot call its peers silent.
+	due    time.Time
+	missed time.Duration
+
+	away      atomic.Pointer[awayHello]
+	awayTimer *time.Timer
 }
+
+// An awayHello is what a Speaker sends while its steps are late.
+type awayHello struct {
+	from         netdev.MAC
+	destinations []netdev.MAC
+	until        time.Time
+}
+
+const (
+	// usualLateness is how late a step may be without counting as a stall.
+	usualLateness = 10 * time.Millisecond
+	// maxAway lets peers replace a router that is stuck.
+	maxAway = 10 * time.Second
+)
 
 // maxWaitingHellos holds all the claims of a few peers. Further ones wait in the socket.
 const maxWaitingHellos = 1024
@@ -65,6 +91,7 @@ func Start(d Device, o Options) (*Speaker, error) {
 		warnReceive: rate.Sometimes{Interval: time.Minute}, warnSend: rate.Sometimes{Interval: time.Minute},
 		election: newElection(o.Datapath, o.Reach, rand.Uint32()),
 	}
+	s.awayTimer = time.AfterFunc(math.MaxInt64, s.sendAwayHello)
 	s.Update(d)
 	s.running.Go(s.receive)
 	s.running.Go(s.keepTime)
@@ -79,7 +106,7 @@ func (s *Speaker) Update(d Device) {
 // AwaitDiscovery returns once a device that has just come up is forwarding.
 func (s *Speaker) AwaitDiscovery() {
 	s.mu.Lock()
-	phase, ends := s.election.phase, s.election.discoveryEnds
+	phase, ends := s.election.phase, s.election.discoveryEnds.Add(s.missed)
 	s.mu.Unlock()
 	if phase == discovering {
 		time.Sleep(time.Until(ends))
@@ -94,7 +121,10 @@ func (s *Speaker) step(change func(now time.Time)) {
 	if s.closed() {
 		return
 	}
-	now := time.Now()
+	if late := time.Since(s.due); !s.due.IsZero() && late > usualLateness {
+		s.missed += late
+	}
+	now, lastHello := time.Now().Add(-s.missed), s.election.lastHello
 	if change != nil {
 		change(now)
 	}
@@ -105,12 +135,42 @@ func (s *Speaker) step(change func(now time.Time)) {
 	for _, h := range s.election.advance(now) {
 		s.send(h)
 	}
-	if wake := s.election.wake(); !wake.IsZero() {
-		s.timer.Reset(time.Until(wake))
+	if s.election.lastHello != lastHello || s.election.phase == deviceDown {
+		s.renewAwayHello()
+	}
+	if s.due = s.election.wake(); !s.due.IsZero() {
+		if s.due.Before(now) {
+			s.due = now
+		}
+		s.due = s.due.Add(s.missed)
+		s.timer.Reset(time.Until(s.due))
+	}
+	if s.election.metPeer {
+		s.election.metPeer = false
+		s.MetPeer()
 	}
 	if s.election.changed {
 		s.election.changed = false
 		s.Changed()
+	}
+}
+
+// renewAwayHello follows each hello. If the next is late, as with thousands of flows on a busy machine,
+// the datapath still forwards, and a peer that took over would double every flow.
+func (s *Speaker) renewAwayHello() {
+	if len(s.election.peers) == 0 || s.election.phase == deviceDown {
+		s.away.Store(nil)
+		return
+	}
+	s.away.Store(&awayHello{s.election.self, s.election.destinations(), time.Now().Add(maxAway)})
+	s.awayTimer.Reset(helloInterval * 3 / 2)
+}
+
+// sendAwayHello takes no lock.
+func (s *Speaker) sendAwayHello() {
+	if e := s.away.Load(); e != nil && time.Now().Before(e.until) && !s.closed() {
+		s.sendTo(e.destinations, &hello{from: e.from, flags: flagAway})
+		s.awayTimer.Reset(helloInterval)
 	}
 }
 
@@ -134,8 +194,15 @@ func (s *Speaker) closed() bool {
 }
 
 func (s *Speaker) send(h *hello) {
-	if err := send(s.socket, h.marshal()); err != nil {
-		s.warnSend.Do(func() { s.Logger.Warn("cannot send a hello", "error", err) })
+	h.flags |= flagHearsBroadcast
+	s.sendTo(s.election.destinations(), h)
+}
+
+func (s *Speaker) sendTo(destinations []netdev.MAC, h *hello) {
+	for _, to := range destinations {
+		if err := send(s.socket, h.marshal(to)); err != nil {
+			s.warnSend.Do(func() { s.Logger.Warn("cannot send a hello", "error", err) })
+		}
 	}
 }
 
@@ -206,6 +273,7 @@ func (s *Speaker) stop(leaving bool) {
 	s.mu.Lock()
 	close(s.closing)
 	s.timer.Stop()
+	s.awayTimer.Stop()
 	if leaving {
 		s.send(&hello{from: s.election.self, flags: flagLeaving})
 	}

@@ -40,10 +40,10 @@ type senderKey struct {
 // A sender repeats one advertisement.
 type sender struct {
 	advertisement
-	ifindex  int
-	up       bool
-	schedule advertisementSchedule
-	timer    *time.Timer
+	ifindex, port int
+	up            bool
+	schedule      advertisementSchedule
+	timer         *time.Timer
 }
 
 // NewAdvertiser returns an Advertiser with no interfaces.
@@ -78,8 +78,8 @@ func (a *Advertiser) Update(interfaces []Interface) error {
 			}
 			delete(old, key)
 			a.senders[key] = s
-			if s.advertisement != ad || s.up != in.Up {
-				s.advertisement, s.up = ad, in.Up
+			if s.advertisement != ad || s.up != in.Up || s.port != in.Port {
+				s.advertisement, s.up, s.port = ad, in.Up, in.Port
 				s.schedule.restart(time.Now())
 				a.advance(s)
 			}
@@ -92,6 +92,18 @@ func (a *Advertiser) Update(interfaces []Interface) error {
 		s.stop()
 	}
 	return nil
+}
+
+// Repeat advertises on a device at once, unless it has just done so too often.
+func (a *Advertiser) Repeat(ifindex int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, ipv4 := range []bool{true, false} {
+		if s := a.senders[senderKey{ifindex, ipv4}]; s != nil {
+			s.schedule.restart(time.Now())
+			a.advance(s)
+		}
+	}
 }
 
 // Close stops advertising and sends no termination, so switches go on sending streams until

@@ -24,6 +24,10 @@ type group struct {
 	pending   int       // group-specific queries still to send
 	nextQuery time.Time // of the group or its sources
 
+	// A leave that the querier is to follow up, and when this router does so instead.
+	leave    record
+	leaveDue time.Time
+
 	deadline time.Time // the earliest of the timers, by which the schedule is ordered
 	index    int       // the group's position in the schedule
 }
@@ -220,7 +224,7 @@ func (g *group) trim() {
 }
 
 func (g *group) firstTimer() time.Time {
-	first := earlier(g.expires, g.nextQuery)
+	first := earlier(earlier(g.expires, g.nextQuery), g.leaveDue)
 	for _, s := range g.sources {
 		first = earlier(first, s.expires)
 	}

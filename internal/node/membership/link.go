@@ -59,6 +59,9 @@ func (l *link) status() Status {
 }
 
 func (l *link) configure(now time.Time, cfg Settings, dev Device) {
+	if dev.Port != l.dev.Port {
+		l.requery(now)
+	}
 	l.dev = dev
 	var v4, v6 netip.Addr
 	if dev.Up {
@@ -73,6 +76,11 @@ func (l *link) configure(now time.Time, cfg Settings, dev Device) {
 	l.markStaticDirty()
 	l.static = staticFilters(cfg.StaticJoins)
 	l.markStaticDirty()
+}
+
+func (l *link) requery(now time.Time) {
+	l.igmp.requery(now)
+	l.mld.requery(now)
 }
 
 func (l *link) markStaticDirty() {

@@ -46,6 +46,8 @@ type Device struct {
 	MAC   net.HardwareAddr
 	MTU   int
 	Up    bool
+	// Port changes when a bond moves to another cable, whose switch may know nothing of this router.
+	Port int
 	// Without an IPv4 address, IGMP queries from 0.0.0.0 and yields to any
 	// querier that has one. Without a link-local address, MLD only listens.
 	IPv4, LinkLocal netip.Addr
@@ -77,11 +79,12 @@ type Querier struct {
 	events Events
 	log    hclog.Logger
 
-	frames  chan []byte
-	updates chan update
-	closing chan struct{}
-	close   sync.Once
-	running sync.WaitGroup
+	frames    chan []byte
+	updates   chan update
+	requeries chan struct{}
+	closing   chan struct{}
+	close     sync.Once
+	running   sync.WaitGroup
 
 	// Each kind of warning has its own limit, so that one cannot hide another.
 	warnReceive, warnSend rate.Sometimes
@@ -116,6 +119,7 @@ func Start(cfg Settings, dev Device, ev Events, log hclog.Logger) (*Querier, err
 		log:         log,
 		frames:      make(chan []byte, backlog),
 		updates:     make(chan update),
+		requeries:   make(chan struct{}, 1),
 		closing:     make(chan struct{}),
 		warnReceive: rate.Sometimes{Interval: time.Minute},
 		warnSend:    rate.Sometimes{Interval: time.Minute},
@@ -133,6 +137,15 @@ func Start(cfg Settings, dev Device, ev Events, log hclog.Logger) (*Querier, err
 // returns. After Close it does nothing.
 func (q *Querier) Update(cfg Settings, dev Device) {
 	q.submit(update{cfg: cfg, dev: dev})
+}
+
+// Requery asks all hosts for their groups within a second, as after a time in which their reports
+// may not have arrived. It does not wait.
+func (q *Querier) Requery() {
+	select {
+	case q.requeries <- struct{}{}:
+	default:
+	}
 }
 
 // Status returns the present roles and counters.
@@ -209,6 +222,10 @@ func (q *Querier) run() {
 		case frame = <-q.frames:
 		case next := <-q.updates:
 			u = &next
+		case <-q.requeries:
+			q.mu.Lock()
+			q.link.requery(time.Now())
+			q.mu.Unlock()
 		case <-timer.C:
 		case <-q.closing:
 			return

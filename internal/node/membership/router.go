@@ -20,9 +20,10 @@ type router struct {
 	own    timers     // as configured
 	timers            // in effect: the elected querier's
 
-	otherExpires time.Time // the Other Querier Present timer; zero unless another router is the querier
-	nextGeneral  time.Time // the next general query; zero unless this router is the querier
-	startup      int       // start-up queries still to send, at a quarter of the interval
+	otherExpires             time.Time // the Other Querier Present timer; zero unless another router is the querier
+	nextGeneral              time.Time // the next general query; zero unless this router is the querier
+	startup                  int       // start-up queries still to send, at a quarter of the interval
+	nextRequery, lastRequery time.Time
 
 	groups   map[netip.Addr]*group
 	schedule schedule
@@ -118,6 +119,7 @@ func (r *router) receiveQuery(now time.Time, from netip.Addr, q query) {
 	if g := r.groups[q.group]; g != nil && !q.suppress {
 		wait := time.Duration(r.robustness) * cmp.Or(q.response, r.own.lastMember)
 		r.count(g, -1)
+		g.leave, g.leaveDue = record{}, time.Time{}
 		g.lower(q.sources, now.Add(wait))
 		r.finishUpdate(g)
 	}
@@ -183,8 +185,11 @@ func (r *router) updateGroup(now time.Time, g *group, from host, rec record) (er
 			err = errSourceLimit
 		}
 		// A fast leave is queried too: other routers follow that, and a host whose join was lost answers.
-		if r.querier() && g.scheduleQueries(now, adapted, r.timers) {
-			r.querySpecific(now, g)
+		if r.querier() {
+			r.queryLeave(now, g, adapted)
+		} else if adapted.mayLeave() && r.addr.IsValid() {
+			r.queryOverdueLeave(now, g) // a group has room for one
+			g.leave, g.leaveDue = adapted, now.Add(querierPatience)
 		}
 	}
 	if r.fastLeave {
@@ -193,6 +198,26 @@ func (r *router) updateGroup(now time.Time, g *group, from host, rec record) (er
 		}
 	}
 	return err
+}
+
+func (r *router) queryLeave(now time.Time, g *group, rec record) {
+	if g.scheduleQueries(now, rec, r.timers) {
+		r.querySpecific(now, g)
+	}
+}
+
+// queryOverdueLeave stands in for a querier that has not followed up a leave. RFC 3376 would wait
+// minutes for it, but it may have stopped, or be a switch that asks only on the host's port.
+func (r *router) queryOverdueLeave(now time.Time, g *group) {
+	if !g.leaveDue.IsZero() {
+		r.queryLeave(now, g, g.leave)
+		g.leave, g.leaveDue = record{}, time.Time{}
+	}
+}
+
+// requery asks for all memberships soon, whoever is the querier, since this router may have missed some.
+func (r *router) requery(now time.Time) {
+	r.nextRequery = later(now, r.lastRequery.Add(time.Second))
 }
 
 // querySpecific sends a group's pending queries. A router that has since lost
@@ -226,10 +251,18 @@ func (r *router) advance(now time.Time) []query {
 	if due(r.nextGeneral, now) {
 		r.queryGeneral(now, r.response)
 	}
+	if due(r.nextRequery, now) {
+		r.nextRequery, r.lastRequery = time.Time{}, now
+		r.send(query{}, min(r.response, r.lastMember))
+		r.awaitListeners(now)
+	}
 	for len(r.schedule) > 0 && due(r.schedule[0].deadline, now) {
 		g := r.schedule[0]
 		r.count(g, -1)
 		g.expire(now)
+		if due(g.leaveDue, now) {
+			r.queryOverdueLeave(now, g)
+		}
 		if due(g.nextQuery, now) {
 			r.querySpecific(now, g)
 		}
@@ -242,7 +275,7 @@ func (r *router) advance(now time.Time) []query {
 
 // deadline returns when the first timer runs out.
 func (r *router) deadline() time.Time {
-	first := earlier(r.otherExpires, r.nextGeneral)
+	first := earlier(earlier(r.otherExpires, r.nextGeneral), r.nextRequery)
 	if len(r.schedule) > 0 {
 		first = earlier(first, r.schedule[0].deadline)
 	}

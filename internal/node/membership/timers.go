@@ -9,6 +9,8 @@ import (
 
 const (
 	defaultRobustness = 2
+	// querierPatience is how long the querier may take to follow up a leave.
+	querierPatience = 200 * time.Millisecond
 	// decisecond is the unit of IGMP's response times.
 	decisecond = 100 * time.Millisecond
 )

@@ -124,3 +124,10 @@ func (n *Network) Stream(tb testing.TB, group, sender string, receivers ...strin
 	}
 	return s
 }
+
+// Move gives a device, written "machine:device", to another machine.
+func (n *Network) Move(tb testing.TB, device, to string) {
+	tb.Helper()
+	machine, name, _ := strings.Cut(device, ":")
+	n.Machine(machine).Run(tb, "ip link set %s netns %s", name, n.Machine(to).Namespace)
+}
