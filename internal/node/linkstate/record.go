@@ -1,0 +1,62 @@
+// Package linkstate is what nodes tell each other: each node's record, and its hosts' joins.
+package linkstate
+
+import (
+	"net/netip"
+
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// A Record is what one node says of itself. It is immutable once it has been handed over.
+type Record struct {
+	// Address identifies the node.
+	Address netip.Addr
+	// Version is set by the Database. The higher one wins.
+	Version uint64
+	Name    string
+	Index   sdk.NodeIndex
+	// HasCustomers is set if the node has a customer interface. Only then does it keep the others' joins.
+	HasCustomers bool
+	// Automatic is set if the node has picked its own index and link numbers.
+	Automatic                     bool
+	LocalLink, SplitLink, MaxLink sdk.LinkNumber
+	// IndexClaim is the size of the node's domain when it last settled there, which decides who keeps an index.
+	IndexClaim uint32
+	Schemes    []Scheme
+	Links      []Link // by ascending number
+}
+
+// A Scheme is one that a node runs.
+type Scheme struct {
+	Name        string
+	RoutingType uint8
+}
+
+// A Link is a node's end of a link.
+type Link struct {
+	Number   sdk.LinkNumber
+	Neighbor netip.Addr
+	// Ifindex and RemoteIfindex pair the ends of parallel links. The latter is zero until there has been a session.
+	Ifindex, RemoteIfindex int
+	Cost                   uint32
+	MTU                    int
+	Up, Drained            bool
+	// Adjacent is set while the link's session is up, or the neighbor is restarting. Records that no
+	// chain of such links leads to expire.
+	Adjacent bool
+}
+
+// A Join is what a node's hosts want of a group: only Sources or, with Exclude, all but Sources.
+// The zero Join wants nothing.
+type Join struct {
+	Exclude bool
+	Sources []netip.Addr // ascending, and shared
+}
+
+// Progress tells a neighbor how far a node has got with its NIFT. It is not passed on.
+type Progress struct {
+	// Topology is a digest of the links that the node now routes by.
+	Topology uint64
+	// Pending are the egresses, ascending, whose path from the node is not yet that of Topology all the way.
+	Pending []sdk.NodeIndex
+}
