@@ -131,7 +131,7 @@ func parseHello(frame []byte) (*hello, error) {
 		if c.Direction > Out || c.State > claimActive || !flow.Group.IsMulticast() {
 			return nil, fmt.Errorf("a hello has a malformed claim to %s", flow)
 		}
-		h.claims = append(h.claims, claim{Key{flow, c.Direction}, c.State, Reach{c.Egresses, c.Rank}})
+		h.claims = append(h.claims, claim{Key{flow, c.Direction}, c.State, Reach{Egresses: c.Egresses, Rank: c.Rank}})
 	}
 	return h, nil
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
 const (
@@ -58,6 +59,8 @@ type Reach struct {
 	Egresses uint64
 	// Rank is higher for a tree that reaches more egresses now.
 	Rank uint16
+	// Indexes are those egresses, ascending, or nil for a dynamic range. They must not be changed.
+	Indexes []sdk.NodeIndex
 }
 
 // A Verdict is what the datapath does with the packets of a Key.
