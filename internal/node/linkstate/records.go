@@ -1,0 +1,200 @@
+package linkstate
+
+import (
+	"bytes"
+	"cmp"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+const (
+	// A node answers this many newer records of its own address at once, since earlier processes may
+	// have left several. More come from a live node, and are answered only every answerEvery.
+	freeAnswers = 3
+	answerEvery = 5 * time.Second
+	// wrapAfter is how long a record of the highest version stands. Its origin waits twice as long, and starts low again.
+	wrapAfter = 10 * time.Second
+)
+
+// A conflict counts the records of this node's address that have outranked its own.
+type conflict struct {
+	count            int
+	version          uint64 // the highest that is still to be answered
+	answerAt, endsAt time.Time
+}
+
+func (e *entry) stamp() stamp {
+	if e.retired {
+		return stamp{}
+	}
+	return stamp{e.Version, e.instance}
+}
+
+// SetRecord sets this node's own record, and fills in its version. Nothing is sent before the first
+// call. A record without a unicast IPv6 address is ignored.
+func (d *Database) SetRecord(now time.Time, r Record) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.setTime(now)
+	if !isNodeAddress(r.Address) {
+		return
+	}
+	// Neighbors would end their sessions over a record that breaks a limit.
+	r.Schemes = r.Schemes[:min(len(r.Schemes), maxSchemes)]
+	r.Links = slices.SortedStableFunc(slices.Values(r.Links), func(a, b Link) int { return cmp.Compare(a.Number, b.Number) })
+	r.Links = slices.CompactFunc(r.Links, func(a, b Link) bool { return a.Number == b.Number })
+	r.Links = r.Links[:min(len(r.Links), maxLinks)]
+
+	kept, above := d.keepsJoins(), uint64(0)
+	if d.self == nil || d.self.Address != r.Address {
+		d.flushJoins()
+		isOwn := func(e *entry) bool { return e == d.self || e.Address == r.Address }
+		for _, e := range d.entries {
+			if isOwn(e) {
+				above = max(above, e.Version)
+			}
+		}
+		d.remove(isOwn)
+		d.self, d.conflict = d.add(r.Address), conflict{}
+		d.wakeAll()
+	}
+	d.publish(r, above)
+	if kept != d.keepsJoins() {
+		for _, e := range d.entries {
+			d.followInstance(e, false)
+		}
+	}
+}
+
+// publish floods this node's record if it has changed, or has to outrank the version above.
+func (d *Database) publish(r Record, above uint64) {
+	e := d.self
+	w := &wireRecord{Record: r, instance: d.instance, hasJoins: r.HasCustomers || d.own.used}
+	for _, l := range r.Links {
+		if l.Adjacent && l.Neighbor.IsValid() && d.peerTo(l.Neighbor) == nil {
+			w.silent = append(w.silent, l.Neighbor)
+		}
+	}
+	slices.SortFunc(w.silent, netip.Addr.Compare)
+	w.silent = slices.Compact(w.silent)
+	if w.Version = e.Version; above == 0 && bytes.Equal(w.encode(), e.bytes) {
+		return
+	}
+	w.Version = min(max(e.stamp().version, above), math.MaxUint64-1) + 1
+	w.bytes = w.encode()
+	d.store(e, w, nil)
+}
+
+func (d *Database) republish() {
+	if d.self != nil {
+		d.publish(d.self.Record, 0)
+	}
+}
+
+func (d *Database) add(address netip.Addr) *entry {
+	e := &entry{wireRecord: &wireRecord{Record: Record{Address: address}}}
+	d.entries, d.byAddress[address] = append(d.entries, e), e
+	return e
+}
+
+// store replaces a record, and passes it on to all peers but the one that it came from.
+func (d *Database) store(e *entry, r *wireRecord, from *Peer) {
+	d.recordBytes += len(r.bytes) - len(e.bytes)
+	e.wireRecord, e.retired, d.linksStale = r, false, true
+	switch {
+	case r.Version < math.MaxUint64:
+		e.wraps = time.Time{}
+	case e != d.self:
+		e.wraps = d.timer(wrapAfter)
+	case e.wraps.IsZero():
+		e.wraps = d.timer(2 * wrapAfter)
+	}
+	for _, p := range d.peers {
+		if p != from {
+			p.offer(e)
+		}
+	}
+	d.nodesChanged()
+}
+
+func (d *Database) wrap(e *entry) {
+	e.wraps, e.retired = time.Time{}, true
+	if e == d.self {
+		d.conflict = conflict{}
+		d.publish(e.Record, 1)
+	}
+}
+
+func (p *Peer) receiveRecord(b []byte) error {
+	r, err := decodeRecord(b)
+	if err != nil {
+		return err
+	}
+	d, theirs := p.d, stamp{r.Version, r.instance}
+	e := d.byAddress[r.Address]
+	switch {
+	case e == nil:
+		if len(d.entries) >= maxNodes || d.recordBytes+len(b) > maxRecordBytes {
+			return nil
+		}
+		e = d.add(r.Address)
+	case e.stamp().after(theirs):
+		// A restarted origin learns its last version this way.
+		p.offer(e)
+		return nil
+	case e.stamp() == theirs:
+		p.records.cancel(r.Address)
+		p.offerNumber(e)
+		return nil
+	case e == d.self:
+		d.outranked(r.Version)
+		return nil
+	case len(b) > len(e.bytes) && d.recordBytes+len(b)-len(e.bytes) > maxRecordBytes:
+		return nil
+	}
+	old := e.wireRecord
+	if r.instance != old.instance {
+		e.number = 0
+	}
+	d.store(e, r, p)
+	p.offerNumber(e)
+	if old.bytes == nil || r.instance != old.instance || r.hasJoins != old.hasJoins {
+		d.followInstance(e, old.bytes != nil)
+	}
+	return nil
+}
+
+// outranked handles a record of this node's address that would win against its own.
+func (d *Database) outranked(version uint64) {
+	c := &d.conflict
+	if d.self.Version == math.MaxUint64 {
+		return // nothing is higher, until the version wraps
+	}
+	c.count++
+	c.endsAt = d.timer(3 * answerEvery)
+	if c.count <= freeAnswers {
+		d.publish(d.self.Record, version)
+		return
+	}
+	c.version = max(c.version, version)
+	if c.answerAt.IsZero() {
+		c.answerAt = d.timer(answerEvery)
+		d.nodesChanged()
+	}
+}
+
+func (d *Database) advanceConflict() {
+	c := &d.conflict
+	if d.passed(c.answerAt) {
+		d.publish(d.self.Record, c.version)
+		c.version, c.answerAt = 0, time.Time{}
+	}
+	if d.passed(c.endsAt) {
+		if c.count > freeAnswers {
+			d.nodesChanged()
+		}
+		*c = conflict{}
+	}
+}
