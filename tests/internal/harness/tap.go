@@ -19,6 +19,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/netns"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
+	"github.com/mrh-nos/mrh-nos/internal/node/session"
 )
 
 // A Tap is a packet socket on one device. It sends frames, and reads those that
@@ -55,7 +56,7 @@ func (tap *Tap) Send(tb testing.TB, frames ...[]byte) {
 }
 
 // Drain returns the frames that have arrived since the last call, less neighbor and
-// router discovery, group membership, BFD and the nodes' hellos.
+// router discovery, group membership, BFD, and the nodes' hellos and sessions.
 func (tap *Tap) Drain() [][]byte { return slices.DeleteFunc(tap.DrainAll(), IsLinkControl) }
 
 // DrainAll returns every frame that has arrived since the last call.
@@ -90,13 +91,13 @@ func IsLinkControl(frame []byte) bool {
 	if v6, ok := p.NetworkLayer().(*layers.IPv6); ok && v6.NextHeader == layers.IPProtocolIPv6Routing {
 		return false
 	}
-	if isBFD(p) {
+	if isBFDOrSession(p) {
 		return true
 	}
 	if icmp, ok := p.Layer(layers.LayerTypeICMPv6).(*layers.ICMPv6); ok {
 		const unused = 4 // bytes before the packet that an error quotes
 		if icmp.TypeCode.Type() == layers.ICMPv6TypeDestinationUnreachable && len(icmp.Payload) > unused {
-			return isBFD(gopacket.NewPacket(icmp.Payload[unused:], layers.LayerTypeIPv6, gopacket.Default))
+			return isBFDOrSession(gopacket.NewPacket(icmp.Payload[unused:], layers.LayerTypeIPv6, gopacket.Default))
 		}
 		return icmp.TypeCode.Type() >= firstLinkControl
 	}
@@ -107,9 +108,15 @@ func IsLinkControl(frame []byte) bool {
 	return ok && (eth.EthernetType == layers.EthernetTypeARP || eth.EthernetType == helloType)
 }
 
-func isBFD(p gopacket.Packet) bool {
-	udp, ok := p.TransportLayer().(*layers.UDP)
-	return ok && udp.DstPort == 3784
+func isBFDOrSession(p gopacket.Packet) bool {
+	const bfdPort = 3784
+	switch l := p.TransportLayer().(type) {
+	case *layers.UDP:
+		return l.DstPort == bfdPort || l.DstPort == session.Port
+	case *layers.TCP:
+		return l.DstPort == session.Port || l.SrcPort == session.Port
+	}
+	return false
 }
 
 // Parse decodes a frame.
