@@ -42,10 +42,15 @@ func (k *Kernel) Handled(s Stream) {
 
 // Received says that a host's frame has left the receive ring. If that is now empty, so is the host's part of it.
 func (k *Kernel) Received(host MAC, ringIsEmpty bool) {
-	var word [8]byte
-	copy(word[:], host[:])
-	key := uint32(mix(0, binary.NativeEndian.Uint64(word[:])) >> 32)
+	key := uint32(mix(0, macWord(host)) >> 32)
 	k.shared.SenderBacklogs[int(key)%len(k.shared.SenderBacklogs)].lower(key, ringIsEmpty)
+}
+
+// macWord returns an address as the program hashes it.
+func macWord(m MAC) uint64 {
+	var word [8]byte
+	copy(word[:], m[:])
+	return binary.NativeEndian.Uint64(word[:])
 }
 
 func (b *bpfBacklog) lower(key uint32, toZero bool) {

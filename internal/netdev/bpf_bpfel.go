@@ -97,10 +97,11 @@ type bpfLan struct {
 }
 
 type bpfLanFlow struct {
-	_        structs.HostLayout
-	Packets  uint64
-	Forwards uint64
-	Egresses uint64
+	_           structs.HostLayout
+	Packets     uint64
+	PeerPackets uint64
+	Forwards    uint64
+	Egresses    uint64
 }
 
 type bpfLanLimit uint32
@@ -240,12 +241,13 @@ type bpfShared struct {
 type bpfSighting uint32
 
 const (
-	bpfSightingSIGHTING_INDEX_BITS bpfSighting = 15
-	bpfSightingSIGHTING_FIELD_BITS bpfSighting = 12
-	bpfSightingSIGHTING_FIELD_MASK bpfSighting = 4095
-	bpfSightingSIGHTING_TICK_SHIFT bpfSighting = 26
-	bpfSightingSIGHTING_TICKS      bpfSighting = 16
-	bpfSightingFINGERPRINT_WORDS   bpfSighting = 5
+	bpfSightingSIGHTING_INDEX_BITS   bpfSighting = 15
+	bpfSightingSIGHTING_FIELD_BITS   bpfSighting = 12
+	bpfSightingSIGHTING_FIELD_MASK   bpfSighting = 4095
+	bpfSightingFIRST_CUSTOMER_ORIGIN bpfSighting = 2048
+	bpfSightingSIGHTING_TICK_SHIFT   bpfSighting = 26
+	bpfSightingSIGHTING_TICKS        bpfSighting = 16
+	bpfSightingFINGERPRINT_WORDS     bpfSighting = 5
 )
 
 type bpfSubject uint32

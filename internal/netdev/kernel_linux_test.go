@@ -90,7 +90,9 @@ func (k *Kernel) try(frame []byte, flags uint32) (verdict uint32, after []byte, 
 func (k *Kernel) knows(t *testing.T, header []byte) bool {
 	t.Helper()
 	verdict, _, err := k.try(arriving(header, nil), 0)
-	expect.NoError(t, err)
+	if expect.NoError(t, err); verdict == punted {
+		k.Handled(k.HeaderStream(header)) // or later packets would wait behind this one
+	}
 	return verdict != punted
 }
 

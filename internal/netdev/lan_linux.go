@@ -69,6 +69,13 @@ func (k *Kernel) LANFlowPackets(f LANFlow) uint64 {
 	return value.Packets
 }
 
+// LANFlowPeerPackets is LANFlowPackets for the frames of an outbound flow that the peers sent.
+func (k *Kernel) LANFlowPeerPackets(f LANFlow) uint64 {
+	var value bpfLanFlow
+	_ = k.objects.LanFlows.Lookup(f.key(), &value) // if absent, none
+	return value.PeerPackets
+}
+
 // key returns a struct lan_key.
 func (f LANFlow) key() []byte {
 	return binary.NativeEndian.AppendUint32(binary.NativeEndian.AppendUint32(flowKey(f.Flow), uint32(f.Ifindex)), bit(f.Outbound))

@@ -35,8 +35,26 @@ var bootedAt = func() time.Time {
 	return time.Now().Add(-time.Duration(now.Nano()))
 }()
 
-// SightingOf describes a datagram with a valid IP header. It came from a customer device or, with index 0, from the core.
-func SightingOf(datagram []byte, flow fib.Flow, ifindex int, now time.Time) Sighting {
+// An Origin is where a datagram came from. TTL 1 is never lowered, so for such a datagram it
+// also tells one previous router from another.
+type Origin struct{ usual, atTTL1 uint64 }
+
+const firstCustomerOrigin = uint64(bpfSightingFIRST_CUSTOMER_ORIGIN)
+
+// FromCustomer is the Origin of a frame on a customer device.
+func FromCustomer(ifindex int, sender MAC) Origin {
+	origin := func(n uint64) uint64 { return firstCustomerOrigin + n%(firstCustomerOrigin-1) }
+	return Origin{origin(uint64(ifindex)), origin(mix(uint64(ifindex), macWord(sender)) >> 32)}
+}
+
+// FromCore is the Origin of an MRH packet, given its outer source and its lowered hop limit.
+func FromCore(source [16]byte, hopLimit uint8) Origin {
+	hash := mix(mix(uint64(hopLimit), binary.NativeEndian.Uint64(source[:])), binary.NativeEndian.Uint64(source[8:]))
+	return Origin{0, hash >> 32 % firstCustomerOrigin}
+}
+
+// SightingOf describes a datagram with a valid IP header.
+func SightingOf(datagram []byte, flow fib.Flow, from Origin, now time.Time) Sighting {
 	headerLen, ttl, fragmentWord := ipv6.HeaderLen, datagram[7], []byte{0, 0, 0, 0}
 	if flow.Group.Is4() {
 		headerLen, ttl, fragmentWord = 4*int(datagram[0]&0xf), datagram[8], datagram[4:8]
@@ -50,9 +68,9 @@ func SightingOf(datagram []byte, flow fib.Flow, ifindex int, now time.Time) Sigh
 	for i := 0; i < len(start); i += 8 {
 		hash = step(hash, binary.NativeEndian.Uint64(start[i:]))
 	}
-	var origin uint64
-	if ifindex != 0 {
-		origin = 1 + uint64(ifindex)%sightingFieldMask
+	origin := from.usual
+	if ttl == 1 {
+		origin = from.atTTL1
 	}
 	tick := uint64(now.Sub(bootedAt)) >> bpfSightingSIGHTING_TICK_SHIFT & sightingFieldMask
 	return Sighting(hash>>32<<32 | uint64(ttl)<<(2*sightingFieldBits) | origin<<sightingFieldBits | tick)
@@ -62,8 +80,21 @@ func (s Sighting) ttl() uint8 { return uint8(s >> (2 * sightingFieldBits)) }
 
 func (g *LoopGuard) slot(s Sighting) *uint64 { return &g[s>>(64-bpfSightingSIGHTING_INDEX_BITS)] }
 
-// Record notes a datagram that the node takes in or delivers.
+// Record notes a datagram that the node takes in.
 func (g *LoopGuard) Record(s Sighting) { atomic.StoreUint64(g.slot(s), uint64(s)) }
+
+// MayDeliver records a datagram from the core, unless it has looped. One that has come from two
+// origins with one TTL is from then on refused from every origin, since either may be the loop.
+func (g *LoopGuard) MayDeliver(s Sighting) bool {
+	if !g.HasLooped(s) {
+		g.Record(s)
+		return true
+	}
+	if slot := g.slot(s); (atomic.LoadUint64(slot)^uint64(s))>>(2*sightingFieldBits) == 0 {
+		atomic.OrUint64(slot, sightingFieldMask<<sightingFieldBits)
+	}
+	return false
+}
 
 // HasLooped reports whether a datagram is one that was recorded, and has come back.
 func (g *LoopGuard) HasLooped(now Sighting) bool {

@@ -51,10 +51,16 @@ func (s *sites) failures() []routerFailure {
 func TestAStandbyTakesOverAndNothingLoops(t *testing.T) {
 	eachPairOfSites(t, func(t *testing.T, s *sites) {
 		t.Parallel() // it mostly waits for timers
-		groups := s.addGroups("egresses: all", s.routers...)
+		// Each case has its own groups, or its listeners would count the last datagrams of the case before.
+		var unused [][]string
+		for range 2 * len(s.failures()) {
+			unused = append(unused, s.addGroups("egresses: all", s.routers...))
+		}
 		s.apply(t)
 		for _, failure := range s.failures() {
 			for _, site := range failure.sites {
+				groups := unused[0]
+				unused = unused[1:]
 				role := map[string]string{"a": "ingress", "b": "egress"}[site]
 				if !t.Run(role+" "+failure.name, func(t *testing.T) { s.testTakeover(t, failure, site, groups) }) {
 					return // the network may be left broken

@@ -123,17 +123,22 @@ func TestRoutersWithOneMACAddressCauseNoLoop(t *testing.T) {
 
 func TestRoutersThatHearNoHellosCauseNoLoop(t *testing.T) {
 	t.Parallel()
-	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
-		s := loopSites(t, datapath, 2, "[b1, b2]")
-		s.Machine("b").Run(t, "nft 'add table bridge t; add chain bridge t c { type filter hook forward priority 0; }; add rule bridge t c ether type 0x88b5 drop'")
-		s.Apply(t, s.topology())
-		for _, n := range s.nodes {
-			n.AwaitLinks(t)
-		}
-		// Both deliver. At TTL 1 one may also take in the other's copy before it has its own.
-		s.eachTTL(t, func(stream *harness.Stream) { deliverAtMost(t, stream, 4) })
-		s.expectLoopsReported(t, "has passed this node already")
-	})
+	// Each egress delivers once. The other router may take the datagram in again, whether it is an egress or not.
+	for egresses, copies := range map[string]int{"[b1, b2]": 2, "[b1]": 1} {
+		t.Run(egresses, func(t *testing.T) {
+			t.Parallel()
+			harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+				s := loopSites(t, datapath, 2, egresses)
+				s.Machine("b").Run(t, "nft 'add table bridge t; add chain bridge t c { type filter hook forward priority 0; }; add rule bridge t c ether type 0x88b5 drop'")
+				s.Apply(t, s.topology())
+				for _, n := range s.nodes {
+					n.AwaitLinks(t)
+				}
+				s.eachTTL(t, func(stream *harness.Stream) { deliverAtMost(t, stream, copies) })
+				s.expectLoopsReported(t, "has passed this node already")
+			})
+		})
+	}
 }
 
 // The other router stands for one that runs PIM. It forwards from the viewer's LAN back to the sender's.

@@ -31,7 +31,7 @@ type pair struct {
 
 func newPair(t *testing.T, datapath forward.Datapath, prepare string, flags ...string) *pair {
 	p := &pair{Network: bfdNetwork(t)}
-	p.Machine("a").Run(t, "ip address add 192.0.2.10/24 dev lan; %s", prepare)
+	p.Machine("a").Run(t, "ip address add 192.0.2.10/24 dev lan\n%s", prepare)
 	p.a, p.b = p.Machine("a").StartNode(datapath, flags...), p.Machine("b").StartNode(datapath, flags...)
 	p.Apply(t, strings.Replace(bfdTopology, "239.1.1.1", "224.0.0.0/4", 1))
 	p.a.AwaitLinks(t)
@@ -43,11 +43,17 @@ const listener = "listener:eth0"
 func TestTheRouterAndItsGuestsHearWhatARangeCovers(t *testing.T) {
 	t.Parallel()
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
-		p := newPair(t, datapath, "true")
+		p := newPair(t, datapath, "")
 		p.Machine("a").Run(t, "ip link add guest link lan type macvlan")
 		p.Move(t, "a:guest", "guest")
 		p.Machine("guest").Address(t, "guest", "192.0.2.11/24")
 		s := p.Stream(t, "224.0.1.129", "sender:eth0", "a:lan", "guest:guest", listener)
+		expect.Eventually(t, "the macvlan's own filter has the group", func() bool {
+			expect.NoError(t, s.Send(t.Context(), 1, 0))
+			s.Lossless(t, "a:lan", listener)
+			time.Sleep(harness.StrayWait)
+			return s.Receivers["guest:guest"].Tally().Distinct > 0
+		})
 		s.Deliver(t, 100, "a:lan", "guest:guest", listener)
 		expect.NoError(t, ipv4.NewPacketConn(s.Conn).SetMulticastTTL(1))
 		s.Deliver(t, 100, "a:lan", "guest:guest")
@@ -60,15 +66,15 @@ func TestAnOperatorsFiltersApply(t *testing.T) {
 		datapath      forward.Datapath
 		before, after string
 	}{
-		"kernel, qdisc first": {forward.Kernel, "tc qdisc add dev lan ingress", "true"},
-		"kernel, node first":  {forward.Kernel, "true", "tc qdisc add dev lan ingress"},
-		"socket, qdisc first": {forward.Socket, "tc qdisc add dev lan ingress", "true"},
-		"socket, node first":  {forward.Socket, "true", "tc qdisc replace dev lan clsact"},
+		"kernel, qdisc first": {forward.Kernel, "tc qdisc add dev lan ingress", ""},
+		"kernel, node first":  {forward.Kernel, "", "tc qdisc add dev lan ingress"},
+		"socket, qdisc first": {forward.Socket, "tc qdisc add dev lan ingress", ""},
+		"socket, node first":  {forward.Socket, "", "tc qdisc replace dev lan clsact"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newPair(t, c.datapath, c.before, keepFlag)
 			// In classic BPF: drop 239.6.6.6, accept 239.7.7.7 outright, and pass on the rest.
-			p.Machine("a").Run(t, "%s; tc filter add dev lan ingress protocol ip bpf da bytecode '%s'", c.after,
+			p.Machine("a").Run(t, "%s\ntc filter add dev lan ingress protocol ip bpf da bytecode '%s'", c.after,
 				"6,32 0 0 30,21 0 1 4010149382,6 0 0 2,21 0 1 4010215175,6 0 0 0,6 0 0 4294967295")
 			dropped := p.Stream(t, "239.6.6.6", "sender:eth0", listener)
 			expect.Eventually(t, "the filter applies", func() bool {
@@ -103,7 +109,7 @@ func TestAnOperatorsFiltersApply(t *testing.T) {
 func TestAnInterfaceThatCannotBeAttachedHarmsNoOther(t *testing.T) {
 	t.Parallel()
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
-		p := newPair(t, datapath, "true", keepFlag)
+		p := newPair(t, datapath, "", keepFlag)
 		p.a.Set(t, harness.Update("/mrh/interfaces/interface[name=late]/config", `{"role":"customer","may-be-absent":true}`))
 		// A shared block keeps out the socket datapath's filter, and another node's lock keeps out either datapath.
 		p.Cable("a:spare", "guest:eth0")
@@ -140,7 +146,7 @@ func TestAnInterfaceThatCannotBeAttachedHarmsNoOther(t *testing.T) {
 func TestALogThatNobodyReadsStopsNothing(t *testing.T) {
 	t.Parallel()
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
-		p := newPair(t, datapath, "true")
+		p := newPair(t, datapath, "")
 		p.a.Stop()
 		fifo := filepath.Join(harness.Dir(t), "log")
 		expect.NoError(t, unix.Mkfifo(fifo, 0o600))

@@ -8,6 +8,7 @@
 #define ETH_P_HELLO 0x88b5
 #define HELLO_MAGIC 0x4d524801
 #define MAX_CLAIMS 255
+#define CLAIM_DISJOINT 0x80 // in a claim's byte behind the claims
 
 enum hello_flag { HELLO_LEAVING = 2, HELLO_ACKNOWLEDGE = 4, HELLO_AWAY = 8 };
 
@@ -43,8 +44,9 @@ static __always_inline void stand_by(struct shared *sh, struct lan_flow *own)
 	}
 }
 
-// Stops forwarding what competes with one of a hello's claims.
-__noinline int yield_to_claim(struct __sk_buff *skb, __u32 index)
+// Stops forwarding what competes with one of a hello's claims. Only the peer can tell that two
+// trees share no egress although their bit sets overlap.
+__noinline int yield_to_claim(struct __sk_buff *skb, __u32 index, __u32 claims)
 {
 	struct shared *sh = element(&shared, 0);
 	struct claim c;
@@ -55,6 +57,9 @@ __noinline int yield_to_claim(struct __sk_buff *skb, __u32 index)
 	struct lan_flow *own = bpf_map_lookup_elem(&lan_flows, &key);
 	if (own)
 		stand_by(sh, own);
+	__u8 detail;
+	if (!bpf_skb_load_bytes(skb, ETH_ALEN + sizeof(struct hello) + claims * sizeof(c) + index, &detail, 1) && detail & CLAIM_DISJOINT)
+		return 0;
 	key.outbound = 0;
 	own = bpf_map_lookup_elem(&lan_flows, &key);
 	if (own && !c.outbound && own->egresses & ((__u64)bpf_ntohl(c.egresses[0]) << 32 | bpf_ntohl(c.egresses[1])))
@@ -122,6 +127,6 @@ static __always_inline void hear_hello(struct __sk_buff *skb)
 		return;
 #pragma nounroll
 	for (int i = 0; i < MAX_CLAIMS && i < claims; i++)
-		yield_to_claim(skb, i);
+		yield_to_claim(skb, i, claims);
 	answer_hello(skb);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "away.h"
+#include "bfd.h"
 #include "flows.h"
 #include "forwarder.h"
 #include "loops.h"
@@ -38,9 +39,8 @@ static __always_inline int prepare(struct __sk_buff *skb, struct shared *sh, str
 	if (flags & LIST_DELIVERS) {
 		if (!find_outgoing(&pkt->datagram.flow, to))
 			return 0;
-		__u64 sighting = sighting_of(skb, ETH_HLEN + pkt->len - pkt->payload_len, &pkt->datagram, FROM_CORE);
-		if (likely(!has_looped(sh, sighting))) {
-			*sighting_slot(sh, sighting) = sighting;
+		__u64 sighting = sighting_of(skb, ETH_HLEN + pkt->len - pkt->payload_len, &pkt->datagram, core_origin(pkt));
+		if (likely(may_deliver(sh, sighting))) {
 			count_flow(&pkt->datagram.flow, 1, pkt->payload_len);
 			if (!to->count)
 				count_drops(drop_no_receiver, 1);
@@ -151,8 +151,13 @@ int from_core(struct __sk_buff *skb)
 	__u8 *mrh = (__u8 *)(ip + 1);
 	if (unlikely(!sh || mrh > frame_end(skb) || is_past_deadline(sh)))
 		return LEAVE_ALONE;
-	if (unlikely(!in_frame((__u64 *)mrh, frame_end(skb)) || ip->nexthdr != IPPROTO_ROUTING || !sh->seeds[mrh[2]]))
+	if (unlikely(!in_frame((__u64 *)mrh, frame_end(skb)) || ip->nexthdr != IPPROTO_ROUTING || !sh->seeds[mrh[2]])) {
+		if (ip->nexthdr == IPPROTO_UDP && ip->hop_limit == BFD_HOP_LIMIT && sh->deadline) {
+			reflect_bfd(skb);
+			return LEAVE_ALONE;
+		}
 		return has_mrh(skb, sh, ip->nexthdr) && is_local(sh, ip) ? punt(skb) : LEAVE_ALONE;
+	}
 	if (!is_local(sh, ip))
 		return LEAVE_ALONE;
 

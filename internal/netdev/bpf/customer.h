@@ -166,8 +166,10 @@ int from_customer(struct __sk_buff *skb)
 		return LEAVE_ALONE;
 
 	struct lan *lan = find_lan(sh, skb->ifindex);
-	if (lan && is_from_peer(skb, lan))
+	if (lan && is_from_peer(skb, lan)) {
+		count_peer_packet(&d->flow, skb->ifindex);
 		return refuse(stats, drop_from_lan_peer, LEAVE_ALONE);
+	}
 	if (unlikely(sh->denials) && boundary_denies(skb->ifindex, SENT_GROUP, d))
 		return refuse(stats, drop_boundary, LEAVE_ALONE);
 	int offset = find_tree(&d->flow);
@@ -175,7 +177,7 @@ int from_customer(struct __sk_buff *skb)
 		return refuse(stats, drop_no_tree, LEAVE_ALONE);
 	if ((d->ttl <= 1 && !accepts_ttl(skb->ifindex, d)) || !source_is_routable(d) || skb->gso_size || skb->vlan_present)
 		return share_with_user_space(skb);
-	__u64 sighting = sighting_of(skb, ETH_HLEN, d, customer_origin(skb->ifindex));
+	__u64 sighting = sighting_of(skb, ETH_HLEN, d, customer_origin(skb, d));
 	if (unlikely(has_looped(sh, sighting) || (device && has_source(skb, &device->mac))))
 		return is_loop_to_report(sh) ? share_with_user_space(skb) : refuse(stats, drop_looped, LEAVE_ALONE);
 

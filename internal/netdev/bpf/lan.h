@@ -37,6 +37,7 @@ struct lan_key {
 
 struct lan_flow {
 	__u64 packets; // not exact: it only has to change while packets come
+	__u64 peer_packets; // of an outbound flow: those that peers put on the LAN
 	__u64 forwards;
 	__u64 egresses; // of an inbound flow, as in its claim
 };
@@ -60,6 +61,17 @@ __noinline int is_from_peer(struct __sk_buff *skb, const struct lan *lan)
 		if (is_same_mac((const struct mac *)lan->peer_macs[i], &sender))
 			return 1;
 	}
+	return 0;
+}
+
+__noinline int count_peer_packet(const struct flow *flow, __u32 ifindex)
+{
+	if (!flow)
+		return 0;
+	struct lan_key key = {*flow, ifindex, 1};
+	struct lan_flow *found = bpf_map_lookup_elem(&lan_flows, &key);
+	if (found)
+		found->peer_packets++;
 	return 0;
 }
 

@@ -1,14 +1,28 @@
 // The loop guard, which LoopGuard in Go describes. Both work on the same table.
 #pragma once
 
-#include "parse.h"
+#include "list.h"
+#include "rewrite.h"
 
-#define FROM_CORE 0
 #define LOOP_REPORT_INTERVAL_NS (10 * 1000000000ULL)
 
-static __always_inline __u32 customer_origin(__u32 ifindex)
+// TTL 1 is never lowered, so there the origin also tells one previous router from another.
+static __always_inline __u32 customer_origin(struct __sk_buff *skb, const struct datagram *d)
 {
-	return 1 + ifindex % SIGHTING_FIELD_MASK;
+	__u32 origin = skb->ifindex;
+	if (unlikely(d->ttl == 1)) {
+		__u64 sender = 0;
+		bpf_skb_load_bytes(skb, ETH_ALEN, &sender, ETH_ALEN);
+		origin = mix(origin, sender) >> 32;
+	}
+	return FIRST_CUSTOMER_ORIGIN + origin % (FIRST_CUSTOMER_ORIGIN - 1);
+}
+
+static __always_inline __u32 core_origin(const struct packet *pkt)
+{
+	if (likely(pkt->datagram.ttl != 1))
+		return 0;
+	return (mix(mix(pkt->first_word >> 56, pkt->source[0]), pkt->source[1]) >> 32) % FIRST_CUSTOMER_ORIGIN;
 }
 
 // Describes the datagram at an offset as the table stores it.
@@ -45,6 +59,19 @@ static __always_inline int has_looped(struct shared *sh, __u64 now)
 	if (likely((before ^ now) >> 32) || ((now - before + 1) & SIGHTING_FIELD_MASK) > SIGHTING_TICKS)
 		return 0;
 	return ttl < ttl_before || (ttl == ttl_before && (before ^ now) >> SIGHTING_FIELD_BITS);
+}
+
+// Records a datagram from the core, and returns whether it may be delivered.
+static __always_inline int may_deliver(struct shared *sh, __u64 now)
+{
+	volatile __u64 *slot = sighting_slot(sh, now);
+	if (likely(!has_looped(sh, now))) {
+		*slot = now;
+		return 1;
+	}
+	if (!((*slot ^ now) >> 2 * SIGHTING_FIELD_BITS))
+		*slot |= SIGHTING_FIELD_MASK << SIGHTING_FIELD_BITS;
+	return 0;
 }
 
 // Only user space can log a loop, so it gets one of its datagrams now and then.

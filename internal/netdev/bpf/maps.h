@@ -145,6 +145,8 @@ enum sighting {
 	SIGHTING_INDEX_BITS = 15,
 	SIGHTING_FIELD_BITS = 12,
 	SIGHTING_FIELD_MASK = (1 << SIGHTING_FIELD_BITS) - 1,
+	// Origins below this are in the core. The last is for a datagram that has come from two.
+	FIRST_CUSTOMER_ORIGIN = 1 << (SIGHTING_FIELD_BITS - 1),
 	SIGHTING_TICK_SHIFT = 26, // from nanoseconds
 	SIGHTING_TICKS = 16,      // that a sighting lasts: about a second
 	FINGERPRINT_WORDS = 5,

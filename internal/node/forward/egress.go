@@ -36,12 +36,11 @@ func (w *worker) decapsulate(m *packet.MRH, d fib.Decision) {
 		}
 	}
 	if d.Deliver && datagram != nil {
-		sighting := netdev.SightingOf(datagram, datagram.Flow(), 0, w.now)
-		if w.e.loops.HasLooped(sighting) {
+		sighting := netdev.SightingOf(datagram, datagram.Flow(), netdev.FromCore(parts.outer.Source, parts.outer.HopLimit), w.now)
+		if !w.e.loops.MayDeliver(sighting) {
 			w.dropLooped(datagram, "the core", "it has entered the domain twice: two nodes on one LAN do not hear each other, or another router joins two LANs")
 			return
 		}
-		w.e.loops.Record(sighting)
 		w.e.meter.count(netdev.FlowEnd{Flow: datagram.Flow(), Egress: true}, len(datagram))
 	}
 	switch {

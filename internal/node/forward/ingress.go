@@ -56,7 +56,7 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 	case t == nil:
 	case sender == in.MAC:
 		w.dropLooped(d, in.Name, "it has this interface's MAC address as its source: a switch sends frames back, or another router has the same address")
-	case w.e.loops.HasLooped(netdev.SightingOf(d, d.Flow(), in.Index, w.now)):
+	case w.e.loops.HasLooped(netdev.SightingOf(d, d.Flow(), netdev.FromCustomer(in.Index, sender), w.now)):
 		w.dropLooped(d, in.Name, "another router brings it back: one that runs PIM, or a node whose hellos do not arrive")
 	default:
 		if !t.isDynamicRange() {
@@ -131,7 +131,7 @@ func (w *worker) enterTree(d packet.Datagram, from origin) {
 		w.holdForTree(d, from)
 		return
 	}
-	w.e.loops.Record(netdev.SightingOf(d, d.Flow(), from.in.Index, w.now))
+	w.e.loops.Record(netdev.SightingOf(d, d.Flow(), netdev.FromCustomer(from.in.Index, from.sender), w.now))
 	mtu := w.view.payloadMTU(t.Copies)
 	fitted := len(d) <= mtu
 	// No IPv6 host goes below the minimum, so up to that size the tunnel packet is fragmented.

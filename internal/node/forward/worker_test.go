@@ -12,6 +12,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/base/thread"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
@@ -29,8 +30,9 @@ func queueingNode(t *testing.T) (n *testNode, startSendWorker func()) {
 // testFrames returns n frames, from hosts and from the core in turn. Each yields a copy on the link, and one for a receiver.
 func testFrames(n int) []netdev.Frame {
 	var frames []netdev.Frame
+	another := ipv6Frame(testFlow.Group, packet.ProtoNone, 1) // the same datagram from both sides would be a loop
 	for range n / 2 {
-		frames = append(frames, netdev.Frame{Data: hostFrame(0), Ifindex: senderDevice}, netdev.Frame{Data: mrhFrame(testHeader, hostFrame(0)), Ifindex: coreDevice})
+		frames = append(frames, netdev.Frame{Data: hostFrame(0), Ifindex: senderDevice}, netdev.Frame{Data: mrhFrame(testHeader, another), Ifindex: coreDevice})
 	}
 	return frames
 }
@@ -52,6 +54,9 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 			frames := testFrames(count)
 			const runs = 100
 			batch := func() {
+				for _, f := range frames {
+					f.Data[packet.EthernetLen+7] = 64 // the ingress lowers the hop limit in place, and a lower one would be a loop
+				}
 				n.reader.receive(frames)
 				n.sendQueue.drain()
 			}

@@ -81,7 +81,6 @@ func TestElection(t *testing.T) {
 		r.receiveQuery(r.low, query{robustness: 3, interval: 20 * time.Second, response: 4 * time.Second})
 		r.wantQuerier(false)
 		r.report(toExclude) // for 3*20 + 2*4 s
-		r.report(toInclude) // only the querier acts on a leave
 		r.until(64.9)
 		r.wantSent()
 		r.until(70.9)
@@ -92,6 +91,25 @@ func TestElection(t *testing.T) {
 		r.wantSent("1m5s 2s", "1m15s 2s")
 		expect.Equal(t, r.roles, 3)
 	})
+}
+
+func TestANonQuerierAsksAboutALeaveOnlyIfTheQuerierDoesNot(t *testing.T) {
+	for _, querierAsks := range []bool{true, false} {
+		scenario(t, func(_ *testing.T, r *fixture) {
+			r.receiveQuery(r.low, query{robustness: 2, interval: 20 * time.Second, response: 4 * time.Second})
+			r.report(toExclude)
+			r.report(toInclude)
+			want := []string{"3.2s 1s G", "4.2s 1s G"}
+			if querierAsks {
+				r.receiveQuery(r.low, query{group: r.group, response: time.Second})
+				want = nil
+			}
+			r.until(5.3)
+			r.wantSent(want...)
+			r.wantFilter(Filter{})
+			r.wantQuerier(false)
+		})
+	}
 }
 
 func TestOlderQuerierWins(t *testing.T) {
