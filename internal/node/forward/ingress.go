@@ -49,6 +49,7 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 		w.noteHandled(func() netdev.Stream { return netdev.StreamOf(netdev.LANFlow{Ifindex: in.Index, Flow: d.Flow()}) })
 	}
 	if in.LAN.fromPeer(sender) {
+		in.LAN.countPeerPacket(d.Flow())
 		w.drop(fib.DropFromLANPeer)
 		return
 	}

@@ -47,6 +47,8 @@ type lanFlow struct {
 	verdict lan.Verdict
 	packets uint64
 	held    []heldDatagram
+
+	peerPackets uint64
 }
 
 type heldDatagram struct {
