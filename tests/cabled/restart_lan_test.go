@@ -10,6 +10,7 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
@@ -187,4 +188,35 @@ func TestOnlyADatapathThatEndsSaysGoodbye(t *testing.T) {
 	<-n.Exited()
 	hellos, terminations = goodbyes()
 	expect.Named(t, "leaving hellos and terminations after SIGINT", []int{hellos, terminations}, []int{1, 1})
+}
+
+// With -v this logs how long the takeover took.
+func TestAStandbyReplacesAKeptDatapathThatNoLongerGetsTheFlow(t *testing.T) {
+	t.Parallel()
+	harness.EachDatapath(t, func(t *testing.T, standby forward.Datapath) {
+		t.Parallel()
+		s := newSites(t, site{routers: []forward.Datapath{forward.Kernel}}, site{routers: []forward.Datapath{forward.Kernel, standby}})
+		s.nodes["b1"].Stop()
+		startWith(t, s.nodes["b1"], plus(keepFlag))
+		s.addGroups("egresses: [b1, b2]", "a1")
+		s.apply(t)
+		s.Machine("b").Run(t, "ip link set port2 down")
+		streams := s.sendBoth(t)
+		s.Machine("b").Run(t, "ip link set port2 up")
+		s.awaitReady(t)
+		s.nodes["b1"].Kill()
+		streams[0].AwaitMore(t, 1500, listenerB)
+		for key, f := range s.election(t, "b2").GetFlows().Flow {
+			expect.Named(t, "b2's role for "+key.Group+" while b1's datapath delivers", f.GetState().Role, gen.Mrh_LanRole_standby)
+		}
+		s.Machine("core").Run(t, "ip link set port2 nomaster")
+		awaitSteady(t, streams...)
+		s.Machine("core").Run(t, "ip link set port2 master br0")
+		awaitSteady(t, streams...)
+		expect.Named(t, "b2's peers", s.peersUp(t, "b2"), []string{"b1"})
+		for _, stream := range streams {
+			t.Logf("%+v", stream.Receivers[listenerB].Tally())
+			expect.Named(t, "duplicates", stream.Receivers[listenerB].Tally().Duplicates, 0)
+		}
+	})
 }

@@ -9,12 +9,24 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 )
 
-// whileAway streams to some routers, which hear only the away hellos of another.
+// whileAway streams to some routers, which hear only the away hellos of another, and see what it delivers.
 func (s *simulation) whileAway(away *router, d time.Duration, key Key, to ...*router) {
+	for range d / helloInterval {
+		for _, r := range to {
+			if e := r.entries[key]; e != nil {
+				e.peerPackets++
+			}
+		}
+		s.whileAwayAndCutOff(away, helloInterval, key, to...)
+	}
+}
+
+func (s *simulation) whileAwayAndCutOff(away *router, d time.Duration, key Key, to ...*router) {
 	away.cut = true
 	for range d / helloInterval {
 		for _, r := range to {
-			r.arriving = append(r.arriving, arrivingFrame{s.now, (&hello{from: away.self, flags: flagAway}).marshal(broadcast)})
+			answer := &hello{from: away.self, flags: flagAway, ackedPeer: r.self, ackedSequence: r.sequence}
+			r.arriving = append(r.arriving, arrivingFrame{s.now, answer.marshal(broadcast)})
 		}
 		s.stream(helloInterval, key, to...)
 	}
@@ -40,4 +52,15 @@ func TestAClaimThatAnAwayPeerHasYieldedDoesNotReturn(t *testing.T) {
 	standby.tree.Rank /= 4
 	s.whileAway(active, 2*time.Second, inbound, standby)
 	expect.Named(t, "role with the lower rank", standby.flows[inbound].role, Active)
+}
+
+func TestAStandbyReplacesAnAwayPeerThatDeliversNothing(t *testing.T) {
+	s := newSimulation(t, 2)
+	active, standby := s.activeAndStandby(outbound)
+	s.whileAway(active, time.Second, outbound, standby)
+	s.whileAwayAndCutOff(active, helloInterval, outbound, standby)
+	s.whileAway(active, time.Second, outbound, standby)
+	expect.Named(t, "role after a short gap", standby.flows[outbound].role, Standby)
+	s.whileAwayAndCutOff(active, 4*helloInterval, outbound, standby)
+	expect.Named(t, "role after a long one", standby.flows[outbound].role, Active)
 }

@@ -117,9 +117,12 @@ func (e *election) advance(now time.Time) (out []*hello) {
 // hellos returns at least one, with the unsent claims.
 func (e *election) hellos() []*hello {
 	e.sequence++
+	for i, c := range e.unsent {
+		e.unsent[i].disjoint = c.egresses != "" && e.isDisjoint(c)
+	}
 	var out []*hello
 	for rest := e.unsent; len(out) == 0 || len(rest) > 0; {
-		n := min(len(rest), claimsPerHello)
+		n := claimsThatFit(rest)
 		out, rest = append(out, &hello{from: e.self, address: e.address, sequence: e.sequence, claims: rest[:n]}), rest[n:]
 	}
 	last := out[len(out)-1]

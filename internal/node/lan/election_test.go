@@ -155,7 +155,7 @@ func TestForgedHellosAreBoundedAndStopForwarding(t *testing.T) {
 
 var sampleHello = &hello{
 	from: netdev.MAC{2, 5: 1}, address: netip.MustParseAddr("2001:db8::1"), flags: flagAcknowledge, sequence: 7,
-	ackedPeer: netdev.MAC{2, 5: 2}, ackedSequence: 9, claims: []claim{{inbound, claimActive, Reach{Egresses: 6, Rank: 32}}},
+	ackedPeer: netdev.MAC{2, 5: 2}, ackedSequence: 9, claims: []claim{{Key: inbound, state: claimActive, reach: Reach{Egresses: 6, Rank: 32}}},
 }
 
 // Nodes of different releases share LANs, so these bytes must never change.
@@ -163,7 +163,7 @@ func TestAHelloIsAsTheManualSays(t *testing.T) {
 	const want = "036d72680000" + "020000000001" + "88b5" + "4d524801" + "04" + "01" + "020000000002" + "00000009" + "00000007" +
 		"20010db8000000000000000000000001" +
 		"00000000000000000000ffffc0000201" + "00000000000000000000ffffef010101" + "00" + "02" + "0020" + "0000000000000006"
-	frame := sampleHello.marshal(broadcast)
+	frame := sampleHello.marshal(allRouters)
 	expect.Equal(t, hex.EncodeToString(frame), want)
 	expect.Equal(t, expect.Value(parseHello(append(frame, 1, 2, 3)))(t), sampleHello,
 		cmp.AllowUnexported(hello{}, claim{}), cmpopts.EquateComparable(netip.Addr{}))

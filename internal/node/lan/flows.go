@@ -15,10 +15,14 @@ import (
 // active router's. A controller changes the two a moment apart, which must move nothing.
 const preemptAfter = 2
 
+// unservedAfter is for how many hellos in a row a standby must get a flow that an away peer does not deliver.
+const unservedAfter = 2
+
 // A flow is this router's state for one Key.
 type flow struct {
 	role      Role
 	reach     Reach
+	egresses  egressSet
 	forwarder netdev.MAC // of a Standby
 	// A Candidate's claim was first sent then, with that sequence number.
 	claimed  time.Time
@@ -30,6 +34,10 @@ type flow struct {
 	idle bool
 	// outranks counts the hellos toward preemptAfter.
 	outranks int
+	// peerPackets is the datapath's count at the last hello, while the forwarder is away. unserved
+	// counts the hellos toward unservedAfter.
+	peerPackets uint64
+	unserved    int
 }
 
 func (f *flow) claim(key Key) claim {
@@ -40,12 +48,12 @@ func (f *flow) claim(key Key) claim {
 	case Active:
 		state = claimActive
 	}
-	return claim{key, state, f.reach}
+	return claim{Key: key, state: state, reach: f.reach, egresses: f.egresses}
 }
 
 // competesWith is for two claims to one Key.
 func (c claim) competesWith(other claim) bool {
-	return c.Direction == Out || c.reach.Egresses&other.reach.Egresses != 0
+	return c.Direction == Out || c.reach.Egresses&other.reach.Egresses != 0 && c.egresses.mayOverlap(other.egresses)
 }
 
 // beats prefers the higher rank, then the router that is forwarding already, then the higher MAC address.
@@ -86,7 +94,8 @@ func (e *election) startFlow(now time.Time, key Key) {
 	if f != nil {
 		return
 	}
-	f = &flow{role: Standby, reach: e.reachOf(key)}
+	f = &flow{role: Standby}
+	e.readReach(key, f)
 	e.flows[key], e.changed = f, true
 	if winner, lost := e.winner(key, f); lost {
 		f.forwarder = winner
@@ -96,11 +105,11 @@ func (e *election) startFlow(now time.Time, key Key) {
 	}
 }
 
-func (e *election) reachOf(key Key) Reach {
-	if key.Direction == Out {
-		return Reach{}
+func (e *election) readReach(key Key, f *flow) {
+	if key.Direction == In {
+		f.reach = e.reach(key.Flow)
+		f.egresses = newEgressSet(f.reach)
 	}
-	return e.reach(key.Flow)
 }
 
 // setVerdict counts the packet that led to the verdict as activity.
@@ -144,7 +153,7 @@ func (e *election) review(changed fib.Flow) {
 		switch winner, lost := e.winner(key, f); {
 		case lost && f.role != Standby:
 			e.release(key)
-			f.role, f.forwarder, f.idle, f.outranks = Standby, winner, false, 0
+			f.role, f.forwarder, f.idle, f.outranks, f.unserved = Standby, winner, false, 0, 0
 			e.setVerdict(key, f, Drop)
 		case lost && f.forwarder != winner:
 			f.forwarder, e.changed = winner, true
@@ -198,7 +207,8 @@ func (e *election) promoteCandidates(now time.Time) {
 func (e *election) ageFlows(now time.Time) {
 	for key, f := range e.flows {
 		before := f.packets
-		f.packets, f.reach = e.datapath.Packets(key), e.reachOf(key)
+		f.packets = e.datapath.Packets(key)
+		e.readReach(key, f)
 		switch silent := f.packets == before; {
 		case f.idle || silent && f.role == Standby:
 			e.forget(key)
@@ -210,8 +220,12 @@ func (e *election) ageFlows(now time.Time) {
 			if f.outranks++; f.outranks >= preemptAfter {
 				e.makeClaim(now, key, f)
 			}
+		case f.role == Standby && e.isUnserved(key, f):
+			if f.unserved++; f.unserved >= unservedAfter {
+				e.makeClaim(now, key, f)
+			}
 		default:
-			f.outranks = 0
+			f.outranks, f.unserved = 0, 0
 		}
 	}
 	e.reviewAll()
@@ -224,4 +238,19 @@ func (e *election) outranksAll(key Key, f *flow) bool {
 		}
 	}
 	return key.Direction == In && !e.overfull()
+}
+
+// isUnserved reports whether a flow's forwarder is away, and has delivered none of it since the last
+// hello. A datapath without its daemon cannot release a flow that no longer reaches it.
+func (e *election) isUnserved(key Key, f *flow) bool {
+	p := e.peers[f.forwarder]
+	if p == nil || key.Direction != Out {
+		return false
+	}
+	if c, ok := p.claims[key]; !ok || !c.heard.Before(p.away) {
+		return false
+	}
+	before := f.peerPackets
+	f.peerPackets = e.datapath.PeerPackets(key)
+	return f.peerPackets == before
 }

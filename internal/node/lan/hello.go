@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
@@ -25,8 +26,11 @@ var (
 	magic      = [4]byte{'M', 'R', 'H', 1}
 )
 
-// claimsPerHello keeps a hello within an MTU of 1,280.
-const claimsPerHello = 28
+// claimBytesPerHello keeps a hello within an MTU of 1,280.
+const claimBytesPerHello = 1280 - 36
+
+// Behind the claims, each has one byte with its number of blocks and this flag. The blocks follow.
+const detailDisjoint = 0x80
 
 type helloFlags uint8
 
@@ -56,7 +60,22 @@ const (
 type claim struct {
 	Key
 	state claimState
-	reach Reach // of an inbound flow
+	// The rest is of an inbound flow. Release 2fa2cb6 knows only the reach.
+	reach    Reach
+	egresses egressSet
+	// disjoint tells a datapath without its daemon, which has only bit sets, not to give way.
+	disjoint bool
+}
+
+// claimsThatFit returns how many of the first claims go into one hello.
+func claimsThatFit(claims []claim) int {
+	room := claimBytesPerHello
+	for i, c := range claims {
+		if room -= binary.Size(wireClaim{}) + 1 + len(c.egresses); room < 0 {
+			return i
+		}
+	}
+	return len(claims)
 }
 
 // A hello is the protocol's only message.
@@ -99,13 +118,41 @@ func (h *hello) marshal(to netdev.MAC) []byte {
 	for _, c := range h.claims {
 		frame, _ = binary.Append(frame, binary.BigEndian, wireClaim{c.Source.As16(), c.Group.As16(), c.Direction, c.state, c.reach.Rank, c.reach.Egresses})
 	}
+	if !slices.ContainsFunc(h.claims, func(c claim) bool { return c.egresses != "" }) {
+		return frame
+	}
+	for _, c := range h.claims {
+		detail := byte(len(c.egresses) / blockLen)
+		if c.disjoint {
+			detail |= detailDisjoint
+		}
+		frame = append(frame, detail)
+	}
+	for _, c := range h.claims {
+		frame = append(frame, c.egresses...)
+	}
 	return frame
+}
+
+// parseEgresses reads what follows the claims, as far as it is whole.
+func (h *hello) parseEgresses(rest []byte) {
+	if len(rest) < len(h.claims) {
+		return
+	}
+	blocks := rest[len(h.claims):]
+	for i := range h.claims {
+		size := int(rest[i]&^detailDisjoint) * blockLen
+		if size > min(len(blocks), maxBlocks*blockLen) {
+			return
+		}
+		h.claims[i].egresses, blocks = egressSet(blocks[:size]), blocks[size:]
+	}
 }
 
 // errForeign is for another protocol on the same EtherType, which is no fault.
 var errForeign = errors.New("not a hello")
 
-// parseHello ignores what follows the claims, and flags that it does not know, so that a later release can add some.
+// parseHello ignores what follows the egresses, and flags that it does not know, so that a later release can add some.
 func parseHello(frame []byte) (*hello, error) {
 	if len(frame) < packet.EthernetLen+len(magic) || [4]byte(frame[packet.EthernetLen:]) != magic {
 		return nil, errForeign
@@ -131,7 +178,8 @@ func parseHello(frame []byte) (*hello, error) {
 		if c.Direction > Out || c.State > claimActive || !flow.Group.IsMulticast() {
 			return nil, fmt.Errorf("a hello has a malformed claim to %s", flow)
 		}
-		h.claims = append(h.claims, claim{Key{flow, c.Direction}, c.State, Reach{Egresses: c.Egresses, Rank: c.Rank}})
+		h.claims = append(h.claims, claim{Key: Key{flow, c.Direction}, state: c.State, reach: Reach{Egresses: c.Egresses, Rank: c.Rank}})
 	}
+	h.parseEgresses(frame[n+binary.Size(claims):])
 	return h, nil
 }

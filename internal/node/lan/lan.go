@@ -86,6 +86,8 @@ type Datapath interface {
 	SetVerdict(Key, Verdict)
 	// Packets returns a number that changes with each packet of a Key.
 	Packets(Key) uint64
+	// PeerPackets is Packets for the frames of an outbound Key that peers put on the LAN.
+	PeerPackets(Key) uint64
 }
 
 // A Role is this router's part in one flow.

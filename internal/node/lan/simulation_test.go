@@ -55,6 +55,8 @@ type entry struct {
 	verdict Verdict
 	packets uint64
 	held    []int
+
+	peerPackets uint64
 }
 
 // newSimulation returns routers that have found each other.
@@ -186,6 +188,13 @@ func (r *router) SetVerdict(key Key, v Verdict) {
 func (r *router) Packets(key Key) uint64 {
 	if e := r.entries[key]; e != nil {
 		return e.packets
+	}
+	return 0
+}
+
+func (r *router) PeerPackets(key Key) uint64 {
+	if e := r.entries[key]; e != nil {
+		return e.peerPackets
 	}
 	return 0
 }
