@@ -112,10 +112,11 @@ func TestBFDFollowsALinkAndItsNeighbor(t *testing.T) {
 
 		t.Log("a planned restart, which only the kernel datapath forwards through")
 		b.Stop()
-		awaitSession(t, a, false, map[forward.Datapath]gen.E_Mrh_OperStatus{forward.Kernel: up, forward.Socket: down}[datapath])
-		expect.Named(t, "diagnostic", sessionOf(t, a).GetDiagnostic(), "neighbor signaled session down")
 		if datapath == forward.Kernel {
-			expect.Named(t, "the last word", sessionOf(t, a).GetRemoteState(), gen.Mrh_BfdState_admin_down)
+			awaitSession(t, a, true, up)
+		} else {
+			awaitSession(t, a, false, down)
+			expect.Named(t, "diagnostic", sessionOf(t, a).GetDiagnostic(), "neighbor signaled session down")
 		}
 		b.Start(t)
 		awaitSession(t, a, true, up)
@@ -123,8 +124,9 @@ func TestBFDFollowsALinkAndItsNeighbor(t *testing.T) {
 			expect.Named(t, "times that the link went down", strings.Count(expect.File(t, a.Log), "status=down"), downs+1)
 		}
 
-		t.Log("kill -9, and then a start on a dead link")
+		t.Log("kill -9 with no datapath left, and then a start on a dead link")
 		b.Kill()
+		n.Machine("b").Run(t, "%s stop-forwarding", harness.Binary(t))
 		awaitSession(t, a, false, down)
 		expect.NoError(t, n.End("b:core").SetSilent(true))
 		expect.NoError(t, n.Machine("a").Sysctl("ipv6/neigh/core/base_reachable_time_ms", "1000000"))
@@ -227,4 +229,42 @@ func TestANeighborsDaemonDoesNotSpeakForItsDeadNode(t *testing.T) {
 	awaitSession(t, a, false, gen.Mrh_OperStatus_down)
 	b.Start(t)
 	awaitSession(t, a, true, gen.Mrh_OperStatus_up)
+}
+
+func TestAKeptDatapathKeepsBFDUpUntilItEnds(t *testing.T) {
+	const up, down = gen.Mrh_OperStatus_up, gen.Mrh_OperStatus_down
+	t.Parallel()
+	for _, neighbor := range []string{"this release", "2fa2cb6"} {
+		t.Run(neighbor, func(t *testing.T) {
+			n := bfdNetwork(t)
+			a, b := n.Machine("a").StartNode(forward.Kernel), n.Machine("b").StartNode(forward.Kernel, keepFlag)
+			n.Apply(t, bfdTopology)
+			if neighbor == "2fa2cb6" {
+				restartAs(t, a, harness.ReleaseBinary(t, neighbor))
+			}
+			awaitSession(t, a, true, up)
+			downs := strings.Count(expect.File(t, a.Log), "status=down")
+			stream := n.Stream(t, "239.1.1.1", "sender:eth0", listener)
+			stop := harness.SendInBackground(t, stream.Sender)
+			stream.AwaitMore(t, 20, listener)
+			for _, end := range waysToEnd {
+				before := sessionOf(t, a).GetDownTransitions()
+				end(b)
+				stream.AwaitMore(t, 2200, listener) // longer than the detection time
+				expect.Named(t, "times that the session went down without the daemon", sessionOf(t, a).GetDownTransitions(), before)
+				b.Start(t)
+				awaitSession(t, b, true, up)
+				awaitSession(t, a, true, up)
+			}
+			stop()
+			stream.Lossless(t, listener)
+			expect.Named(t, "times that the link went down", strings.Count(expect.File(t, a.Log), "status=down"), downs)
+
+			b.Stop()
+			startWith(t, b, plus(keepFlag+"-for", "1s"))
+			awaitSession(t, b, true, up)
+			b.Stop()
+			awaitSession(t, a, false, down)
+		})
+	}
 }

@@ -35,6 +35,7 @@ type Monitor struct {
 	wakeup    int // an eventfd
 	running   sync.WaitGroup
 	last      map[Neighbor]Settings
+	inherits  bool
 
 	wanted  atomic.Pointer[map[Neighbor]Settings] // until the thread takes it
 	ending  atomic.Pointer[Status]
@@ -48,6 +49,10 @@ func NewMonitor(changed func(), isStalled func() bool) *Monitor {
 	m.reports.Store(new(map[Neighbor]Report))
 	return m
 }
+
+// Inherit says that an earlier node has left a datapath, which keeps the neighbors' sessions up. Each
+// session then opens with AdminDown, since Down would tell of a failure. Call it before Configure.
+func (m *Monitor) Inherit() { m.inherits = true }
 
 // Configure starts, changes and ends sessions, so that just these run. It keeps the map, and needs CAP_NET_RAW.
 func (m *Monitor) Configure(wanted map[Neighbor]Settings) error {
@@ -76,8 +81,8 @@ func (m *Monitor) Configure(wanted map[Neighbor]Settings) error {
 // Reports returns the latest of each session, in a map that must not be changed.
 func (m *Monitor) Reports() map[Neighbor]Report { return *m.reports.Load() }
 
-// Close ends the sessions. If forwarding goes on, the neighbors are told AdminDown, and keep their
-// links up. Otherwise they are told Down, and take them down at once.
+// Close ends the sessions. If forwarding goes on, the neighbors keep their links up: the datapath answers
+// nodes, and others are told AdminDown. Otherwise all are told Down, and take their links down at once.
 func (m *Monitor) Close(forwardingGoesOn bool) {
 	if m.socket == nil {
 		return
@@ -115,6 +120,7 @@ func (m *Monitor) wake() { _, _ = unix.Write(m.wakeup, binary.NativeEndian.Appen
 
 func (m *Monitor) run() {
 	t := newTable(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), hasDaemon)
+	t.inherits = m.inherits
 	for due := time.Now(); m.ending.Load() == nil; m.sleep(time.Until(due)) {
 		// The clock is read first, so that a stall further on cannot look like a neighbor's silence.
 		now := time.Now()

@@ -46,6 +46,7 @@ func (d Diagnostic) String() string {
 const (
 	flagPoll          = 0x20
 	flagFinal         = 0x10
+	flagIndependent   = 0x08 // of the control plane
 	flagAuthenticated = 0x04
 	flagDemand        = 0x02
 	flagMultipoint    = 0x01

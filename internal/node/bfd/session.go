@@ -47,6 +47,8 @@ type session struct {
 	// Each of these asks for a packet at once.
 	owesFinal, stateChanged bool
 	keptDown                bool
+	// Until opensAt, or until the neighbor is heard, the session says AdminDown for Down.
+	opensAt time.Time
 }
 
 func newSession(discriminator uint32, interval time.Duration, multiplier uint8) session {
@@ -89,7 +91,7 @@ func (s *session) derive() {
 
 // receive takes a valid packet for this session (section 6.8.6).
 func (s *session) receive(now time.Time, c control) {
-	s.heard, s.yours, s.RemoteState = now, c.mine, c.state
+	s.heard, s.yours, s.RemoteState, s.opensAt = now, c.mine, c.state, time.Time{}
 	s.remote, s.remoteMultiplier, s.remoteDemand = intervals{c.desiredTx, c.requiredRx}, c.multiplier, c.flags&flagDemand != 0
 	if c.flags&flagFinal == 0 {
 		// Not on a Final, since a second answer to the last poll would seem to end the next.
@@ -119,6 +121,14 @@ func (s *session) receive(now time.Time, c control) {
 		s.Failed = true
 	}
 	s.owesFinal = s.owesFinal || c.flags&flagPoll != 0
+}
+
+// receiveReflection takes one of this session's own packets, which the neighbor's kept datapath has
+// sent back. That keeps a session up, but brings none up, and says nothing of the neighbor's timers.
+func (s *session) receiveReflection(now time.Time, c control) {
+	if s.State == Up && c.mine == s.yours {
+		s.heard = now
+	}
 }
 
 // keepDown makes the session say Down, and not AdminDown, so that the neighbor avoids the link.
@@ -168,7 +178,10 @@ func (s *session) transmit(now time.Time, jitter float64) (c control, ok bool) {
 	default:
 		return c, false
 	}
-	return s.control(flags), true
+	if c = s.control(flags); c.state == Down && !s.keptDown && now.Before(s.opensAt) {
+		c.state, c.diagnostic = AdminDown, administrativelyDown
+	}
+	return c, true
 }
 
 func (s *session) control(flags uint8) control {

@@ -76,6 +76,8 @@ type table struct {
 	random          *rand.Rand
 	// stalled keeps every session down, because the node does not forward.
 	stalled bool
+	// inherits is set if an earlier node's datapath may be keeping the neighbors' sessions up.
+	inherits bool
 
 	// hasDaemon reports whether another program on this machine owns BFD's UDP port.
 	hasDaemon     func() bool
@@ -102,6 +104,9 @@ func (t *table) configure(now time.Time, wanted map[Neighbor]Settings) {
 		if e == nil {
 			e = &entry{neighbor: neighbor, session: newSession(t.newDiscriminator(), s.Interval, s.Multiplier)}
 			t.entries, t.byDiscriminator[e.mine] = append(t.entries, e), e
+			if t.inherits {
+				e.opensAt = now.Add(adminDownTime)
+			}
 		}
 		e.path, e.interval, e.multiplier, e.wantsDown = s.Path, s.Interval, s.Multiplier, s.Down
 		if e.State == AdminDown {
@@ -145,6 +150,10 @@ func (t *table) receive(now time.Time, ifindex int, frame []byte) {
 	}
 	if !valid || !isNode(c.mine) && (e.knowsNode || t.besideDaemon(now)) {
 		e.refused++
+		return
+	}
+	if isNode(c.mine) && c.flags&flagIndependent != 0 {
+		e.receiveReflection(now, c)
 		return
 	}
 	e.foreign, e.knowsNode = !isNode(c.mine), isNode(c.mine)
@@ -202,10 +211,12 @@ func (t *table) yieldToDaemon(now time.Time, e *entry) {
 	e.foreign, e.Failed = false, false
 }
 
-// end tells each neighbor the state that its session ends in.
+// end tells each neighbor the state that its session ends in. AdminDown means that a kept datapath
+// goes on. It answers for the sessions that are up with a node, so those neighbors are told nothing.
 func (t *table) end(now time.Time, state State, why Diagnostic, send func(*entry, control)) {
+	t.entries = slices.DeleteFunc(t.entries, func(e *entry) bool { return state == AdminDown && e.State == Up && isNode(e.yours) })
 	for _, e := range t.entries {
-		if e.State != AdminDown {
+		if e.opensAt = (time.Time{}); e.State != AdminDown {
 			e.enter(state, why)
 		}
 	}

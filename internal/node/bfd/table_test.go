@@ -246,3 +246,56 @@ func TestANodeThatDoesNotForwardTakesItsLinksDown(t *testing.T) {
 	l.run(3 * time.Second)
 	expect.Named(t, "state afterwards", l.a.session().State, Up)
 }
+
+// reflect runs a while b has only its kept datapath.
+func (l *link) reflect(d time.Duration) {
+	l.b.silent = true
+	for range d / ms {
+		l.a.sent = nil
+		l.run(ms)
+		for _, c := range l.a.sent {
+			if c.state == Up {
+				l.fromB(reflected(c))
+			}
+		}
+	}
+}
+
+func reflected(c control) control {
+	c.mine, c.yours, c.flags = c.yours, c.mine, flagIndependent
+	return c
+}
+
+func TestAKeptDatapathKeepsASessionUpAcrossARestart(t *testing.T) {
+	l := upLink(t, 1)
+	l.b.end(l.now, AdminDown, administrativelyDown, func(*entry, control) { t.Error("the node that left said something") })
+	l.reflect(time.Second)
+	expect.Named(t, "downs without the daemon", l.a.session().Downs, 0)
+
+	l.b.table = newTable(rand.New(rand.NewPCG(2, 2)), func() bool { return false })
+	l.b.inherits = true
+	l.set(l.b, 10*ms, 3)
+	l.reflect(10 * ms) // its first packet is lost
+	for range 2000 {
+		l.b.advance(l.now, func(_ *entry, c control) {
+			l.fromB(c)
+			expect.Named(t, "failed", l.a.session().Failed, false)
+			l.a.advance(l.now, func(e *entry, c control) { l.b.receive(l.now, 1, appendFrame(nil, e.neighbor, e.path, c)) })
+		})
+		if l.now = l.now.Add(ms); l.b.session().State != Up {
+			l.fromB(reflected(l.a.session().control(0)))
+		}
+	}
+	expect.Equal(t, []State{l.a.session().State, l.b.session().State}, []State{Up, Up})
+}
+
+func TestNoReflectionUndoesANeighborsDown(t *testing.T) {
+	l := upLink(t, 1)
+	late := reflected(l.a.session().control(0))
+	l.b.stalled = true
+	for range 5 {
+		l.run(time.Second)
+		l.fromB(late)
+		expect.Named(t, "failed", l.a.session().Failed, true)
+	}
+}
