@@ -38,6 +38,7 @@ type watcher interface {
 
 // monitor is the methods of bfd.Monitor.
 type monitor interface {
+	Inherit()
 	Configure(map[bfd.Neighbor]bfd.Settings) error
 	Reports() map[bfd.Neighbor]bfd.Report
 	Close(forwardingGoesOn bool)

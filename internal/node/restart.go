@@ -36,6 +36,7 @@ func (n *node) findEarlierNode(o Options) (inherits bool, err error) {
 	for _, d := range devices {
 		if netdev.HasKeptDatapath(d.Index) {
 			n.engine.PostponeAttaching()
+			n.bfd.Inherit()
 			n.leavesDatapath = true
 			return true, nil
 		}
