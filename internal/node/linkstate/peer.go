@@ -150,8 +150,9 @@ func (p *Peer) receiveSummary(m *pb.Message) error {
 	p.gotSummaryEnd = true
 	for _, e := range p.d.entries {
 		// An unreachable node is not offered to a neighbor that lacks it. Otherwise nodes that expire
-		// it at different times could hand it back and forth for ever.
-		if theirs, listed := p.listed[e.Address]; e.stamp().after(theirs) && (listed || e.reachable) {
+		// it at different times could hand it back and forth for ever. A record that is older than the
+		// neighbor's is offered too: it may have come after this node's summary, and draws the newer one.
+		if theirs, listed := p.listed[e.Address]; e.stamp() != theirs && (listed || e.reachable) {
 			p.offer(e)
 		} else if listed {
 			p.offerNumber(e)

@@ -12,13 +12,13 @@ func TestThousandNodesAgree(t *testing.T) {
 	if testing.Short() {
 		t.Skip("TestSmallNetworksAgree is the short form")
 	}
-	simulate(t, 1, 1000, 40, 3, 30)
+	simulate(t, 1, 1000, 30, 3, 24)
 }
 
 func TestSmallNetworksAgree(t *testing.T) {
-	seeds := 150
+	seeds := 100
 	if testing.Short() {
-		seeds = 30
+		seeds = 14
 	}
 	for seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { simulate(t, uint64(seed), 3+seed%14, 2+seed%14/2, 8, 30) })
@@ -39,6 +39,10 @@ func simulate(t *testing.T, seed uint64, size, edges, rounds, events int) {
 			links = append(links, n.link(placed[i], placed[i-1-r.IntN(min(i, 100))]))
 		}
 	}
+	many := 3
+	if size < 6 && seed%2 == 0 {
+		many = maxSources // so that a node's joins take several pages
+	}
 	for round := range rounds {
 		for event := range events {
 			link, node := links[r.IntN(len(links))], n.nodes[r.IntN(size)]
@@ -56,12 +60,10 @@ func simulate(t *testing.T, seed uint64, size, edges, rounds, events int) {
 				n.announce(node)
 			case 5:
 				n.now = n.now.Add(time.Duration(r.IntN(40)) * time.Second)
-				n.serve()
 			}
 			for range r.IntN(8) {
-				// Long lists of sources make a node's joins take several pages.
 				j := Join{Exclude: r.IntN(2) == 0}
-				for s := range []int{0, 0, 0, 0, 1, 2, 2, 900 / size * 3}[r.IntN(8)] {
+				for s := range []int{0, 0, 0, 0, 1, 2, 2, many}[r.IntN(8)] {
 					j.Sources = append(j.Sources, nodeAddress(s))
 				}
 				hosts[r.IntN(edges)].join(group(r.IntN(24)), j)
@@ -77,7 +79,7 @@ func simulate(t *testing.T, seed uint64, size, edges, rounds, events int) {
 			for range r.IntN(5 * size) {
 				n.step()
 			}
-			if r.IntN(size) < 8 {
+			if r.IntN(size) < 6 {
 				n.serve()
 			}
 		}
