@@ -39,9 +39,6 @@ func (m *Manager) dials(s *session) bool { return m.settings.Address.Less(s.Addr
 // a neighbor that its hellos do not reach, to have it call back at once.
 func (m *Manager) dial(s *session) {
 	s.dialAt = m.now.Add(retryInterval)
-	if !m.dials(s) {
-		s.dialAt = m.now.Add(callBackInterval)
-	}
 	m.wakeAt(s.dialAt)
 	d, to, source := m.devices[s.Ifindex], s.Address, m.settings.Address
 	if s.Ifindex == 0 {

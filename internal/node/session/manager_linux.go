@@ -19,7 +19,6 @@ const (
 	silenceTime       = 3300 * time.Millisecond
 	retryInterval     = time.Second           // of hellos, calls and sockets, while a session is missing
 	discoverInterval  = 3 * time.Second       // of hellos otherwise
-	callBackInterval  = 5 * time.Second       // of calls from the higher address
 	answerTime        = 20 * time.Millisecond // for a hello to be answered, before the kernel's route is tried
 	connectTime       = 2 * time.Second
 	handshakeTime     = 5 * time.Second

@@ -117,7 +117,7 @@ func (m *Manager) down(s *session, reason string) {
 // needsNewKey reports whether either end has removed a link's key, and they have another in common.
 func (m *Manager) needsNewKey(l *link) bool {
 	ring := m.keyring()
-	return len(ring) > 0 && !(ring.has(l.keyID) && slices.Contains(l.hello.keyIDs, l.keyID)) && ring.mismatch(l.hello.keyIDs) == nil
+	return len(ring) > 0 && (!ring.has(l.keyID) || !slices.Contains(l.hello.keyIDs, l.keyID)) && ring.mismatch(l.hello.keyIDs) == nil
 }
 
 // tendSession runs a session's timers.
