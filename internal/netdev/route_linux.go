@@ -1,6 +1,7 @@
 package netdev
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -18,6 +19,9 @@ var ErrNoRoute = errors.New("no route")
 // types unreachable, prohibit and blackhole.
 var noRouteErrors = []error{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EACCES, unix.EINVAL}
 
+// errUnreachable is the one ErrNoRoute that may be wrong, as nexthops_linux.go explains.
+var errUnreachable = fmt.Errorf("%w", ErrNoRoute)
+
 func (s *Stack) getRoute(to netip.Addr, options netlink.RouteGetOptions) (netlink.Route, error) {
 	if !to.IsValid() {
 		return netlink.Route{}, ErrNoRoute
@@ -26,6 +30,8 @@ func (s *Stack) getRoute(to netip.Addr, options netlink.RouteGetOptions) (netlin
 	switch {
 	case err == nil && len(routes) > 0:
 		return routes[0], nil
+	case errors.Is(err, unix.ENETUNREACH):
+		return netlink.Route{}, errUnreachable
 	case err == nil || slices.ContainsFunc(noRouteErrors, func(e error) bool { return errors.Is(err, e) }):
 		return netlink.Route{}, ErrNoRoute
 	}
@@ -36,6 +42,12 @@ func (s *Stack) getRoute(to netip.Addr, options netlink.RouteGetOptions) (netlin
 // if ifindex is not zero. An address on the link is its own gateway.
 func (s *Stack) LookupRoute(to netip.Addr, ifindex int) (Gateway, error) {
 	route, err := s.getRoute(to, netlink.RouteGetOptions{OifIndex: ifindex})
+	if errors.Is(err, errUnreachable) {
+		var listed nexthopRoute
+		if listed, err = s.nexthopRoutes.lookup(to, ifindex); err == nil {
+			return Gateway{listed.gateways[0].Ifindex, cmp.Or(listed.gateways[0].Address, to)}, nil
+		}
+	}
 	if err != nil {
 		return Gateway{}, err
 	}
@@ -51,8 +63,22 @@ func (s *Stack) LookupRoute(to netip.Addr, ifindex int) (Gateway, error) {
 // LookupPrefix returns the prefix length and the metric of the route that LookupRoute follows.
 func (s *Stack) LookupPrefix(to netip.Addr, ifindex int) (bits, metric int, err error) {
 	route, err := s.getRoute(to, netlink.RouteGetOptions{OifIndex: ifindex, FIBMatch: true})
+	if err != nil && !errors.Is(err, errUnreachable) {
+		return 0, 0, err
+	}
 	if route.Dst != nil {
 		bits, _ = route.Dst.Mask.Size()
+	}
+	isPlausible := err == nil && (bits == 0 || route.Dst.Contains(to.AsSlice()))
+	if isPlausible && bits == to.BitLen() {
+		return bits, route.Priority, nil
+	}
+	// The answer may be about another route of the same nexthop object.
+	switch listed, listErr := s.nexthopRoutes.lookup(to, ifindex); {
+	case listErr == nil && (!isPlausible || listed.isBetterThan(bits, route.Priority)):
+		return listed.bits, listed.metric, nil
+	case listErr != nil && !errors.Is(listErr, ErrNoRoute):
+		return 0, 0, listErr
 	}
 	return bits, route.Priority, err
 }

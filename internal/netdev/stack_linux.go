@@ -50,6 +50,7 @@ type Stack struct {
 	netlink *netlink.Handle
 	// carrierSocket lets HasLostCarrier go ahead of a long listing.
 	carrierSocket map[int]*nl.SocketHandle
+	nexthopRoutes *nexthopRoutes
 }
 
 // OpenStack connects to the stack of the current network namespace.
@@ -63,13 +64,20 @@ func OpenStack() (*Stack, error) {
 		h.Close()
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	return &Stack{h, map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: {Socket: socket}}}, nil
+	routes, err := openNexthopRoutes()
+	if err != nil {
+		h.Close()
+		socket.Close()
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	return &Stack{h, map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: {Socket: socket}}, routes}, nil
 }
 
 // Close releases the connection.
 func (s *Stack) Close() {
 	s.netlink.Close()
 	s.carrierSocket[unix.NETLINK_ROUTE].Close()
+	s.nexthopRoutes.close()
 }
 
 // dump repeats a listing that a concurrent change interrupted.

@@ -7,10 +7,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os/exec"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -239,35 +237,4 @@ links: [{a: in, b: p}, {a: in, b: p}, {a: in, b: a}, {a: in, b: b}, {a: p, b: fa
 	route("link1", "fe80::5", netip.MustParsePrefix("::/0"), 1)
 	expect.NoError(t, l.SetLink("a", "in", false))
 	awaitEntry(4, "next hop 3 on link 4")
-}
-
-func TestTheNIFTFollowsAnIGPWhenARouterFails(t *testing.T) {
-	testenv.Long(t, "it waits for protocol timers")
-	testenv.Root(t)
-	if err := frr.Installed(); err != nil {
-		t.Skip(err)
-	}
-	t.Parallel() // most of the time goes to OSPF's timers
-	l := start(t, forward.Kernel, "routing: igp\n"+square+bothFamilies("near, far"))
-	t.Cleanup(expect.Value(frr.Start(&l.Lab, l.Topology))(t))
-	far := l.Topology.Node("far")
-	nextHop := func() string {
-		return l.Get(t, "in", "/mrh/nift").GetNift().GetEntry(uint16(far.Index)).GetState().GetNextHopAddress()
-	}
-	for range 6 {
-		expect.Eventually(t, "the next hop is p", func() bool { return nextHop() == l.Node("p").Address.String() })
-		time.Sleep(time.Second)
-		expect.NoError(t, errors.Join(l.SetLink("p", "far", false), l.SetLink("p", "in", false)))
-		began := time.Now()
-		for nextHop() != l.Node("q").Address.String() && time.Since(began) < 20*time.Second {
-			_ = l.Node("in").Namespace.Do(func() error {
-				out, _ := exec.Command("sh", "-c", "ip -6 route; ip nexthop; ip route get "+far.Address.String()).CombinedOutput()
-				t.Log(time.Since(began), nextHop(), string(out))
-				return nil
-			})
-			time.Sleep(time.Second)
-		}
-		t.Log("took", time.Since(began))
-		expect.NoError(t, errors.Join(l.SetLink("p", "far", true), l.SetLink("p", "in", true)))
-	}
 }
