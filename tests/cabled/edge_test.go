@@ -3,6 +3,7 @@
 package cabled_test
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"net"
@@ -63,7 +64,8 @@ func (c crossing) isDropped(t *testing.T, source, group string, ttl uint8, n *te
 
 func (c crossing) send(t *testing.T, source, group string, ttl uint8) {
 	t.Helper()
-	d := harness.Datagram(netip.MustParseAddr(source), netip.MustParseAddr(group), make([]byte, 100))
+	payload := bytes.Repeat([]byte{ttl}, 100) // the same datagram with a lower TTL would be a loop
+	d := harness.Datagram(netip.MustParseAddr(source), netip.MustParseAddr(group), payload)
 	if d[0]>>4 == 6 {
 		d[7] = ttl
 	} else {
