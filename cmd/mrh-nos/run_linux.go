@@ -28,8 +28,8 @@ func runCommand() *cobra.Command {
 		Use:   "run",
 		Short: "Run a node on this machine",
 		Long: `Run a node until SIGTERM or Ctrl-C. It uses only the interfaces that its
-configuration names, and is managed over gNMI. SIGHUP reloads its certificate,
-key, client authorities and users.
+configuration names, and is managed over gNMI. SIGHUP reloads the key file, and
+its certificate, client authorities and users.
 
 With --state-dir, each Set is stored there before it is acknowledged, and the
 node returns with it. --config then counts only on the first start.
@@ -49,6 +49,9 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
 			}
 			defer logging.queue.Flush()
 			o.DroppedLogLines = logging.queue.Dropped
+			if cmd.Flags().Changed("key-file") && o.KeyFile == "" {
+				return usagef("--key-file is empty, which would authenticate nobody")
+			}
 			if err := keep.setOptions(cmd, &o); err != nil {
 				return err
 			}
@@ -66,6 +69,7 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
 	flags.StringVar(&o.ConfigFile, "config", "", "start-up configuration `file`, in JSON or YAML")
 	flags.StringVar(&o.StateDir, "state-dir", "", "`directory` for the stored configuration and the generated certificate")
 	flags.StringArrayVar(&o.Listen, "listen", []string{defaultTarget}, "gNMI `address`: unix:///PATH, or HOST:PORT with TLS; may be repeated")
+	flags.StringVar(&o.KeyFile, "key-file", "", "`file` with the key that the nodes share, which authenticates and encrypts their sessions")
 	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
 	flags.BoolVar(&o.LowMemory, "low-memory", false, "take about half the memory, with smaller receive rings and one process for the bundled plugins")
 	flags.StringVar(&o.Security.CertFile, "tls-cert", "", "the node's certificate, a PEM `file` (default: generated)")

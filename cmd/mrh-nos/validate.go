@@ -57,13 +57,13 @@ func validateConfig(cmd *cobra.Command, pluginDir string, data []byte) error {
 		return err
 	}
 	defer host.Close()
-	p, err := new(compile.Result).Next(cmd.Context(), host, compile.Input{Config: c})
+	trees, err := compile.Check(cmd.Context(), host, c)
 	if err != nil {
 		return err
 	}
-	for _, t := range c.Trees {
+	for _, t := range trees {
 		// With nift-from-routes the NIFT is empty here, so the warning would be false.
-		if reason := p.Trees[t.Name].Degraded; reason != "" && !c.Node.NIFTFromRoutes {
+		if reason := t.Degraded; reason != "" && !c.Node.NIFTFromRoutes {
 			printWarnings(cmd, []string{terminal.Safe(fmt.Sprintf("tree %q: %s", t.Name, reason))})
 		}
 	}

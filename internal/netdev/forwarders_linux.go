@@ -30,9 +30,10 @@ type Forwarder struct {
 // A linkedForwarder is one routing type's program, in a slot or refused.
 type linkedForwarder struct {
 	pluginbpf.Slot
-	object  []byte
-	slot    int
-	refusal error
+	routingType uint8
+	object      []byte
+	slot        int
+	refusal     error
 	// The tables of installed are in version, which counts from 1.
 	installed *Forwarder
 	version   uint32
@@ -42,69 +43,112 @@ type linkedForwarder struct {
 // SetForwarders makes the kernel decide on the headers of these routing types by itself, and on no
 // others. Each packet meets either the old tables or the new. It returns why it refused any, whose
 // packets then go by cached decisions. A new program takes effect once Attach is called again
-// for each core device, which must be before the next call. Calls must not overlap.
+// for each core device, which must be before the next call. Calls must not overlap, nor with Attach.
 func (k *Kernel) SetForwarders(wanted []*Forwarder) (refused map[uint8]error) {
-	next := k.linkForwarders(wanted)
+	k.Link(wanted)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for routingType, old := range k.forwarders {
-		if next[routingType] != old {
-			atomic.StoreUint32(&k.shared.Forwarders[routingType], 0)
-			_ = old.Tables.Close() // a program that uses it keeps it
+	for _, program := range k.replaced {
+		_ = program.Close() // its hooks keep it
+	}
+	k.replaced, refused = nil, map[uint8]error{}
+	for _, l := range k.forwarders {
+		if l.installed != nil && !slices.ContainsFunc(wanted, l.runs) {
+			l.installed = nil
+			atomic.StoreUint32(&k.shared.Forwarders[l.routingType], 0)
 		}
 	}
-	k.forwarders, refused = next, map[uint8]error{}
 	for _, f := range wanted {
-		l := next[f.RoutingType]
-		err := l.refusal
+		l, err := k.linked(f), errors.New("it is being loaded")
+		if l != nil {
+			err = l.refusal
+		}
 		if err == nil && l.installed != f {
 			err = k.writeTables(l, f)
 		}
 		if err != nil {
 			atomic.StoreUint32(&k.shared.Forwarders[f.RoutingType], 0)
-			l.installed, refused[f.RoutingType] = nil, err
+			refused[f.RoutingType] = err
 		}
 	}
 	return refused
 }
 
-// linkForwarders runs the verifier if there is a new program. That takes long, so it does not hold mu.
-func (k *Kernel) linkForwarders(wanted []*Forwarder) map[uint8]*linkedForwarder {
+func (l *linkedForwarder) runs(f *Forwarder) bool {
+	return l.routingType == f.RoutingType && bytes.Equal(l.object, f.Program)
+}
+
+// linked returns nil for a program that Link has not seen. The caller holds mu.
+func (k *Kernel) linked(f *Forwarder) *linkedForwarder {
+	if i := slices.IndexFunc(k.forwarders, func(l *linkedForwarder) bool { return l.runs(f) }); i >= 0 {
+		return k.forwarders[i]
+	}
+	return nil
+}
+
+// IsLinked reports whether SetForwarders can take a forwarder without waiting for the verifier.
+func (k *Kernel) IsLinked(f *Forwarder) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.linked(f) != nil
+}
+
+// Link has the verifier check the programs that are new, which takes long, and changes no forwarding.
+// It forgets the programs that are neither wanted nor in use.
+func (k *Kernel) Link(wanted []*Forwarder) {
+	if !slices.ContainsFunc(wanted, func(f *Forwarder) bool { return !k.IsLinked(f) }) {
+		return
+	}
+	k.linking.Lock()
+	defer k.linking.Unlock()
+	next, added := k.makeRoom(wanted)
+	if len(added) > 0 && k.relink(next) != nil {
+		for _, l := range added { // find those at fault
+			var alone *pluginbpf.Runner
+			if alone, l.refusal = pluginbpf.NewRunner(l.Program); l.refusal == nil {
+				alone.Close()
+			}
+		}
+		if err := k.relink(next); err != nil {
+			for _, l := range added {
+				l.refusal = cmp.Or(l.refusal, fmt.Errorf("link it into the datapath: %w", err))
+			}
+		}
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.forwarders = next
+}
+
+// makeRoom returns the forwarders of the next program, and those of them that are yet to be verified.
+func (k *Kernel) makeRoom(wanted []*Forwarder) (next, added []*linkedForwarder) {
 	// A slot that is freed now is not reused now, as the attached program still has its old forwarder.
 	var taken [forwarderSlots]bool
+	k.mu.Lock()
 	for _, l := range k.forwarders {
 		taken[l.slot] = taken[l.slot] || l.refusal == nil
+		if l.installed != nil || slices.ContainsFunc(wanted, l.runs) {
+			next = append(next, l)
+		} else {
+			_ = l.Tables.Close() // a program that uses it keeps it
+		}
 	}
-	next, added := map[uint8]*linkedForwarder{}, []*linkedForwarder{}
+	k.forwarders = slices.Clone(next)
+	k.mu.Unlock()
 	for _, f := range wanted {
-		l := k.forwarders[f.RoutingType]
-		if l == nil || !bytes.Equal(l.object, f.Program) {
-			if l = newLinkedForwarder(f.Program, &taken); l.refusal == nil {
+		if !slices.ContainsFunc(next, func(l *linkedForwarder) bool { return l.runs(f) }) {
+			l := newLinkedForwarder(f, &taken)
+			if next = append(next, l); l.refusal == nil {
 				added = append(added, l)
 			}
 		}
-		next[f.RoutingType] = l
 	}
-	if len(added) == 0 || k.relink(next) == nil {
-		return next
-	}
-	for _, l := range added { // find those at fault
-		var alone *pluginbpf.Runner
-		if alone, l.refusal = pluginbpf.NewRunner(l.Program); l.refusal == nil {
-			alone.Close()
-		}
-	}
-	if err := k.relink(next); err != nil {
-		for _, l := range added {
-			l.refusal = cmp.Or(l.refusal, fmt.Errorf("link it into the datapath: %w", err))
-		}
-	}
-	return next
+	return next, added
 }
 
-func newLinkedForwarder(object []byte, taken *[forwarderSlots]bool) *linkedForwarder {
-	l := &linkedForwarder{object: object, versions: newSpareSlots(pluginbpf.Versions + 1)}
-	program, err := pluginbpf.Parse(object)
+func newLinkedForwarder(f *Forwarder, taken *[forwarderSlots]bool) *linkedForwarder {
+	l := &linkedForwarder{routingType: f.RoutingType, object: f.Program, versions: newSpareSlots(pluginbpf.Versions + 1)}
+	program, err := pluginbpf.Parse(f.Program)
 	switch free := slices.Index(taken[:], false); {
 	case err != nil:
 		l.refusal = err
@@ -118,7 +162,7 @@ func newLinkedForwarder(object []byte, taken *[forwarderSlots]bool) *linkedForwa
 }
 
 // relink loads the program of the core devices again, with these forwarders and the same maps.
-func (k *Kernel) relink(forwarders map[uint8]*linkedForwarder) error {
+func (k *Kernel) relink(forwarders []*linkedForwarder) error {
 	slots := make([]pluginbpf.Slot, forwarderSlots)
 	for _, l := range forwarders {
 		if l.refusal == nil {
@@ -147,8 +191,7 @@ func (k *Kernel) relink(forwarders map[uint8]*linkedForwarder) error {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	_ = k.objects.FromCore.Close() // its hooks keep it
-	k.objects.FromCore = loaded.FromCore
+	k.replaced, k.objects.FromCore = append(k.replaced, k.objects.FromCore), loaded.FromCore
 	return nil
 }
 

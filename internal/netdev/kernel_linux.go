@@ -35,6 +35,8 @@ type Kernel struct {
 	retiredSome chan struct{}
 	done        chan struct{}
 	workers     sync.WaitGroup
+	// linking is held while the verifier runs.
+	linking sync.Mutex
 
 	mu        sync.Mutex
 	addresses map[[16]byte]bool
@@ -51,7 +53,9 @@ type Kernel struct {
 	// retiredSlots has the count of slots added to each, for the next grace period to confirm.
 	retiredSlots map[*spareSlots]uint64
 	lastSelector uint32
-	forwarders   map[uint8]*linkedForwarder // by routing type
+	forwarders   []*linkedForwarder
+	// replaced are earlier programs of the core devices, which an Attach may still be using.
+	replaced []*ebpf.Program
 }
 
 // LoadKernel loads the datapath, or says why this process cannot.
@@ -170,6 +174,9 @@ func (k *Kernel) unload() {
 	k.mappings.close()
 	for _, l := range k.forwarders {
 		_ = l.Tables.Close()
+	}
+	for _, program := range k.replaced {
+		_ = program.Close()
 	}
 	_ = k.objects.Close()
 }

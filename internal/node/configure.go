@@ -3,27 +3,47 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/auth"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	gnmiserver "github.com/mrh-nos/mrh-nos/internal/gnmi/server"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 )
 
-// Start implements gnmiserver.Backend. It starts plugins without holding compiling, so
-// that one which hangs delays no repair.
-func (n *node) Start(ctx context.Context, data *datatree.Node) (release func(), err error) {
+// backend is the node as its gNMI server sees it.
+type backend struct {
+	*loop
+	server          *gnmiserver.Server
+	plugins         *pluginhost.Host
+	sweeper         *sweeper
+	security        *auth.Authenticator // nil without a TCP listener
+	droppedLogLines func() uint64
+
+	// The server makes one change at a time, and that guards these.
+	decoder   yangconv.Decoder
+	restoring bool // the first configuration comes from the store
+}
+
+// Start implements gnmiserver.Backend.
+func (b *backend) Start(ctx context.Context, data *datatree.Node) (release func(), err error) {
 	c, err := new(yangconv.Decoder).Decode(yangconv.Schema().Select(yangconv.Path("schemes")).Of(data))
 	if err != nil {
 		return nil, err
 	}
-	started := n.now.Load().compiled.StartPlugins(ctx, n.plugins, c.Schemes, false)
+	started := b.now.Load().compiled.StartPlugins(ctx, b.plugins, c.Schemes, false)
 	if err := started.Err(); err != nil {
 		started.Release()
 		return nil, markUnavailable(err)
@@ -38,63 +58,118 @@ func markUnavailable(err error) error {
 	return err
 }
 
+type retriedKey struct{}
+
+// retryPlugins starts the plugins that a stored configuration had to do without, until ctx ends.
+func (b *backend) retryPlugins(ctx context.Context) {
+	for !b.now.Load().compiled.HasAllPlugins() {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(retryInterval):
+		}
+		now := b.now.Load().compiled
+		started := now.StartPlugins(ctx, b.plugins, now.Config.Schemes, true)
+		if started.Any() {
+			if err := b.server.Reapply(context.WithValue(ctx, retriedKey{}, started)); err != nil && ctx.Err() == nil {
+				b.log.Error("cannot use a plugin that has started at last", "error", err)
+			}
+		}
+		started.Release()
+	}
+}
+
+// A change is a configuration that is ready to take effect. The loop has gone on meanwhile.
+type change struct {
+	*backend
+	base     compile.Base
+	result   *compile.Result
+	routes   *routing.Routes
+	prepared *compile.Prepared
+	// acceptedBefore is set for a stored configuration, or one that a rollback returns to.
+	acceptedBefore, createdLocal bool
+}
+
 // Prepare implements gnmiserver.Backend.
-func (n *node) Prepare(ctx context.Context, data *datatree.Node) (gnmiserver.Change, error) {
-	n.compiling.Lock()
-	next, err := n.compile(ctx, data)
+func (b *backend) Prepare(ctx context.Context, data *datatree.Node) (gnmiserver.Change, error) {
+	decoded, err := b.decoder.Decode(data)
 	if err != nil {
-		n.compiling.Unlock()
+		return nil, err
+	}
+	started, retries := ctx.Value(retriedKey{}).(compile.Started)
+	c := &change{backend: b, prepared: new(compile.Prepared), acceptedBefore: b.restoring || gnmiserver.IsRollback(ctx)}
+	c.result, err = b.now.Load().compiled.Next(ctx, b.plugins, compile.Input{Config: withLocalInterface(decoded), RetryPlugins: b.restoring || retries, Started: started})
+	if err != nil {
 		return nil, markUnavailable(err)
 	}
-	acceptedBefore := n.restoring || gnmiserver.IsRollback(ctx)
-	c := &change{node: n, next: next, acceptedBefore: acceptedBefore}
-	if err = n.reserveInterfaces(next.Config, acceptedBefore); err == nil && !acceptedBefore {
-		err = c.reserveLocal()
-	}
-	if err != nil {
+	if err := c.prepare(ctx, b.restoring || retries); err != nil {
 		c.Abort()
-		return nil, err
+		return nil, markUnavailable(err)
 	}
 	return c, nil
 }
 
-func (n *node) compile(ctx context.Context, data *datatree.Node) (*compile.Result, error) {
-	c, err := n.decoder.Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	learned, err := n.learnNIFT(c)
-	if err != nil {
-		return nil, gnmiserver.Internal(err)
-	}
-	return n.now.Load().compiled.Next(ctx, n.plugins, compile.Input{Config: withLocalInterface(c), Learned: learned, RetryPlugins: n.restoring})
-}
-
-// reserveInterfaces checks and reserves the devices that a configuration names for the first
-// time. A missing device is an error only in a new configuration: one that disappeared later
-// blocks neither other changes, nor a rollback, nor a restart.
-func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
-	var known []config.Interface
-	if old := n.now.Load().compiled.Config; old != nil {
-		known = old.Interfaces
-	}
-	devices, err := n.stack.Devices()
+func (c *change) prepare(ctx context.Context, refusesNoTree bool) (err error) {
+	next := c.result.Config
+	devices, err := c.stack.Devices()
 	if err != nil {
 		return gnmiserver.Internal(err)
 	}
-	for _, in := range c.Interfaces {
-		if in.Name == c.Node.LocalInterface || slices.ContainsFunc(known, func(k config.Interface) bool { return k.Name == in.Name }) {
-			continue
+	fromKernel, err := c.links.NIFTFromRoutes(next, devices)
+	if err != nil {
+		return gnmiserver.Internal(err)
+	}
+	var nodes []linkstate.Node
+	if err := c.do(ctx, func() {
+		c.base, nodes = compile.Base{Result: c.next.compiled, Routes: c.next.routes, Trees: c.trees.Encoded(), Restoring: refusesNoTree}, c.next.nodes
+	}); err != nil {
+		return err
+	}
+	if c.routes, err = compile.RoutesOf(next, c.base.Routes, routing.Match(next.Domain, nodes), fromKernel); err != nil {
+		return err
+	}
+	prepared, err := c.result.Prepare(ctx, c.routes, c.base)
+	if err != nil {
+		return err
+	}
+	c.prepared = prepared
+	if err := c.reserveInterfaces(devices); err != nil {
+		return err
+	}
+	if name := localName(next); !c.acceptedBefore && name != "" && name != localName(c.base.Result.Config) {
+		if _, c.createdLocal, err = c.local.provide(next.Node); err != nil {
+			return err
 		}
+	}
+	c.engine.Link(c.schemes.kernelForwarders(prepared.Forwarders))
+	return nil
+}
+
+// newInterfaces returns those that the configuration names for the first time, less the local one.
+func (c *change) newInterfaces() []config.Interface {
+	known := map[string]bool{c.result.Config.Node.LocalInterface: true}
+	if old := c.base.Result.Config; old != nil {
+		for _, in := range old.Interfaces {
+			known[in.Name] = true
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(c.result.Config.Interfaces), func(in config.Interface) bool { return known[in.Name] })
+}
+
+// reserveInterfaces checks and reserves the new interfaces' devices. A device that goes bad later
+// blocks neither other changes, nor a rollback, nor a restart.
+func (c *change) reserveInterfaces(devices map[string]netdev.Device) (err error) {
+	for _, in := range c.newInterfaces() {
 		switch device, exists := devices[in.Name]; {
-		case !exists && (in.MayBeAbsent || acceptedBefore):
-			n.log.Warn("waiting for a device to appear", "interface", in.Name)
+		case !exists && (in.MayBeAbsent || c.acceptedBefore):
+			c.log.Warn("waiting for a device to appear", "interface", in.Name)
+		case c.acceptedBefore:
 		case !exists:
 			err = errors.New("no such network device (set may-be-absent to wait for it)")
-		case !device.Ethernet && !acceptedBefore:
+		case !device.Ethernet:
 			err = errors.New("not an Ethernet device")
-		case !acceptedBefore:
-			err = n.engine.Reserve(device.Index)
+		default:
+			err = c.engine.Reserve(device.Index)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", yangconv.Path("interfaces", "interface", in.Name), err)
@@ -103,84 +178,68 @@ func (n *node) reserveInterfaces(c *config.Config, acceptedBefore bool) error {
 	return nil
 }
 
-// A change holds node.compiling until it is committed or aborted.
-type change struct {
-	*node
-	next                         *compile.Result
-	acceptedBefore, createdLocal bool
-}
-
-// reserveLocal provides a local interface that the configuration names for the first time.
-func (c *change) reserveLocal() (err error) {
-	if name := localName(c.next.Config); name != "" && name != localName(c.now.Load().compiled.Config) {
-		_, c.createdLocal, err = c.provideLocal(c.next.Config.Node)
-	}
-	return err
-}
-
-func (c *change) unreserveLocal() {
-	if c.createdLocal {
-		c.deleteLocal(localName(c.next.Config))
-	}
-}
-
-func (c *change) Commit() error {
-	defer c.compiling.Unlock()
-	was := localName(c.now.Load().compiled.Config)
-	if err := c.activateOrRevert(c.next, c.checkNewInterfaces); err != nil {
-		c.unreserveLocal()
+func (c *change) Commit() (err error) {
+	_ = c.do(context.Background(), func() { err = c.switchOrRevert() }) // the loop outlives the server
+	if err != nil {
+		c.release()
 		return err
 	}
+	c.base.Result.Release(c.result)
 	// Only now, since a device that is made again has lost its sockets' memberships.
-	if was != localName(c.next.Config) {
-		c.clearLocal(was)
+	if was := localName(c.base.Result.Config); was != localName(c.result.Config) {
+		c.local.clear(was)
 	}
 	// So that a new customer interface forwards by the time the Set is answered.
 	for _, s := range c.now.Load().speakers {
 		s.AwaitDiscovery()
 	}
 	c.decoder.Accept()
-	if !c.next.Complete() {
-		c.requestRecompile()
-	}
 	return nil
 }
 
-// checkNewInterfaces refuses a change that names an interface which cannot be used, unless that may be absent.
-func (c *change) checkNewInterfaces(old *config.Config) error {
-	for _, in := range c.next.Config.Interfaces {
-		isNew := old == nil || !slices.ContainsFunc(old.Interfaces, func(k config.Interface) bool { return k.Name == in.Name })
-		if fault := c.now.Load().adjacencies.faults[in.Name]; fault != "" && isNew && !in.MayBeAbsent && !c.acceptedBefore {
-			return fmt.Errorf("%s: %s", yangconv.Path("interfaces", "interface", in.Name), fault)
+// switchOrRevert runs on the loop's goroutine.
+func (c *change) switchOrRevert() error {
+	old := c.next
+	undo := &compile.Prepared{Forwarders: slices.Collect(maps.Values(c.schemes.loaded)), Backups: old.backups}
+	if c.routes == c.base.Routes {
+		c.routes = old.routes // which may be newer
+	}
+	err := c.switchTo(c.result, c.routes, c.prepared)
+	for _, in := range c.newInterfaces() {
+		if fault := c.next.faults[in.Name]; err == nil && fault != "" && !in.MayBeAbsent && !c.acceptedBefore {
+			err = fmt.Errorf("%s: %s", yangconv.Path("interfaces", "interface", in.Name), fault)
 		}
 	}
-	return nil
+	if err != nil && old.config != nil {
+		undo.Trees = slices.Concat(slices.Collect(maps.Values(c.base.Trees))...)
+		err = errors.Join(err, c.switchTo(old.compiled, old.routes, undo))
+	}
+	return err
+}
+
+func (l *loop) switchTo(result *compile.Result, routes *routing.Routes, prepared *compile.Prepared) error {
+	r := &l.next
+	r.compiled, r.config, r.routes, r.backups = result, result.Config, routes, cmp.Or(prepared.Backups, r.backups)
+	// The trees must find their joined egresses under the new domain's indexes.
+	r.learned = newLearned(r.nodes, r.config, routes.Topology)
+	l.schemes.use(result, prepared.Forwarders...)
+	l.trees.Configure(result, routes, prepared.Trees)
+	l.trees.FollowAll()
+	if slices.ContainsFunc(prepared.Trees, (*compile.Tree).WaitsForPlugin) || r.backups.WaitForPlugin() {
+		l.retryLater()
+	}
+	return l.step(configInput)
 }
 
 func (c *change) Abort() {
-	defer c.compiling.Unlock()
-	c.next.Release(c.now.Load().compiled)
-	c.unreserveLocal()
+	c.prepared.Close()
+	c.release()
 	c.engine.Unreserve()
 }
 
-// activateOrRevert activates next or, if that fails, the present configuration again. The
-// caller holds compiling.
-func (n *node) activateOrRevert(next *compile.Result, check func(old *config.Config) error) error {
-	n.activating.Lock()
-	defer n.activating.Unlock()
-	old := n.now.Load().compiled
-	err := n.activate(next)
-	if err == nil && check != nil {
-		err = check(old.Config)
+func (c *change) release() {
+	if c.createdLocal {
+		c.local.delete(localName(c.result.Config))
 	}
-	if err != nil {
-		if old.Config != nil {
-			err = errors.Join(err, n.activate(old))
-		}
-		next.Release(old)
-		return err
-	}
-	old.Release(next)
-	return nil
+	c.result.Release(c.now.Load().compiled)
 }

@@ -10,9 +10,11 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
@@ -26,7 +28,7 @@ const (
 	groupFileVersion = 1
 	maxGroupFile     = 256 << 20
 	// After a write the next one waits, so that a burst of joins is written once and a long list seldom.
-	minSavePause, savePauseFactor = 20 * time.Millisecond, 20
+	minSavePause, savePauseFactor = 20 * time.Millisecond, 100
 )
 
 // learnedGroups are the filters that hosts have reported, by interface and group.
@@ -45,11 +47,11 @@ type savedGroups struct {
 	Boot    string `json:"boot-id"`
 	// Expires counts from the boot, so setting the clock does not move it.
 	Expires time.Duration `json:"expires-ns"`
-	joins
+	savedJoins
 }
 
-// joins are those of this node's hosts, and those of other nodes that its flows serve.
-type joins struct {
+// savedJoins are those of this node's hosts, and those of other nodes that its flows serve.
+type savedJoins struct {
 	Interfaces learnedGroups `json:"interfaces"`
 	Flows      []flows.Saved `json:"flows,omitempty"`
 }
@@ -62,29 +64,29 @@ func bootAndUptime() (id string, uptime time.Duration, err error) {
 }
 
 // read returns no groups if the file is absent or out of date.
-func (f *groupFile) read() (joins, error) {
+func (f *groupFile) read() (savedJoins, error) {
 	data, err := textfile.Read(f.path, maxGroupFile)
 	if errors.Is(err, fs.ErrNotExist) {
-		return joins{}, nil
+		return savedJoins{}, nil
 	} else if err != nil {
-		return joins{}, err
+		return savedJoins{}, err
 	}
 	var saved savedGroups
 	if err := json.Unmarshal(data, &saved); err != nil {
-		return joins{}, err
+		return savedJoins{}, err
 	}
 	if saved.Version != groupFileVersion {
-		return joins{}, fmt.Errorf("it has version %d, and this release reads %d", saved.Version, groupFileVersion)
+		return savedJoins{}, fmt.Errorf("it has version %d, and this release reads %d", saved.Version, groupFileVersion)
 	}
 	boot, uptime, err := bootAndUptime()
 	if err != nil || saved.Boot != boot || saved.Expires < uptime {
-		return joins{}, err
+		return savedJoins{}, err
 	}
-	return saved.joins, nil
+	return saved.savedJoins, nil
 }
 
 // write does not sync, because the file is void after a reboot anyway.
-func (f *groupFile) write(kept joins, validFor time.Duration) error {
+func (f *groupFile) write(kept savedJoins, validFor time.Duration) error {
 	if len(kept.Interfaces)+len(kept.Flows) == 0 {
 		f.remove()
 		return nil
@@ -107,17 +109,24 @@ func (f *groupFile) remove() {
 	_ = os.Remove(f.path) // it may be absent, and expires in any case
 }
 
-// saveGroups keeps the file up to date until ctx ends, and valid for keepFor after the process does.
-func (n *node) saveGroups(ctx context.Context, keepFor time.Duration) {
-	if n.groups.path == "" {
-		n.log.Warn("without --state-dir or $RUNTIME_DIRECTORY, a restart forgets the joined groups")
+func (f *groupFile) noteChange() {
+	select {
+	case f.changes <- struct{}{}:
+	default:
+	}
+}
+
+// keep keeps the file up to date until ctx ends, and valid for keepFor after the process does.
+func (f *groupFile) keep(ctx context.Context, keepFor time.Duration, log hclog.Logger, current func() savedJoins) {
+	if f.path == "" {
+		log.Warn("without --state-dir or $RUNTIME_DIRECTORY, a restart forgets the joined groups")
 		return
 	}
 	renewal := keepFor / 4
 	warn := rate.Sometimes{Interval: time.Minute}
 	save := func() {
-		if err := n.groups.write(joins{n.learnedGroups(), n.flows.Save()}, keepFor+renewal); err != nil {
-			warn.Do(func() { n.log.Warn("cannot save the joined groups for a restart", "error", err) })
+		if err := f.write(current(), keepFor+renewal); err != nil {
+			warn.Do(func() { log.Warn("cannot save the joined groups for a restart", "error", err) })
 		}
 	}
 	defer save()
@@ -131,18 +140,25 @@ func (n *node) saveGroups(ctx context.Context, keepFor time.Duration) {
 		}
 		select {
 		case <-ctx.Done():
-		case <-n.groups.changes:
+		case <-f.changes:
 		case <-due:
 		}
 	}
 }
 
-func (n *node) learnedGroups() learnedGroups {
-	groups := learnedGroups{}
-	for name, q := range n.now.Load().queriers {
-		if learned := q.Learned(); len(learned) > 0 {
-			groups[name] = learned
+// savedJoins may be called from any goroutine.
+func (l *loop) savedJoins() savedJoins {
+	saved := savedJoins{Interfaces: learnedGroups{}, Flows: l.flows.Save()}
+	for name, q := range l.now.Load().queriers {
+		if groups := q.Learned(); len(groups) > 0 {
+			saved.Interfaces[name] = groups
 		}
 	}
-	return groups
+	// These serve the next process until it has heard from the egresses themselves.
+	for i, f := range saved.Flows {
+		if t, isOwn := l.trees.Match(f.Flow); isOwn {
+			saved.Flows[i].Joined = slices.DeleteFunc(slices.Clone(t.Egresses), func(name string) bool { return slices.Contains(t.Of.Egresses, name) })
+		}
+	}
+	return saved
 }

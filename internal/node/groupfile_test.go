@@ -18,14 +18,14 @@ import (
 
 func TestSavedGroupsHoldOnlyForOneBootAndALimitedTime(t *testing.T) {
 	f := groupFile{path: filepath.Join(t.TempDir(), groupFileName)}
-	flow := flows.Saved{Flow: fib.Flow{Source: addressOf(1), Group: netip.MustParseAddr("ff3e::2")}, Host: flows.Host{Ifindex: 3, MAC: macOf(1)}, Joined: []string{"a"}}
-	groups := joins{Flows: []flows.Saved{flow}, Interfaces: learnedGroups{"eth1": {
+	flow := flows.Saved{Flow: fib.Flow{Source: netip.MustParseAddr("fd00::1"), Group: netip.MustParseAddr("ff3e::2")}, Host: flows.Host{Ifindex: 3, MAC: [6]byte{2}}, Joined: []string{"a"}}
+	groups := savedJoins{Flows: []flows.Saved{flow}, Interfaces: learnedGroups{"eth1": {
 		netip.MustParseAddr("239.1.1.1"): {Exclude: true},
-		netip.MustParseAddr("ff3e::1"):   {Sources: []netip.Addr{addressOf(1), addressOf(2)}},
+		netip.MustParseAddr("ff3e::1"):   {Sources: []netip.Addr{netip.MustParseAddr("fd00::1"), netip.MustParseAddr("fd00::2")}},
 	}}}
 	expectNone := func(when string) {
 		t.Helper()
-		expect.Named(t, "joins "+when, expect.Value(f.read())(t), joins{})
+		expect.Named(t, "joins "+when, expect.Value(f.read())(t), savedJoins{})
 	}
 	saveEdited := func(old, edited string) {
 		t.Helper()
@@ -38,7 +38,7 @@ func TestSavedGroupsHoldOnlyForOneBootAndALimitedTime(t *testing.T) {
 	if got := expect.Value(f.read())(t); !reflect.DeepEqual(got, groups) {
 		t.Errorf("read %v, not %v", got, groups)
 	}
-	expect.NoError(t, f.write(joins{}, time.Hour))
+	expect.NoError(t, f.write(savedJoins{}, time.Hour))
 	expectNone("after the last leave")
 	expect.NoError(t, f.write(groups, -time.Second))
 	expectNone("after the time limit")

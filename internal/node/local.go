@@ -8,9 +8,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
+
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/local"
 )
 
@@ -43,15 +47,23 @@ func localName(c *config.Config) string {
 	return c.Node.LocalInterface
 }
 
-// provideLocal makes the local interface, unless it exists, and sets it up. After an error, it has made nothing.
-func (n *node) provideLocal(c config.Node) (pair *local.Pair, created bool, err error) {
+// localInterface makes and removes the device through which the machine's own programs take part.
+type localInterface struct {
+	log    hclog.Logger
+	engine *forward.Engine
+	stack  *netdev.Stack
+	warn   rate.Sometimes
+}
+
+// provide makes the local interface, unless it exists, and sets it up. After an error, it has made nothing.
+func (li *localInterface) provide(c config.Node) (pair *local.Pair, created bool, err error) {
 	if pair, err = local.Find(c.LocalInterface); pair == nil && err == nil {
 		pair, err = local.Create(c.LocalInterface)
 		created = err == nil
 	}
 	if err == nil {
 		_, ifindex := pair.NodeEnd()
-		err = n.engine.Reserve(ifindex)
+		err = li.engine.Reserve(ifindex)
 	}
 	if err == nil {
 		err = pair.SetUp(c)
@@ -60,7 +72,7 @@ func (n *node) provideLocal(c config.Node) (pair *local.Pair, created bool, err 
 		return pair, created, nil
 	}
 	if created {
-		n.deleteLocal(c.LocalInterface)
+		li.delete(c.LocalInterface)
 	}
 	return nil, false, fmt.Errorf("%s: %q: %w", yangconv.Path("node", "config", "local-interface"), c.LocalInterface, err)
 }
@@ -68,18 +80,18 @@ func (n *node) provideLocal(c config.Node) (pair *local.Pair, created bool, err 
 // readDevices returns the kernel's devices, in which the local interface's name stands for the
 // node's end of it. It first undoes whatever others have done to that interface. If it cannot,
 // the interface is absent, which must not keep the node from following its links.
-func (n *node) readDevices(c config.Node) (map[string]netdev.Device, error) {
+func (li *localInterface) readDevices(c config.Node) (map[string]netdev.Device, error) {
 	if c.LocalInterface == "" {
-		return n.stack.Devices()
+		return li.stack.Devices()
 	}
-	pair, _, problem := n.provideLocal(c)
-	devices, err := n.stack.Devices()
+	pair, _, problem := li.provide(c)
+	devices, err := li.stack.Devices()
 	if err != nil {
 		return nil, err
 	}
 	delete(devices, c.LocalInterface)
 	if problem != nil {
-		n.warnLocal.Do(func() { n.log.Warn("the local interface is absent", "cause", problem) })
+		li.warn.Do(func() { li.log.Warn("the local interface is absent", "cause", problem) })
 		return devices, nil
 	}
 	end, _ := pair.NodeEnd()
@@ -91,29 +103,29 @@ func (n *node) readDevices(c config.Node) (map[string]netdev.Device, error) {
 	return devices, nil
 }
 
-// deleteLocal removes a local interface that this node holds.
-func (n *node) deleteLocal(name string) {
+// delete removes a local interface that this node holds.
+func (li *localInterface) delete(name string) {
 	if pair, _ := local.Find(name); pair != nil {
 		if err := pair.Delete(); err != nil {
-			n.log.Warn("leaving a device behind", "interface", name, "error", err)
+			li.log.Warn("leaving a device behind", "interface", name, "error", err)
 		}
 	}
 }
 
-// clearLocal removes a local interface, unless a node holds it.
-func (n *node) clearLocal(name string) {
+// clear removes a local interface, unless a node holds it.
+func (li *localInterface) clear(name string) {
 	if name == "" {
 		return
 	}
 	if removed, _ := local.Clear(name); removed {
-		n.log.Info("removed a local interface", "interface", name)
+		li.log.Info("removed a local interface", "interface", name)
 	}
 }
 
-// removeStaleLocals removes the local interfaces that earlier nodes left.
-func (n *node) removeStaleLocals() {
+// removeStale removes the local interfaces that earlier nodes left.
+func (li *localInterface) removeStale() {
 	devices, _ := net.Interfaces() // removeStaleHooks reports the same failure
 	for _, d := range devices {
-		n.clearLocal(d.Name)
+		li.clear(d.Name)
 	}
 }

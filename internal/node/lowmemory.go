@@ -28,6 +28,8 @@ func (o Options) datapathSize() netdev.Size {
 // unusedSchemes are those whose kernel forwarders wait for a packet. Verifying them is a quarter of a node's start.
 type unusedSchemes struct {
 	waits bool
+	// onUse is called with each scheme's first packet.
+	onUse func()
 	used  [256]atomic.Bool // by routing type
 }
 
@@ -35,14 +37,14 @@ func (u *unusedSchemes) has(s *compile.Scheme) bool { return u.waits && !u.used[
 
 type decideFunc = func(context.Context, [][]byte) ([]fib.Decision, fib.Drop)
 
-// notingUse returns a decide that also has the scheme's kernel forwarder loaded, if that is waiting.
-func (n *node) notingUse(s *compile.Scheme, decide decideFunc) decideFunc {
-	if !n.unused.has(s) {
+// noting returns a decide that also has the scheme's kernel forwarder loaded, if that is waiting.
+func (u *unusedSchemes) noting(s *compile.Scheme, decide decideFunc) decideFunc {
+	if !u.has(s) {
 		return decide
 	}
 	return func(ctx context.Context, headers [][]byte) ([]fib.Decision, fib.Drop) {
-		if !n.unused.used[s.RoutingType].Swap(true) {
-			signal(n.pluginChanges)
+		if !u.used[s.RoutingType].Swap(true) {
+			u.onUse()
 		}
 		return decide(ctx, headers)
 	}

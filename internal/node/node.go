@@ -10,11 +10,9 @@ import (
 	"fmt"
 	"os"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
-	"golang.org/x/time/rate"
 
 	"github.com/mrh-nos/mrh-nos/gen/flowv1"
 	"github.com/mrh-nos/mrh-nos/gen/probev1"
@@ -25,12 +23,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/store"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
-	"github.com/mrh-nos/mrh-nos/internal/netdev"
-	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
-	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
-	"github.com/mrh-nos/mrh-nos/internal/node/membership"
 )
 
 // Options are the settings that gNMI cannot change.
@@ -41,8 +35,10 @@ type Options struct {
 	PluginDir  string
 	Listen     []string
 	Security   auth.Options
-	Datapath   forward.Datapath
-	Logger     hclog.Logger
+	// KeyFile, if set, authenticates and encrypts the sessions with other nodes.
+	KeyFile  string
+	Datapath forward.Datapath
+	Logger   hclog.Logger
 	// DroppedLogLines counts what Logger could not write.
 	DroppedLogLines func() uint64
 	// KeepFor, if not zero, is how long the kernel datapath and the joined groups outlive the process.
@@ -51,7 +47,7 @@ type Options struct {
 	RuntimeDir string
 	// StopsForGood is asked as the node ends. If it is set and says so, nothing is kept.
 	StopsForGood func() bool
-	// Reloads has a signal whenever the files of Security are to be read again.
+	// Reloads has a signal whenever KeyFile and the files of Security are to be read again.
 	Reloads <-chan os.Signal
 	// LowMemory is for a machine that runs many nodes. See lowmemory.go.
 	LowMemory bool
@@ -59,82 +55,17 @@ type Options struct {
 	Ready func()
 }
 
+// A node starts and stops the parts of one router.
 type node struct {
-	log             hclog.Logger
-	droppedLogLines func() uint64
-	server          *gnmiserver.Server
-	plugins         *pluginhost.Host
-	engine          engine
-	stack           networkStack
-	watcher         watcher
-	// security is nil without a TCP listener.
-	security *auth.Authenticator
-
-	flows        *flows.Table
-	rangeTraffic atomic.Pointer[rangeTraffic]
-
-	searches onLinkSearches
-	repair   localRepair
-	unused   unusedSchemes
-
-	bfd            monitor
-	sessionChanges chan struct{}
-
-	advertiser *membership.Advertiser
-	warnLocal  rate.Sometimes
-
+	*backend
 	// leavesDatapath is set while a datapath, this node's or an earlier one's, would outlive the process.
 	leavesDatapath bool
-	groups         groupFile
-
-	// compiling is held from the start of a compilation until its result is activated or
-	// discarded.
-	compiling     sync.Mutex
-	decoder       yangconv.Decoder
-	pluginChanges chan struct{}
-	flowChanges   chan struct{}
-	recompiles    chan struct{}
-	restoring     bool // the first configuration comes from the store
-
-	// activating is held while the running state changes. It is never held while waiting for a
-	// plugin, so a failed link is always handled at once.
-	activating sync.Mutex
-	now        atomic.Pointer[running]
-	// installing is what now will be. The datapath asks about its trees as soon as it has them.
-	installing atomic.Pointer[running]
-}
-
-// running is the node at one moment. It is immutable.
-type running struct {
-	compiled    *compile.Result
-	adjacencies *adjacencyTable
-	schemes     map[*compile.Scheme]*forward.Scheme
-	queriers    map[string]querier
-	speakers    map[int]speaker // by device
-	customers   int             // interfaces
-}
-
-func newNode(log hclog.Logger) *node {
-	n := &node{recompiles: make(chan struct{}, 1), pluginChanges: make(chan struct{}, 1), log: log, advertiser: membership.NewAdvertiser(log)}
-	n.warnLocal.Interval = time.Minute
-	n.sessionChanges = make(chan struct{}, 1)
-	n.bfd = bfd.NewMonitor(func() { signal(n.sessionChanges) }, func() bool { return n.engine.IsStalled() })
-	n.repair.holdEnds = make(chan struct{}, 1)
-	n.groups.changes = make(chan struct{}, 1)
-	n.searches.changes, n.searches.running = make(chan struct{}, 1), map[netdev.OnLinkQuery]*search{}
-	n.flowChanges = make(chan struct{}, 1)
-	n.flows = flows.NewTable(n.flowEvents())
-	n.rangeTraffic.Store(new(rangeTraffic))
-	n.now.Store(&running{compiled: new(compile.Result), adjacencies: new(adjacencyTable)})
-	return n
 }
 
 // Run runs a node until ctx ends.
 func Run(ctx context.Context, o Options) error {
-	n := newNode(o.Logger)
-	n.unused.waits, n.droppedLogLines = o.LowMemory, o.DroppedLogLines
-	serverOptions := gnmiserver.Options{Schema: yangconv.Schema(), Backend: n, Logger: o.Logger.Named("gnmi")}
-
+	n := &node{backend: &backend{droppedLogLines: o.DroppedLogLines}}
+	serverOptions := gnmiserver.Options{Schema: yangconv.Schema(), Backend: n.backend, Logger: o.Logger.Named("gnmi")}
 	var first *datatree.Node
 	if o.StateDir != "" {
 		stored, err := store.Open(o.StateDir, yangconv.Schema())
@@ -145,20 +76,21 @@ func Run(ctx context.Context, o Options) error {
 		serverOptions.Store = stored
 		first, n.restoring = stored.Config()
 	}
-	first, err := n.firstConfig(first, o.ConfigFile)
+	first, err := n.firstConfig(first, o)
 	if err != nil {
 		return err
 	}
 	n.server = gnmiserver.New(serverOptions)
-	probev1.RegisterProberServer(n.server, prober{node: n})
-	flowv1.RegisterFlowsServer(n.server, flows.Service{Table: n.flows})
-
-	if n.engine, err = forward.Start(o.Datapath, o.datapathSize(), o.KeepFor, o.Logger.Named("forward")); err != nil {
+	if n.loop, err = openLoop(o, n.server.Changed); err != nil {
 		return err
 	}
+	defer n.close(o)
+	n.sweeper = newSweeper(n.loop)
+	probev1.RegisterProberServer(n.server, prober{loop: n.loop})
+	flowv1.RegisterFlowsServer(n.server, flows.Service{Table: n.flows})
+
 	o.Security.StateDir, o.Security.Logger = o.StateDir, serverOptions.Logger
 	o.Security.StartIfExpired = n.restoring // a router in service must forward again after a reboot
-	defer n.close(o)
 	listeners, err := gnmiserver.Listen(o.Listen, o.Security)
 	if err != nil {
 		return err
@@ -168,48 +100,44 @@ func Run(ctx context.Context, o Options) error {
 	return n.serve(ctx, o, first, listeners)
 }
 
-func (n *node) firstConfig(stored *datatree.Node, file string) (*datatree.Node, error) {
+func (n *node) firstConfig(stored *datatree.Node, o Options) (*datatree.Node, error) {
 	switch {
-	case file == "":
+	case o.ConfigFile == "":
 		return stored, nil
 	case n.restoring:
-		n.log.Info("using the stored configuration; --config counts only on the first start", "ignored", file)
+		o.Logger.Info("using the stored configuration; --config counts only on the first start", "ignored", o.ConfigFile)
 		return stored, nil
 	}
-	return yangconv.ReadFile(file)
+	return yangconv.ReadFile(o.ConfigFile)
 }
 
 func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, listeners *gnmiserver.Listeners) (err error) {
 	n.plugins, err = pluginhost.New(pluginhost.Config{
 		Dir: o.PluginDir, ShareBundled: o.LowMemory, Logger: o.Logger.Named("plugin"),
 		OnChange: func() {
-			n.server.Changed(yangconv.Path("schemes"))
-			signal(n.pluginChanges) // one that is back may bring its kernel forwarder
+			n.changed(yangconv.Path("schemes"))
+			n.mark(pluginInput)
 		},
 	})
 	if err != nil {
 		return err
 	}
-	stack, err := netdev.OpenStack()
-	if err != nil {
-		return err
-	}
-	defer stack.Close()
-	n.stack = stack
-	// Watching starts first, so that no change slips between reading and watching.
-	watcher, err := netdev.OpenWatcher(func(err error) {
-		n.log.Error("may have missed a change in the kernel; reading its tables again", "error", err)
-	})
-	if err != nil {
-		return err
-	}
-	defer watcher.Close()
-	watcher.OnDeviceDown(n.repairDevice)
-	n.watcher = watcher
 	inherits, err := n.findEarlierNode(o)
 	if err != nil {
 		return err
 	}
+	// The loop ends last, as a Set that is under way needs it.
+	var looping, tasks sync.WaitGroup
+	loopCtx, stopLoop := context.WithCancel(context.WithoutCancel(ctx))
+	ctx, stop := context.WithCancel(ctx)
+	defer func() {
+		stop()
+		tasks.Wait()
+		stopLoop()
+		looping.Wait()
+		n.schemes.jobs.Wait()
+	}()
+	looping.Go(func() { n.run(loopCtx) })
 	switch err := n.server.Load(ctx, first); {
 	case ctx.Err() != nil:
 		return nil // being told to stop is no fault of the configuration
@@ -219,29 +147,29 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 		return err
 	}
 	n.restoring = false
-	n.groups.restored = nil
+	_ = n.do(loopCtx, func() { n.edge.groups.restored = nil }) // the loop runs
 
-	ctx, stop := context.WithCancel(ctx)
-	var following sync.WaitGroup
-	defer following.Wait()
-	defer stop()
-	following.Go(func() { n.follow(ctx) })
+	tasks.Go(func() { n.sweeper.run(ctx) })
+	tasks.Go(func() { n.links.PollCarriers(ctx, func() { n.mark(kernelInput) }) })
+	tasks.Go(func() { n.retryPlugins(ctx) })
+	tasks.Go(func() { n.followCertificates(ctx, o.Reloads) })
 	if o.LowMemory {
-		following.Go(func() { returnMemory(ctx) })
+		tasks.Go(func() { returnMemory(ctx) })
 	}
-	following.Go(func() { n.followCertificates(ctx, o.Reloads) })
 	if inherits {
-		if done, err := n.takeOver(ctx); !done {
+		if err := n.takeOver(ctx); ctx.Err() != nil {
+			return nil
+		} else if err != nil {
 			return err
 		}
 	}
 	n.removeStaleHooks()
-	n.removeStaleLocals()
+	n.local.removeStale()
 
 	datapath, reason := n.engine.Datapath()
 	n.leavesDatapath = o.KeepFor > 0 && datapath == forward.Kernel
 	if o.KeepFor > 0 {
-		following.Go(func() { n.saveGroups(ctx, o.KeepFor) })
+		tasks.Go(func() { n.edge.groups.keep(ctx, o.KeepFor, n.log, n.savedJoins) })
 		if !n.leavesDatapath {
 			n.log.Warn("the socket datapath ends with this process, so --keep-forwarding keeps only the joined groups")
 		}
@@ -256,16 +184,20 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 
 func (n *node) close(o Options) {
 	forGood := o.StopsForGood != nil && o.StopsForGood()
-	leaves := n.leavesDatapath && !forGood
+	leaves, last := n.leavesDatapath && !forGood, n.now.Load()
+	n.neighbors.sessions.Close(leaves)
 	n.bfd.Close(leaves)
 	if !leaves {
-		_ = n.advertiser.Update(nil) // sends the terminations; only adding an interface can fail
+		_ = n.edge.advertiser.Update(nil) // sends the terminations; only adding an interface can fail
 	}
-	n.advertiser.Close()
-	n.stopSearches()
-	for _, q := range n.now.Load().queriers {
-		q.Close()
+	n.edge.advertiser.Close()
+	n.links.Close()
+	n.watcher.Close()
+	var closing sync.WaitGroup
+	for _, q := range last.queriers {
+		closing.Go(q.Close)
 	}
+	closing.Wait()
 	if leaves {
 		n.leaveDatapath()
 	} else {
@@ -274,16 +206,17 @@ func (n *node) close(o Options) {
 		if n.leavesDatapath {
 			n.removeStaleHooks() // an earlier node's, if this one had not taken over yet
 		}
-		stopSpeakers(n.now.Load().speakers, nil)
+		n.edge.stop(customers{speakers: last.speakers}, customers{})
 		n.engine.Close()
 		if forGood || o.KeepFor == 0 {
-			n.clearLocal(localName(n.now.Load().compiled.Config))
+			n.local.clear(localName(last.config))
 		}
 	}
 	if forGood && o.KeepFor > 0 {
-		n.groups.remove()
+		n.edge.groups.remove()
 	}
 	if n.plugins != nil {
 		n.plugins.Close()
 	}
+	n.stack.Close()
 }

@@ -26,7 +26,7 @@ const (
 
 type prober struct {
 	probev1.UnimplementedProberServer
-	node *node
+	loop *loop
 }
 
 func (p prober) Send(ctx context.Context, req *probev1.SendRequest) (*probev1.SendResponse, error) {
@@ -39,17 +39,17 @@ func (p prober) Send(ctx context.Context, req *probev1.SendRequest) (*probev1.Se
 	}
 	sent := &probev1.SendResponse{Id: rand.Uint64()}
 	for i := range req.GetCount() {
-		tree, flow := find(p.node.now.Load().compiled) // each time, as a repair may change it
+		tree, flow := find() // each time, as a repair may change it
 		switch {
 		case tree == nil && req.GetGroup() == "":
 			return nil, status.Errorf(codes.NotFound, "no tree %q starts at this node", req.GetTree())
 		case tree == nil:
 			return nil, status.Errorf(codes.NotFound, "no tree of this node matches %s", flow)
 		case i == 0:
-			sent.Tree, sent.Egresses = tree.Name, tree.Config.Egresses
-			p.node.log.Info("sending probes", "user", gnmiserver.UserName(ctx), "tree", tree.Name, "count", req.GetCount(), "id", sent.GetId())
+			sent.Tree, sent.Egresses = tree.Of.Name, tree.Egresses
+			p.loop.log.Info("sending probes", "user", gnmiserver.UserName(ctx), "tree", tree.Name, "count", req.GetCount(), "id", sent.GetId())
 		}
-		p.node.engine.SendProbe(tree.Tree, flow, sent.GetId())
+		p.loop.engine.SendProbe(tree.Tree, flow, sent.GetId())
 		if err := pause(ctx); err != nil {
 			return nil, err
 		}
@@ -58,13 +58,13 @@ func (p prober) Send(ctx context.Context, req *probev1.SendRequest) (*probev1.Se
 }
 
 // A probeTarget finds the tree to probe, if there is one, and the flow that labels the probes.
-type probeTarget func(*compile.Result) (*compile.Tree, fib.Flow)
+type probeTarget func() (*compile.Tree, fib.Flow)
 
 func (p prober) target(ctx context.Context, req *probev1.SendRequest) (probeTarget, error) {
 	if req.GetGroup() == "" {
-		return func(r *compile.Result) (t *compile.Tree, flow fib.Flow) {
-			if t = r.Trees[req.GetTree()]; t != nil {
-				flow = fib.Flow{Source: t.Config.Source.Addr(), Group: t.Config.Group.Addr()}
+		return func() (t *compile.Tree, flow fib.Flow) {
+			if t = p.loop.trees.Tree(req.GetTree()); t != nil {
+				flow = fib.Flow{Source: t.Of.Source.Addr(), Group: t.Of.Group.Addr()}
 			}
 			return t, flow
 		}, nil
@@ -76,7 +76,10 @@ func (p prober) target(ctx context.Context, req *probev1.SendRequest) (probeTarg
 	if req.GetTree() != "" {
 		return nil, status.Error(codes.InvalidArgument, "give a tree or a group, not both")
 	}
-	return func(r *compile.Result) (*compile.Tree, fib.Flow) { return r.Match(flow), flow }, p.awaitTree(ctx, flow)
+	return func() (*compile.Tree, fib.Flow) {
+		t, _ := p.loop.trees.Match(flow)
+		return t, flow
+	}, p.awaitTree(ctx, flow)
 }
 
 // awaitTree starts a flow of a dynamic range as its first datagram would, and waits for its tree.
@@ -84,13 +87,12 @@ func (p prober) awaitTree(ctx context.Context, flow fib.Flow) error {
 	ctx, cancel := context.WithTimeout(ctx, flowTimeout)
 	defer cancel()
 	for {
-		compiled := p.node.now.Load().compiled
-		switch t := compiled.Match(flow); {
-		case t == nil || !t.Config.IsDynamicRange():
+		switch t, isOwn := p.loop.trees.Match(flow); {
+		case t == nil || !t.Of.IsDynamicRange():
 			return nil
-		case !p.node.flows.Start(flow):
+		case !p.loop.flows.Start(flow, flows.Host{}):
 			return status.Error(codes.ResourceExhausted, "the node has no room for another flow")
-		case compiled.Flows[flow] != nil:
+		case isOwn:
 			return nil
 		}
 		if err := pause(ctx); err != nil {

@@ -15,16 +15,16 @@ import (
 const expiryCheckInterval = time.Minute
 
 // followCertificates reloads the security files on each signal, and warns of certificates that expire.
-func (n *node) followCertificates(ctx context.Context, reloads <-chan os.Signal) {
+func (b *backend) followCertificates(ctx context.Context, reloads <-chan os.Signal) {
 	ticker := time.NewTicker(expiryCheckInterval)
 	defer ticker.Stop()
 	for {
-		if n.security != nil {
-			n.security.WarnOfExpiry()
+		if b.security != nil {
+			b.security.WarnOfExpiry()
 		}
 		select {
 		case <-reloads:
-			n.reload()
+			b.reload()
 		case <-ticker.C:
 		case <-ctx.Done():
 			return
@@ -32,16 +32,24 @@ func (n *node) followCertificates(ctx context.Context, reloads <-chan os.Signal)
 	}
 }
 
-func (n *node) reload() {
-	if n.security == nil {
-		n.log.Info("nothing to reload: only TCP listeners have certificates and users")
+func (b *backend) reload() {
+	if !b.neighbors.sessions.HasKey() {
+		if b.security == nil {
+			b.log.Info("nothing to reload: only TCP listeners have certificates and users")
+		}
+	} else if err := b.neighbors.sessions.Reload(); err != nil {
+		b.log.Error("cannot reload the key file; its last good keys stay in use", "error", hclog.Quote(err.Error()))
+	} else {
+		b.log.Info("reloaded the key file")
+	}
+	if b.security == nil {
 		return
 	}
-	err := n.security.Reload()
-	n.server.Changed(yangconv.Path("node", "state", "certificate-expiry"))
+	err := b.security.Reload()
+	b.server.Changed(yangconv.Path("node", "state", "certificate-expiry"))
 	if err != nil {
-		n.log.Error("cannot reload some files; their last good content stays in use", "error", hclog.Quote(err.Error()))
+		b.log.Error("cannot reload some files; their last good content stays in use", "error", hclog.Quote(err.Error()))
 		return
 	}
-	n.log.Info("reloaded certificates and users", "certificate-expiry", n.security.Expiry().UTC().Format(time.RFC3339))
+	b.log.Info("reloaded certificates and users", "certificate-expiry", b.security.Expiry().UTC().Format(time.RFC3339))
 }

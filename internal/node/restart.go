@@ -12,89 +12,75 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/node/session"
 )
 
 const (
-	// takeoverTimeout bounds the wait for neighbors and plugins, which may be gone for good.
+	// takeoverTimeout bounds each wait for neighbors and plugins, which may be gone for good.
 	takeoverTimeout = 2 * time.Second
-	takeoverPoll    = 20 * time.Millisecond
+	takeoverPoll    = 10 * time.Millisecond
 )
 
 // findEarlierNode reads the groups that an earlier node saved, and reports whether that node
 // left a datapath. If so, this one touches no traffic until takeOver.
 func (n *node) findEarlierNode(o Options) (inherits bool, err error) {
+	l, groups := n.loop, n.loop.edge.groups
 	if dir := cmp.Or(o.RuntimeDir, o.StateDir); dir != "" {
-		n.groups.path = filepath.Join(dir, groupFileName)
-		saved, err := n.groups.read()
+		groups.path = filepath.Join(dir, groupFileName)
+		saved, err := groups.read()
 		if err != nil {
-			n.log.Warn("cannot restore the joined groups; hosts must report them again", "file", n.groups.path, "error", err)
+			n.log.Warn("cannot restore the joined groups; hosts must report them again", "file", groups.path, "error", err)
 		}
-		n.groups.restored = saved.Interfaces
-		n.flows.Restore(saved.Flows)
+		groups.restored = saved.Interfaces
+		l.flows.Restore(saved.Flows)
 	}
-	devices, err := n.stack.Devices()
+	devices, err := l.stack.Devices()
 	for _, d := range devices {
 		if netdev.HasKeptDatapath(d.Index) {
-			n.engine.PostponeAttaching()
-			n.bfd.Inherit()
-			n.leavesDatapath = true
+			l.engine.PostponeAttaching()
+			l.bfd.Inherit()
+			n.leavesDatapath, l.neighbors.quiet = true, true
 			return true, nil
 		}
 	}
 	return false, err
 }
 
-// takeOver replaces an earlier node's datapath, once this one can forward all that it does.
-// It does nothing if ctx ends first.
-func (n *node) takeOver(ctx context.Context) (done bool, err error) {
-	for deadline := time.Now().Add(takeoverTimeout); !n.canForwardAll(); {
-		if time.Now().After(deadline) {
-			n.log.Warn("taking over although a neighbor or a plugin has not answered")
-			break
+// takeOver replaces an earlier node's datapath, once this one has caught up and can forward all that
+// it does. It does nothing if ctx ends first.
+func (l *loop) takeOver(ctx context.Context) error {
+	await := func(holds func() bool) (held bool) {
+		for deadline := time.Now().Add(takeoverTimeout); l.do(ctx, func() { held = holds() }) == nil && !held && time.Now().Before(deadline); {
+			time.Sleep(takeoverPoll)
 		}
-		select {
-		case <-ctx.Done():
-			return false, nil
-		case <-time.After(takeoverPoll):
-		}
+		return held
 	}
-	n.activating.Lock()
-	defer n.activating.Unlock()
-	n.engine.ResumeAttaching()
-	now := *n.now.Load()
-	now.adjacencies = new(*now.adjacencies)
-	now.adjacencies.incomplete = true
-	n.now.Store(&now)
-	if err := n.activate(now.compiled); err != nil {
-		return false, err
+	isQuiet := func() bool { return l.dirty.Load() == 0 }
+	settled := await(func() bool { return isQuiet() && l.links.IsSettled() })
+	_ = l.do(ctx, func() { l.neighbors.quiet = false; l.mark(linkInput) }) // the last call reports an end of ctx
+	if !await(func() bool { return l.hasCaughtUp() && isQuiet() && l.schemes.isIdle() }) || !settled {
+		l.log.Warn("taking over although a neighbor or a plugin has not answered")
 	}
-	n.log.Info("took over from the datapath of an earlier node")
-	return true, nil
+	var err error
+	if ended := l.do(ctx, func() {
+		l.engine.ResumeAttaching()
+		l.reinstall = true
+		err = l.step(kernelInput | learnedInput)
+	}); ended != nil || err != nil {
+		return cmp.Or(ended, err)
+	}
+	l.log.Info("took over from the datapath of an earlier node")
+	return nil
 }
 
-func (n *node) canForwardAll() bool {
-	// The refresh takes in the searches that have just ended, and may start others.
-	if n.searches.anyPending() || !n.refreshAdjacencies() || n.searches.anyPending() {
-		return false
-	}
-	now := n.now.Load()
-	for _, a := range now.adjacencies.ports {
-		if a.Drop == fib.DropNeighborUnresolved {
+func (l *loop) hasCaughtUp() bool {
+	r := &l.next
+	for _, link := range r.config.Links {
+		if far, leadsToNode := r.farEnd(link); leadsToNode && r.links.Ports[fib.Port(link.Number)].IsUp() && r.sessions.Sessions[far].Status != session.Up {
 			return false
 		}
 	}
-	return now.compiled.Complete() && now.compiled.Answers == n.flows.Answers()
-}
-
-func (s *onLinkSearches) anyPending() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, running := range s.running {
-		if running.result.state == searchPending {
-			return true
-		}
-	}
-	return false
+	return r.compiled.HasAllPlugins() && l.neighbors.database.CaughtUp()
 }
 
 // removeStaleHooks clears what an earlier node left on devices that no node holds.
@@ -113,11 +99,11 @@ func (n *node) removeStaleHooks() {
 // leaveDatapath ends the elections and the engine, and changes nothing in the kernel.
 func (n *node) leaveDatapath() {
 	var stopping sync.WaitGroup
-	for _, s := range n.now.Load().speakers {
+	for _, s := range n.loop.now.Load().speakers {
 		stopping.Go(s.CloseSilently)
 	}
-	n.engine.StopHeartbeat()
+	n.loop.engine.StopHeartbeat()
 	stopping.Wait()
-	n.engine.Leave()
+	n.loop.engine.Leave()
 	n.log.Info("leaving the kernel datapath running; \"mrh-nos stop-forwarding\" removes it")
 }

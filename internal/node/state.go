@@ -5,8 +5,6 @@ package node
 import (
 	"context"
 	"errors"
-	"iter"
-	"maps"
 
 	"github.com/openconfig/ygot/ygot"
 
@@ -21,51 +19,37 @@ import (
 // A report is one reading of the node's state.
 type report struct {
 	*running
-	node     *node
-	engine   engine
-	sessions map[bfd.Neighbor]bfd.Report
-	stats    *forward.Stats
-	wanted   datatree.Selection
-	out      *gen.Mrh_Mrh
+	backend *backend
+	engine  *forward.Engine
+	bfd     map[bfd.Neighbor]bfd.Report
+	stats   *forward.Stats
+	wanted  datatree.Selection
+	out     *gen.Mrh_Mrh
 }
 
 // State implements gnmiserver.Backend.
-func (n *node) State(_ context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
-	r := &report{running: n.now.Load(), node: n, engine: n.engine, sessions: n.bfd.Reports(), wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
+func (b *backend) State(_ context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
+	defer b.awaitStep()
+	r := &report{running: b.now.Load(), backend: b, engine: b.engine, bfd: b.bfd.Reports(), wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
 	if r.wanted.Wants("node") || r.wanted.Wants("schemes") || r.wanted.Wants("flows") {
 		var err error
-		if r.stats, err = n.engine.Stats(); err != nil {
+		if r.stats, err = b.engine.Stats(); err != nil {
 			return nil, err
 		}
 	}
 	for section, fill := range map[string]func(){
-		"node": r.nodeState, "interfaces": r.interfaces, "nift": r.nift, "schemes": r.schemes, "trees": r.trees, "probes": r.probes,
-		"history": r.history,
+		"node": r.nodeState, "interfaces": r.interfaces, "nift": r.niftState, "schemes": r.schemeStates, "trees": r.trees, "probes": r.probes,
+		"history": r.history, "domain": r.domain, "learned": r.learnedState,
 	} {
 		if r.wanted.Wants(section) {
 			fill()
 		}
 	}
 	if state := r.out.GetNode().GetState(); state != nil {
-		n.processState(state)
+		b.processState(state)
 		r.changes(state)
 	}
-	return &gen.Root{Mrh: r.out}, errors.Join(r.links(), r.flows(), r.deviceCounters())
-}
-
-// selectedOf yields those of a list's entries that were asked for.
-func selectedOf[V any](list datatree.Selection, entries map[string]V) iter.Seq2[string, V] {
-	keys, all := list.Keys()
-	if all {
-		return maps.All(entries)
-	}
-	return func(yield func(string, V) bool) {
-		for _, key := range keys {
-			if v, ok := entries[key]; ok && !yield(key, v) {
-				return
-			}
-		}
-	}
+	return &gen.Root{Mrh: r.out}, errors.Join(r.linkStates(), r.flows(), r.deviceCounters())
 }
 
 func (r *report) nodeState() {

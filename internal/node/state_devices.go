@@ -15,8 +15,8 @@ import (
 // deviceCounters asks the kernel for the statistics of each interface whose counters were selected.
 func (r *report) deviceCounters() error {
 	wanted := r.wanted.Child("interfaces", "interface")
-	for _, in := range r.compiled.Config.Interfaces {
-		device, exists := r.adjacencies.devices[in.Name]
+	for _, in := range r.config.Interfaces {
+		device, exists := r.devices[in.Name]
 		if !exists || !wanted.Entry(in.Name).Wants("state", "counters") {
 			continue
 		}

@@ -27,6 +27,7 @@ func (r *report) flows() error {
 	if !r.wanted.Wants("flows", "flow") {
 		return nil
 	}
+	r.backend.sweeper.noteReading()
 	all, err := r.engine.Flows()
 	gauge := func(n uint64) *uint32 { return new(uint32(min(n, math.MaxUint32))) }
 	wanted := r.wanted.Child("flows", "flow")
@@ -47,13 +48,14 @@ func (r *report) flows() error {
 }
 
 func (r *report) flowTree(flow fib.Flow, state *gen.Mrh_Mrh_Flows_Flow_State) {
-	if t := r.compiled.Match(flow); t != nil {
-		state.Tree = &t.Name
+	t, isOwn := r.backend.trees.Match(flow)
+	if t != nil {
+		state.Tree = &t.Of.Name
 	}
-	if t := r.compiled.Flows[flow]; t != nil {
+	if isOwn {
 		state.Headers, state.Reason = headersInHex(t), yangconv.Leaf(t.Degraded)
-		if len(t.Config.Egresses) > 0 {
-			state.Egresses = t.Config.Egresses
+		if len(t.Egresses) > 0 {
+			state.Egresses = t.Egresses
 		}
 	}
 }

@@ -50,7 +50,7 @@ func (r *report) election(name string, s speaker, out *gen.Mrh_Mrh_Interfaces_In
 
 // nameOf returns the name of the domain's node with an address, or nil.
 func (r *report) nameOf(address netip.Addr) *string {
-	nodes := r.compiled.Config.Domain
+	nodes := r.config.Domain
 	if i := slices.IndexFunc(nodes, func(n *config.DomainNode) bool { return n.Address == address }); i >= 0 {
 		return &nodes[i].Name
 	}

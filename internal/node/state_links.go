@@ -3,105 +3,34 @@
 package node
 
 import (
-	"bytes"
-	"net/netip"
-
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
-	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
-	"github.com/mrh-nos/mrh-nos/internal/node/membership"
-	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+	"github.com/mrh-nos/mrh-nos/internal/node/links"
 )
 
-func (r *report) interfaces() {
-	for _, in := range r.compiled.Config.Interfaces {
-		entry := r.out.GetOrCreateInterfaces().GetOrCreateInterface(in.Name)
-		device, exists := r.adjacencies.devices[in.Name]
-		entry.State = &gen.Mrh_Mrh_Interfaces_Interface_State{OperStatus: gen.Mrh_OperStatus_absent, Mtu: yangconv.Leaf(uint32(device.MTU))}
-		if in.Name == r.compiled.Config.Node.LocalInterface { // it need not have a configuration to repeat
-			entry.State.Name, entry.State.Role = &in.Name, gen.Mrh_Mrh_Interfaces_Interface_Config_Role_customer
-		}
-		if exists {
-			entry.State.OperStatus = gen.Mrh_OperStatus_down
-		}
-		switch fault := r.adjacencies.faults[in.Name]; {
-		case fault != "":
-			entry.State.Reason = &fault
-		case exists && !device.Ethernet:
-			entry.State.Reason = new("not an Ethernet device")
-		case device.Up:
-			entry.State.OperStatus = gen.Mrh_OperStatus_up
-		}
-		if s, ok := r.speakers[device.Index]; ok {
-			r.election(in.Name, s, entry.GetOrCreateElection())
-		}
-		if q, ok := r.queriers[in.Name]; ok {
-			r.membership(in.Name, q, entry.GetOrCreateMembership())
-		}
-	}
-}
-
-func (r *report) membership(name string, q querier, out *gen.Mrh_Mrh_Interfaces_Interface_Membership) {
-	status := q.Status()
-	out.State = &gen.Mrh_Mrh_Interfaces_Interface_Membership_State{
-		IgmpQuerier: &status.IGMPQuerier, MldQuerier: &status.MLDQuerier,
-		RefusedReports: &status.RefusedReports, BoundaryJoins: &status.BoundaryJoins,
-	}
-	wanted := r.wanted.Child("interfaces", "interface").Entry(name).Child("membership", "groups", "group")
-	if !wanted.Wants() {
-		return
-	}
-	for address, filter := range q.selected(wanted) {
-		group := address.String()
-		state := out.GetOrCreateGroups().GetOrCreateGroup(group).GetOrCreateState()
-		state.Address, state.FilterMode = &group, gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_include
-		if filter.Exclude {
-			state.FilterMode = gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_exclude
-		}
-		for _, source := range filter.Sources {
-			state.Sources = append(state.Sources, source.String())
-		}
-	}
-}
-
-// selected copies every group only if all are asked for, because each join is read by itself.
-func (q querier) selected(list datatree.Selection) map[netip.Addr]membership.Filter {
-	keys, all := list.Keys()
-	if all {
-		return q.Groups()
-	}
-	groups := map[netip.Addr]membership.Filter{}
-	for _, key := range keys {
-		group, _ := netip.ParseAddr(key) // no group has the zero address
-		if filter, joined := q.Group(group); joined {
-			groups[group] = filter
-		}
-	}
-	return groups
-}
-
-func (r *report) links() error {
+func (r *report) linkStates() error {
 	if !r.wanted.Wants("links") {
 		return nil
 	}
-	for _, l := range r.compiled.Config.Links {
-		state := r.out.GetOrCreateLinks().GetOrCreateLink(uint16(l.Number)).GetOrCreateState()
+	for _, l := range r.config.Links {
+		entry, port := r.out.GetOrCreateLinks().GetOrCreateLink(uint16(l.Number)), fib.Port(l.Number)
+		state := entry.GetOrCreateState()
 		state.OperStatus = gen.Mrh_OperStatus_up
 		if !l.Carries() {
 			continue
 		}
-		p := r.adjacencies.ports[fib.Port(l.Number)]
-		state.OperStatus, state.ActiveInterface = p.status, yangconv.Leaf(p.device)
+		p := r.links.Ports[port]
+		state.OperStatus, state.Reason, state.ActiveInterface = p.Status, yangconv.Leaf(p.Reason), yangconv.Leaf(p.Device)
 		if l.BFD.Enabled {
-			r.out.Links.GetLink(uint16(l.Number)).GetOrCreateBfd().State = r.bfdState(p.session)
+			entry.GetOrCreateBfd().State = r.bfdState(p.BFD)
 		}
-		state.Backup = r.backup(fib.Port(l.Number))
+		state.Backup, state.Session = r.backup(port), r.session(l)
 		if p.Drop == fib.NoDrop && l.Encapsulation != fib.EncapBare {
 			state.NextHopMac = new(macText(p.DestinationMAC))
 		}
 		if r.wanted.Wants("links", "link", "state", "counters") {
-			sent, err := r.engine.Sent(fib.Port(l.Number))
+			sent, err := r.engine.Sent(port)
 			if err != nil {
 				return err
 			}
@@ -111,35 +40,45 @@ func (r *report) links() error {
 	return nil
 }
 
-func (r *report) nift() {
-	entries := r.compiled.Tables.NIFT()
-	learned := map[sdk.NodeIndex]bool{}
-	for _, e := range r.compiled.Learned {
-		learned[e.Index] = true
+func (r *report) session(l fib.Link) *gen.Mrh_Mrh_Links_Link_State_Session {
+	far, leadsToNode := r.farEnd(l)
+	if !leadsToNode {
+		return nil
 	}
-	masks := map[sdk.NodeIndex]*string{}
-	for _, e := range entries {
-		state := r.out.GetOrCreateNift().GetOrCreateEntry(uint16(e.Index)).GetOrCreateState()
-		state.Index, state.Origin = new(uint16(e.Index)), gen.Mrh_Mrh_Nift_Entry_State_Origin_static
-		if learned[e.Index] {
-			state.Origin = gen.Mrh_Mrh_Nift_Entry_State_Origin_route
-		}
-		if e.NextHopIndex == 0 {
-			continue
-		}
-		if masks[e.NextHopIndex] == nil {
-			masks[e.NextHopIndex] = new(maskText(r.compiled.Tables.Mask(e.NextHopIndex), entries[len(entries)-1].Index))
-		}
-		state.NextHopAddress, state.NextHopIndex = new(e.NextHopAddress.String()), new(uint16(e.NextHopIndex))
-		state.Link, state.SameNextHopMask = yangconv.Leaf(uint16(e.Link)), masks[e.NextHopIndex]
-	}
+	const first = gen.Mrh_SessionStatus_none // the model has them in the same order
+	s := r.sessions.Sessions[far]
+	return &gen.Mrh_Mrh_Links_Link_State_Session{Status: first + gen.E_Mrh_SessionStatus(s.Status), Authenticated: &s.Authenticated, Problem: yangconv.Leaf(s.Problem)}
 }
 
-// maskText writes a mask as the draft's Figures 5 and 6 do.
-func maskText(mask sdk.Mask, highest sdk.NodeIndex) string {
-	text := bytes.Repeat([]byte{'0'}, int(highest))
-	for index := range mask.All() {
-		text[index-1] = '1'
+func (r *report) bfdState(l links.BFDSession) *gen.Mrh_Mrh_Links_Link_Bfd_State {
+	s, started := r.bfd[l.Neighbor]
+	if !started {
+		return &gen.Mrh_Mrh_Links_Link_Bfd_State{NoSessionReason: yangconv.Leaf(l.Reason)}
 	}
-	return string(text)
+	const first = gen.Mrh_BfdState_admin_down // the model has the states in the order of the wire
+	state := &gen.Mrh_Mrh_Links_Link_Bfd_State{
+		SessionState: first + gen.E_Mrh_BfdState(s.State), Diagnostic: yangconv.Leaf(s.Diagnostic.String()),
+		TransmitInterval: new(uint64(s.TransmitInterval.Microseconds())),
+		UpTransitions:    &s.Ups, DownTransitions: &s.Downs, RefusedPackets: &s.Refused,
+	}
+	if s.DetectionTime > 0 {
+		state.RemoteState, state.DetectionTime = first+gen.E_Mrh_BfdState(s.RemoteState), new(uint64(s.DetectionTime.Microseconds()))
+	} else if s.OnlyNodes {
+		state.NoSessionReason = new("another program here owns UDP port 3784, so only an mrh-nos neighbor is heard")
+	}
+	return state
+}
+
+func (r *report) backup(port fib.Port) *gen.Mrh_Mrh_Links_Link_State_Backup {
+	b := r.backups.ByLink[port]
+	if b == nil {
+		return nil
+	}
+	state := &gen.Mrh_Mrh_Links_Link_State_Backup{Path: b.Path, Active: new(r.links.Ports[port].Repaired), RepairedPackets: new(r.engine.Repaired(port))}
+	if b.Reason != "" {
+		state.Reason = new(b.Reason)
+	} else {
+		state.Link = new(uint16(b.Port))
+	}
+	return state
 }

@@ -14,16 +14,16 @@ import (
 var bootTime = time.Now()
 
 // processState adds what describes the process, and not its forwarding.
-func (n *node) processState(state *gen.Mrh_Mrh_Node_State) {
+func (b *backend) processState(state *gen.Mrh_Mrh_Node_State) {
 	state.BootTime = new(uint64(bootTime.UnixNano()))
 	state.Goroutines = new(uint32(runtime.NumGoroutine()))
-	state.DroppedLogLines = new(n.droppedLogLines())
+	state.DroppedLogLines = new(b.droppedLogLines())
 	if commit := version.Commit(); commit != "" {
 		state.Commit = &commit
 	}
-	if n.security != nil {
+	if b.security != nil {
 		// A certificate that never expires names the year 9999, which is beyond the leaf's range.
 		const last = math.MaxInt64 / int64(time.Second)
-		state.CertificateExpiry = new(uint64(min(n.security.Expiry().Unix(), last) * int64(time.Second)))
+		state.CertificateExpiry = new(uint64(min(b.security.Expiry().Unix(), last) * int64(time.Second)))
 	}
 }

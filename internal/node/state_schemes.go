@@ -3,19 +3,16 @@
 package node
 
 import (
-	"cmp"
-	"encoding/hex"
 	"strings"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
-	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-func (r *report) schemes() {
+func (r *report) schemeStates() {
 	for _, s := range r.compiled.Schemes {
 		entry := r.out.GetOrCreateSchemes().GetOrCreateScheme(s.Entry.Name)
 		entry.State = &gen.Mrh_Mrh_Schemes_Scheme_State{
@@ -35,8 +32,8 @@ func (r *report) schemes() {
 			entry.State.LastError = new(s.Err.Error())
 		default:
 			pluginState(s, entry)
-			if r.wanted.Wants("schemes", "scheme", "tables") {
-				pluginTables(s.Forwarder.Report(), entry)
+			if f := r.schemes[s.Entry.Name].forwarder; f != nil && r.wanted.Wants("schemes", "scheme", "tables") {
+				pluginTables(f.Report(), entry)
 			}
 		}
 	}
@@ -47,9 +44,8 @@ func (r *report) whyNotInKernel(s *compile.Scheme) string {
 	if datapath, _ := r.engine.Datapath(); datapath != forward.Kernel {
 		return "the node uses the socket datapath"
 	}
-	if installed := r.running.schemes[s]; installed == nil || installed.Kernel == nil {
-		_, whyNot := r.node.kernelForwarder(s)
-		return cmp.Or(whyNot, "it is being loaded")
+	if whyNot := r.schemes[s.Entry.Name].whyNotInKernel; whyNot != "" {
+		return whyNot
 	}
 	if err := r.engine.KernelRefusal(s.RoutingType); err != nil {
 		return "it was refused: " + strings.ToValidUTF8(err.Error(), "?")
@@ -82,50 +78,4 @@ func pluginTables(tables []sdk.Table, entry *gen.Mrh_Mrh_Schemes_Scheme) {
 			}
 		}
 	}
-}
-
-func (r *report) trees() {
-	wanted := r.wanted.Child("trees", "tree")
-	if !wanted.Wants("state") {
-		return
-	}
-	headers := wanted.Wants("state", "headers")
-	for name, t := range selectedOf(wanted, r.compiled.Trees) {
-		entered := r.engine.Entered(t.Config.Range()).Plus(r.node.rangeTraffic.Load().byTree[name])
-		state := r.out.GetOrCreateTrees().GetOrCreateTree(name).GetOrCreateState()
-		state.Counters = &gen.Mrh_Mrh_Trees_Tree_State_Counters{Packets: &entered.Packets, Octets: &entered.Octets}
-		if len(t.Shared.Nodes) > 0 {
-			state.SharedNodes = t.Shared.Nodes
-		}
-		if len(t.Shared.Links) > 0 {
-			state.SharedLinks = t.Shared.Links
-		}
-		switch {
-		case t.Degraded != "":
-			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, &t.Degraded
-		case t.Config.IsDynamicRange() && !r.node.flows.IsFollowed():
-			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, new("no controller says where its flows go")
-		case len(t.Copies) == 0 && !t.Config.IsDynamicRange():
-			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_idle, new("the tree has no egress")
-		default:
-			state.Status = gen.Mrh_Mrh_Trees_Tree_State_Status_active
-		}
-		if len(t.Copies) > 0 {
-			state.PayloadMtu = new(uint32(r.engine.PayloadMTU(t.Tree)))
-		}
-		if headers {
-			state.Headers = headersInHex(t)
-		}
-	}
-}
-
-// headersInHex returns a tree's headers as they are on the wire.
-func headersInHex(t *compile.Tree) []string {
-	var out []string
-	for _, c := range t.Copies {
-		if len(c.Header) > 0 {
-			out = append(out, hex.EncodeToString(append([]byte{packet.ProtocolOf(t.Config.Group.Addr())}, c.Header[1:]...)))
-		}
-	}
-	return out
 }

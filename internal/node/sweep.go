@@ -4,26 +4,27 @@ package node
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
-	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
-	"github.com/mrh-nos/mrh-nos/internal/node/compile"
-	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 )
 
-const sweepInterval = time.Second
+const (
+	// A sweep reads every flow's counters. So that this stays a small part of a core, a node with many
+	// flows sweeps less often, unless somebody has lately read those.
+	sweepInterval, longestSweepInterval = time.Second, 10 * time.Second
+	flowsPerSecond                      = 1000
+)
 
-func (n *node) flowEvents() flows.Events {
-	return flows.Events{
-		Answers: func() {
-			signal(n.flowChanges)
-			signal(n.groups.changes)
-		},
-		IsFollowed: func() { n.server.Changed(yangconv.Path("trees")) },
-	}
+// A sweeper keeps the flows' rates up to date, and ends the silent ones.
+type sweeper struct {
+	loop *loop
+	// readAt is when counters of flows or ranges were last read, in Unix seconds.
+	readAt  atomic.Int64
+	traffic atomic.Pointer[rangeTraffic]
 }
 
 // rangeTraffic is what has entered each dynamic range, through flows past and present. It is immutable.
@@ -32,89 +33,77 @@ type rangeTraffic struct {
 	byFlow map[fib.Flow]netdev.Traffic // of the present ones
 }
 
-// sweepFlows keeps the flows' rates up to date and ends the silent ones, until ctx ends.
-func (n *node) sweepFlows(ctx context.Context) {
-	ticker := time.NewTicker(sweepInterval)
+func newSweeper(l *loop) *sweeper {
+	s := &sweeper{loop: l}
+	s.traffic.Store(new(rangeTraffic))
+	return s
+}
+
+func (s *sweeper) noteReading() { s.readAt.Store(time.Now().Unix()) }
+
+func (s *sweeper) run(ctx context.Context) {
+	l, ticker := s.loop, time.NewTicker(sweepInterval)
 	defer ticker.Stop()
-	for {
+	for skips := 0; ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-n.engine.NewProbes():
-			n.server.Changed(yangconv.Path("probes"))
-		case <-ticker.C:
-			changed, err := n.engine.SweepFlows(time.Now())
-			if err != nil {
-				n.log.Error("cannot count the flows", "error", err)
+		case <-l.engine.NewProbes():
+			l.changed(yangconv.Path("probes"))
+		case now := <-ticker.C:
+			l.engine.ExpireWaiting(now)
+			// A controller's answers time out in a sweep.
+			if skips--; skips <= 0 || now.Sub(time.Unix(s.readAt.Load(), 0)) < longestSweepInterval || l.flows.IsFollowed() {
+				skips = min(s.sweep(time.Now())/flowsPerSecond, int(longestSweepInterval/sweepInterval))
 			}
-			n.announceFlows(changed)
-			before, now := n.rangeTraffic.Load(), n.addUpRanges()
-			n.engine.CountDrops(fib.DropPluginUnavailable, n.flows.Expire(time.Now(), n.now.Load().activeFlows(before, now)))
 		}
 	}
 }
 
-// activeFlows returns those that had datagrams between two sweeps. On a LAN's standby, these enter no tree.
-func (r *running) activeFlows(before, now *rangeTraffic) map[fib.Flow]bool {
-	active := make(map[fib.Flow]bool, len(now.byFlow))
-	for flow, entered := range now.byFlow {
+// sweep returns the number of flows.
+func (s *sweeper) sweep(now time.Time) int {
+	l := s.loop
+	changed, count, err := l.engine.SweepFlows(now)
+	if err != nil {
+		l.log.Error("cannot count the flows", "error", err)
+	}
+	if paths := flowPaths(changed); len(paths) > 0 {
+		l.changed(paths...)
+	}
+	r, before := l.now.Load(), s.traffic.Load()
+	after := s.addUpRanges(before)
+	s.traffic.Store(after)
+	// On a LAN's standby, a flow's datagrams enter no tree.
+	active := make(map[fib.Flow]bool, len(after.byFlow))
+	for flow, entered := range after.byFlow {
 		is := entered != before.byFlow[flow]
-		for _, s := range r.speakers {
-			is = is || s.datapath.Follows(flow)
+		for _, speaker := range r.speakers {
+			is = is || speaker.datapath.Follows(flow)
 		}
 		active[flow] = is
 	}
-	return active
+	l.flows.Expire(now, active, len(r.unheard) > 0)
+	return count
 }
 
-func (n *node) addUpRanges() *rangeTraffic {
-	compiled, old := n.now.Load().compiled, n.rangeTraffic.Load()
-	next := &rangeTraffic{map[string]netdev.Traffic{}, make(map[fib.Flow]netdev.Traffic, len(compiled.Flows))}
+func (s *sweeper) addUpRanges(old *rangeTraffic) *rangeTraffic {
+	flows := s.loop.trees.Flows()
+	next := &rangeTraffic{map[string]netdev.Traffic{}, make(map[fib.Flow]netdev.Traffic, len(flows))}
 	for name, sum := range old.byTree {
-		if compiled.Trees[name] != nil {
+		if s.loop.trees.Tree(name) != nil {
 			next.byTree[name] = sum
 		}
 	}
-	for flow, t := range compiled.Flows {
+	for flow, t := range flows {
 		if !flow.Source.IsValid() {
 			continue // a probe's
 		}
-		now, before := n.engine.Entered(flow.Range()), old.byFlow[flow]
+		now, before := s.loop.engine.Entered(flow.Range()), old.byFlow[flow]
 		if now.Packets < before.Packets || now.Octets < before.Octets { // it has ended and started again
 			before = netdev.Traffic{}
 		}
 		next.byFlow[flow] = now
-		next.byTree[t.Name] = next.byTree[t.Name].Plus(netdev.Traffic{Packets: now.Packets - before.Packets, Octets: now.Octets - before.Octets})
+		next.byTree[t.Of.Name] = next.byTree[t.Of.Name].Plus(netdev.Traffic{Packets: now.Packets - before.Packets, Octets: now.Octets - before.Octets})
 	}
-	n.rangeTraffic.Store(next)
 	return next
-}
-
-// announceFlows tells subscribers of flows that have started, ended or changed.
-func (n *node) announceFlows(changed []netdev.FlowEnd) {
-	if len(changed) > manyEntries {
-		n.server.Changed(yangconv.Path("flows"))
-		return
-	}
-	var paths []datatree.Path
-	for _, end := range changed {
-		if end.Source.IsValid() {
-			paths = append(paths, yangconv.Path("flows", "flow", end.Source.String(), end.Group.String(), flowDirection(end).String()))
-		}
-	}
-	if len(paths) > 0 {
-		n.server.Changed(paths...)
-	}
-}
-
-func (n *node) announceFlowTrees(was, now *compile.Result) {
-	if was.Config != now.Config { // any flow may match another tree
-		n.server.Changed(yangconv.Path("flows"))
-		return
-	}
-	var changed []netdev.FlowEnd
-	for _, flow := range now.ChangedFlows(was) {
-		changed = append(changed, netdev.FlowEnd{Flow: flow})
-	}
-	n.announceFlows(changed)
 }

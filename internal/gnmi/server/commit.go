@@ -116,3 +116,17 @@ func (s *Server) changedPaths(before, after *datatree.Node) (paths []datatree.Pa
 	})
 	return paths
 }
+
+// Reapply has the backend prepare and commit the present configuration again, as when something
+// that it needs has become available.
+func (s *Server) Reapply(ctx context.Context) error {
+	if err := s.lock(ctx); err != nil {
+		return err
+	}
+	defer s.unlock()
+	change, err := s.prepare(ctx, s.config)
+	if err != nil {
+		return err
+	}
+	return s.activate(change, s.config)
+}

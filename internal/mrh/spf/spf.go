@@ -89,6 +89,14 @@ func (d *Domain) Node(name string) *config.DomainNode {
 	return nil
 }
 
+// NodeAt returns the node of that index, or nil.
+func (d *Domain) NodeAt(index sdk.NodeIndex) *config.DomainNode {
+	if n := d.byIndex[index]; n != nil {
+		return n.DomainNode
+	}
+	return nil
+}
+
 func (d *Domain) unknownNode(name string) error {
 	return fmt.Errorf("%q is not in the domain%s", name, suggest.Names(name, maps.Keys(d.byName)))
 }

@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -25,36 +28,54 @@ type Backup struct {
 	retry bool
 }
 
-// compileBackups never fails: a link without a backup must not hold up any other change.
-func (r *Result) compileBackups(ctx context.Context, old *Result) {
+// Backups are the backup paths of a node's links. They are immutable.
+type Backups struct {
+	// ByLink has an entry for each link that leads somewhere. It is nil without fast reroute.
+	ByLink map[fib.Port]*Backup
+
+	settings config.FastReroute
+	routes   *routing.Routes
+	plugins  [2]*pluginhost.Scheme
+}
+
+func (r *Result) newBackups(routes *routing.Routes) *Backups {
 	settings := r.Config.Node.FastReroute
-	if !settings.Enabled {
-		return
+	return &Backups{settings: settings, routes: routes, plugins: [2]*pluginhost.Scheme{r.plugin(settings.Scheme), r.plugin(settings.FallbackScheme)}}
+}
+
+// HasBackups reports whether encoding the backups again would change nothing, unless they wait for a plugin.
+func (r *Result) HasBackups(old *Backups, routes *routing.Routes) bool {
+	now := r.newBackups(routes)
+	return old.settings == now.settings && (!now.settings.Enabled || old.plugins == now.plugins &&
+		old.routes.Self == routes.Self && old.routes.Topology == routes.Topology && old.routes.Tables.SameLinks(routes.Tables))
+}
+
+// EncodeBackups never fails: a link without a backup must not hold up any other change.
+func (r *Result) EncodeBackups(ctx context.Context, routes *routing.Routes) *Backups {
+	all := r.newBackups(routes)
+	if !all.settings.Enabled {
+		return all
 	}
-	schemes := slices.Compact([]string{settings.Scheme, settings.FallbackScheme})
-	if old.Backups != nil && !old.backupsWait() && r.Domain == old.Domain && r.Tables.SameLinks(old.Tables) && r.Config.Node == old.Config.Node &&
-		!slices.ContainsFunc(schemes, func(name string) bool { return r.plugin(name) != old.plugin(name) }) {
-		r.Backups = old.Backups
-		return
-	}
-	r.Backups = map[fib.Port]*Backup{}
+	all.ByLink = map[fib.Port]*Backup{}
 	var waiting []*Backup
 	var paths []*sdk.Node
-	for _, l := range r.Config.Links {
-		if !l.Carries() {
+	for _, port := range routes.Tables.Ports() {
+		l := routes.Tables.Link(port)
+		if l.Number == 0 {
 			continue
 		}
 		b := new(Backup)
-		r.Backups[fib.Port(l.Number)] = b
-		if path, err := r.backupPath(l); err != nil {
+		all.ByLink[port] = b
+		if path, err := backupPath(l, routes); err != nil {
 			b.Reason = err.Error()
 		} else {
 			waiting, paths = append(waiting, b), append(paths, path)
 		}
 	}
-	for _, name := range schemes {
-		waiting, paths = r.encodeBackups(ctx, name, waiting, paths)
+	for _, name := range slices.Compact([]string{all.settings.Scheme, all.settings.FallbackScheme}) {
+		waiting, paths = r.encodeBackups(ctx, name, routes.Tables, waiting, paths)
 	}
+	return all
 }
 
 func (r *Result) plugin(scheme string) *pluginhost.Scheme {
@@ -64,20 +85,16 @@ func (r *Result) plugin(scheme string) *pluginhost.Scheme {
 	return nil
 }
 
-func (r *Result) backupsWait() bool {
-	for _, b := range r.Backups {
-		if b.retry {
-			return true
-		}
-	}
-	return false
+// WaitForPlugin reports whether encoding them again may succeed although nothing has changed.
+func (all *Backups) WaitForPlugin() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(all.ByLink)), func(b *Backup) bool { return b.retry })
 }
 
-func (r *Result) backupPath(l fib.Link) (*sdk.Node, error) {
+func backupPath(l fib.Link, routes *routing.Routes) (*sdk.Node, error) {
 	if l.Encapsulation != fib.EncapMRH {
 		return nil, errors.New("the link carries no MRH")
 	}
-	path, err := r.Domain.Backup(r.Config.Node.Name, l.Number)
+	path, err := routes.Backup(routes.Self, l.Number)
 	if err == nil && l.NeighborIndex != 0 && path.Egresses()[0].Index != l.NeighborIndex {
 		return nil, errors.New("the link leads to another node in the domain")
 	}
@@ -85,7 +102,7 @@ func (r *Result) backupPath(l fib.Link) (*sdk.Node, error) {
 }
 
 // encodeBackups has one scheme encode the paths, and returns those that it could not.
-func (r *Result) encodeBackups(ctx context.Context, scheme string, backups []*Backup, paths []*sdk.Node) (failed []*Backup, failedPaths []*sdk.Node) {
+func (r *Result) encodeBackups(ctx context.Context, scheme string, tables *fib.Tables, backups []*Backup, paths []*sdk.Node) (failed []*Backup, failedPaths []*sdk.Node) {
 	var (
 		encodings []pluginhost.Encoding
 		callErr   error
@@ -103,7 +120,7 @@ func (r *Result) encodeBackups(ctx context.Context, scheme string, backups []*Ba
 	for i, b := range backups {
 		err := callErr
 		if err == nil {
-			b.Copy, err = r.checkBackup(encodings[i], paths[i], plugin.Settings())
+			b.Copy, err = r.checkBackup(encodings[i], paths[i], plugin.Settings(), tables)
 		}
 		if err != nil {
 			b.Reason = strings.TrimPrefix(fmt.Sprintf("%s; scheme %s: %v", b.Reason, scheme, err), "; ")
@@ -119,12 +136,12 @@ func (r *Result) encodeBackups(ctx context.Context, scheme string, backups []*Ba
 	return failed, failedPaths
 }
 
-func (r *Result) checkBackup(e pluginhost.Encoding, path *sdk.Node, s sdk.Settings) (fib.Copy, error) {
+func (r *Result) checkBackup(e pluginhost.Encoding, path *sdk.Node, s sdk.Settings, tables *fib.Tables) (fib.Copy, error) {
 	if e.Err != nil {
 		return fib.Copy{}, e.Err
 	}
 	s.HeaderBudget = min(s.HeaderBudget, r.Config.Node.FastReroute.HeaderBudget)
-	copies, err := r.Tables.CheckEncoding(e.Copies, s)
+	copies, err := tables.CheckEncoding(e.Copies, s)
 	if err != nil {
 		return fib.Copy{}, err
 	}

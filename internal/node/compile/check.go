@@ -83,3 +83,19 @@ func checkOwnEntry(c *config.Config) error {
 	}
 	return nil
 }
+
+func checkTree(c, partner *config.Tree, s *Scheme) error {
+	switch {
+	case s == nil:
+		return fmt.Errorf("there is no scheme %s: add it under /mrh/schemes", c.Scheme)
+	case s.Entry.Disabled:
+		return fmt.Errorf("scheme %s is disabled", c.Scheme)
+	case !config.HasRoutableGroup(c.Group):
+		return fmt.Errorf("%s: %w", fib.FormatPrefix(c.Group), errLinkLocalGroup)
+	case c.Source.IsSingleIP() && !packet.RoutableSource(c.Source.Addr()):
+		return fmt.Errorf("what %s sends may not leave its link", c.Source.Addr())
+	case partner != nil && c.IsDynamicRange():
+		return errors.New("a dynamic range cannot be one of a disjoint pair")
+	}
+	return nil
+}

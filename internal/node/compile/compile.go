@@ -1,10 +1,9 @@
-// Package compile turns a configuration into what a node forwards by: checked tables, plugins
-// that have those tables, and encoded trees. Compiling touches no packet, so a running node
-// and "validate" use the same code, and a refused change has changed nothing.
+// Package compile turns a configuration into what a node forwards by: running plugins, forwarders
+// that have the node's tables, and encoded trees. Compiling touches no packet, so a running node and
+// "validate" use the same code, and a refused change has changed nothing.
 package compile
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,36 +14,22 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
-	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 )
 
-// A Result is a compiled configuration. It is immutable, and shares with its predecessor
-// whatever did not change. The zero Result precedes the first.
+// A Result is a checked configuration, with its plugins. It is immutable, and shares with its
+// predecessor whatever did not change. The zero Result precedes the first.
 type Result struct {
-	Config  *config.Config
-	Learned []fib.NIFTEntry
-	Tables  *fib.Tables
-	Domain  *spf.Domain
+	Config *config.Config
 	// Schemes has the configured and the bundled schemes, by ascending name.
 	Schemes []*Scheme
-	Trees   map[string]*Tree
-	ranges  fib.RangeTable[*Tree]
-	// Flows has a tree for each of Answers that lies in a dynamic range.
-	Flows   map[fib.Flow]*Tree
-	Answers *flows.Answers
-	// TreesWait is set if some tree waits for its plugin.
-	TreesWait bool
-	// Backups has an entry for each link that leads somewhere. It is nil without fast reroute.
-	Backups map[fib.Port]*Backup
+
+	ranges   fib.RangeTable[*config.Tree]
+	partners map[string]*config.Tree // of the trees of disjoint pairs
 }
 
 // Input is what a Result is compiled from.
 type Input struct {
 	Config *config.Config
-	// Learned are NIFT entries for indexes that Config has none for.
-	Learned []fib.NIFTEntry
-	// Answers, if set, replace the predecessor's.
-	Answers *flows.Answers
 	// RetryPlugins accepts a scheme whose plugin will not start, and tries again one that failed
 	// before. A node must come up with its stored configuration regardless.
 	RetryPlugins bool
@@ -54,89 +39,63 @@ type Input struct {
 
 // Next compiles the successor of r. Once one of the two is in effect, Release the other.
 func (r *Result) Next(ctx context.Context, host *pluginhost.Host, in Input) (*Result, error) {
-	next := &Result{Config: in.Config, Learned: in.Learned, Answers: cmp.Or(in.Answers, r.Answers)}
+	next := &Result{Config: in.Config}
 	err := check(in.Config)
-	if err == nil {
-		err = next.compileTables(r)
-	}
-	if err == nil {
-		err = next.compileDomain(r)
-	}
 	if err == nil {
 		err = next.compileSchemes(ctx, host, r, in)
 	}
 	if err == nil {
-		err = next.compileTrees(ctx, r, in.RetryPlugins)
+		err = next.indexTrees()
 	}
 	if err != nil {
 		next.Release(r)
 		return nil, err
 	}
-	next.compileBackups(ctx, r)
 	return next, nil
 }
 
-// Complete reports whether nothing waits for a plugin. If something does, a later
-// Next with RetryPlugins may succeed.
-func (r *Result) Complete() bool {
-	return !r.TreesWait && !r.backupsWait() && !slices.ContainsFunc(r.Schemes, func(s *Scheme) bool { return s.Err != nil })
+// HasAllPlugins reports whether every plugin has started. If not, a later Next with RetryPlugins may succeed.
+func (r *Result) HasAllPlugins() bool {
+	return !slices.ContainsFunc(r.Schemes, func(s *Scheme) bool { return s.Err != nil })
 }
 
-// ChangedTrees names the trees of both results whose packets or status may differ.
-func (r *Result) ChangedTrees(old *Result) (names []string) {
-	if r == old {
-		return nil
-	}
-	for name, t := range r.Trees {
-		if was := old.Trees[name]; was != nil && (was.Tree != t.Tree || was.Degraded != t.Degraded || !was.Shared.Equal(t.Shared)) {
-			names = append(names, name)
-		}
-	}
-	return names
-}
-
-// Release frees what r holds in plugins, except what it shares with keep.
+// Release ends r's use of its plugins, except for those that it shares with keep.
 func (r *Result) Release(keep *Result) {
 	for _, s := range r.Schemes {
-		kept := keep.Scheme(s.Entry.Name)
-		if s.Forwarder != nil && (kept == nil || kept.Forwarder != s.Forwarder) {
-			s.Forwarder.Close()
-		}
-		if s.Plugin != nil && (kept == nil || kept.Plugin != s.Plugin) {
+		if kept := keep.Scheme(s.Entry.Name); s.Plugin != nil && (kept == nil || kept.Plugin != s.Plugin) {
 			s.Plugin.Close()
 		}
 	}
 }
 
+// Match returns the configured tree that a flow enters, or nil.
+func (r *Result) Match(flow fib.Flow) *config.Tree {
+	t, _ := r.ranges.Match(flow)
+	return t
+}
+
+// TreeAt returns the configured tree of exactly this range, or nil.
+func (r *Result) TreeAt(key fib.Range) *config.Tree { return r.ranges.Get(key) }
+
+func (r *Result) indexTrees() (err error) {
+	r.partners, err = spf.Partners(r.Config.Trees)
+	if bad, ok := errors.AsType[*spf.PairError](err); ok {
+		return at(bad.Err, "trees", "tree", bad.Tree)
+	}
+	for _, c := range r.Config.Trees {
+		err := checkTree(c, r.partners[c.Name], r.Scheme(c.Scheme))
+		if other := r.ranges.Get(c.Range()); other != nil && err == nil {
+			err = fmt.Errorf("%s already enters tree %q", c.Range(), other.Name)
+		}
+		if err != nil {
+			return at(err, "trees", "tree", c.Name)
+		}
+		r.ranges.Set(c.Range(), c)
+	}
+	return nil
+}
+
 // at puts the path of the offending configuration before an error.
 func at(err error, path ...string) error {
 	return fmt.Errorf("%s: %w", yangconv.Path(path...), err)
-}
-
-func (r *Result) compileTables(old *Result) (err error) {
-	spec := r.Config.TableSpec()
-	spec.NIFT, spec.Previous = slices.Concat(spec.NIFT, r.Learned), old.Tables
-	r.Tables, err = fib.NewTables(spec)
-	var bad *fib.SpecError
-	switch {
-	case errors.As(err, &bad) && bad.InNIFT:
-		return at(bad.Err, "nift", "entry", fmt.Sprint(bad.Key))
-	case errors.As(err, &bad):
-		return at(bad.Err, "links", "link", fmt.Sprint(bad.Key))
-	case old.Tables != nil && old.Tables.Equal(r.Tables):
-		r.Tables = old.Tables
-	}
-	return err
-}
-
-func (r *Result) compileDomain(old *Result) (err error) {
-	if old.Domain != nil && slices.Equal(old.Config.Domain, r.Config.Domain) {
-		r.Domain = old.Domain
-		return nil
-	}
-	r.Domain, err = spf.New(r.Config.Domain)
-	if bad, ok := errors.AsType[*spf.NodeError](err); ok {
-		return at(bad.Err, "domain", "nodes", "node", bad.Node)
-	}
-	return err
 }

@@ -18,22 +18,41 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 )
 
-// A Scheme is one scheme with one node's tables. Two results share the pointer
-// exactly when its decisions hold for both.
+// A Scheme is one scheme, with its settings. Two results share the pointer if those are the same.
 type Scheme struct {
 	Entry config.Scheme
 	// RoutingType is zero if it is unknown, or if an enabled scheme has taken it.
 	RoutingType uint8
-	// Plugin and Forwarder are nil if the scheme is disabled, or if Err is set.
-	Plugin    *pluginhost.Scheme
-	Forwarder *pluginhost.Forwarder
-	Tables    *fib.Tables
+	// Plugin is nil if the scheme is disabled, or if Err is set.
+	Plugin *pluginhost.Scheme
 	// Err is why the plugin would not start.
 	Err error
 	// Encoded counts trees for as long as a scheme of this name exists.
 	Encoded *atomic.Uint64
 
 	cacheSize int
+}
+
+// A Forwarder is a scheme with one set of the node's tables.
+type Forwarder struct {
+	*pluginhost.Forwarder
+	Scheme *Scheme
+	Tables *fib.Tables
+}
+
+// Load gives tables to a scheme that runs. Close the result once it is out of use.
+func (s *Scheme) Load(ctx context.Context, tables *fib.Tables) (*Forwarder, error) {
+	f, err := s.Plugin.LoadWithKernel(ctx, tables.ForScheme(s.Plugin.Info()))
+	if err != nil {
+		return nil, at(err, "schemes", "scheme", s.Entry.Name)
+	}
+	return &Forwarder{f, s, tables}, nil
+}
+
+// DecidesAlike reports whether two tables make no difference to a scheme that runs. One that uses
+// no NIFT thus keeps its cache and its trees when only that changes.
+func (s *Scheme) DecidesAlike(a, b *fib.Tables) bool {
+	return a == b || !s.Plugin.Info().NeedsNIFT && a.SameLinks(b)
 }
 
 // Scheme returns the scheme of that name, or nil.
@@ -63,7 +82,7 @@ func (r *Result) compileSchemes(ctx context.Context, host *pluginhost.Host, old 
 	var starting errgroup.Group
 	for _, name := range slices.Sorted(maps.Keys(wanted)) {
 		s := wanted[name]
-		s.Tables, s.cacheSize, s.Encoded = r.Tables, r.Config.Node.CacheSize, new(atomic.Uint64)
+		s.cacheSize, s.Encoded = r.Config.Node.CacheSize, new(atomic.Uint64)
 		r.Schemes = append(r.Schemes, s)
 		starting.Go(func() error {
 			if err := s.start(ctx, host, old.Scheme(name), in); err != nil {
@@ -79,14 +98,14 @@ func (r *Result) compileSchemes(ctx context.Context, host *pluginhost.Host, old 
 		return err
 	}
 	for i, s := range r.Schemes {
-		if was := old.Scheme(s.Entry.Name); was != nil && s.Forwarder != nil && s.Forwarder == was.Forwarder {
+		if was := old.Scheme(s.Entry.Name); was != nil && s.Plugin != nil && s.Plugin == was.Plugin && s.cacheSize == was.cacheSize && reflect.DeepEqual(s.Entry, was.Entry) {
 			r.Schemes[i] = was
 		}
 	}
 	return nil
 }
 
-// start gives s its plugin and forwarder, taking over those of its predecessor if it can.
+// start gives s its plugin, taking over that of its predecessor if it can.
 func (s *Scheme) start(ctx context.Context, host *pluginhost.Host, was *Scheme, in Input) error {
 	same := was != nil && reflect.DeepEqual(was.Entry, s.Entry)
 	if was != nil {
@@ -113,19 +132,7 @@ func (s *Scheme) start(ctx context.Context, host *pluginhost.Host, was *Scheme, 
 		}
 	}
 	s.RoutingType = s.Plugin.Settings().RoutingType
-	if same && was.Err == nil && was.cacheSize == s.cacheSize && s.decidesAlike(was.Tables) {
-		s.Forwarder = was.Forwarder
-		return nil
-	}
-	var err error
-	s.Forwarder, err = s.Plugin.LoadWithKernel(ctx, s.Tables.ForScheme(s.Plugin.Info()))
-	return err
-}
-
-// decidesAlike reports whether the scheme's decisions under earlier tables still hold. One
-// that uses no NIFT thus keeps its cache when only routes change.
-func (s *Scheme) decidesAlike(before *fib.Tables) bool {
-	return before == s.Tables || !s.Plugin.Info().NeedsNIFT && before.SameLinks(s.Tables)
+	return nil
 }
 
 // assignRoutingTypes leaves each type with one scheme. One that does not run

@@ -3,6 +3,7 @@ package compile
 import (
 	"context"
 	"reflect"
+	"slices"
 	"sync"
 
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
@@ -61,4 +62,9 @@ func (started Started) Release() {
 			s.plugin.Close()
 		}
 	}
+}
+
+// Any reports whether some plugin has started.
+func (started Started) Any() bool {
+	return slices.ContainsFunc(started, func(s *startedScheme) bool { return s.err == nil })
 }

@@ -90,7 +90,7 @@ func (f *Follower) Next(ctx context.Context) (ended []fib.Flow, started map[fib.
 	}
 	ended, started = slices.Collect(maps.Keys(f.ended)), map[fib.Flow][]string{}
 	for flow := range f.started {
-		started[flow] = t.joined[flow]
+		started[flow] = t.entries[flow].answer
 	}
 	clear(f.ended)
 	clear(f.started)
@@ -107,8 +107,8 @@ func (f *Follower) Answer(joined map[fib.Flow][]string) {
 	}
 	t.setStalled(false)
 	for flow, nodes := range joined {
-		if t.entries[flow] != nil {
-			t.setJoined(flow, nodes)
+		if e := t.entries[flow]; e != nil {
+			t.setAnswer(flow, e, nodes)
 		}
 	}
 }
@@ -122,8 +122,8 @@ func (f *Follower) Close() {
 		return
 	}
 	t.follower = nil
-	for flow := range t.entries {
-		t.setJoined(flow, t.joined[flow])
+	for flow, e := range t.entries {
+		t.setAnswer(flow, e, e.answer)
 	}
 	t.events.IsFollowed()
 }

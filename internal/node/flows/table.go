@@ -1,25 +1,24 @@
-// Package flows holds an ingress's flows of dynamic ranges. A flow starts with its first
-// datagram, which waits here until a controller has said whose hosts want it. It ends
-// when it falls silent. docs/groups.md gives the limits and their reasons.
+// Package flows lists an ingress's flows of dynamic ranges. A flow starts with its first datagram, and
+// ends when it falls silent. docs/groups.md gives the limits and their reasons.
+//
+// The controller of release 2fa2cb6 can follow the list, and answers for each flow which nodes want
+// it. That is the only way to hear of joins at nodes of that release.
 package flows
 
 import (
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/shares"
 )
 
 // The most flows of a node, of one of its interfaces, and of one host.
 const (
-	Max          = 16384
-	MaxOfDevice  = Max * 3 / 4
-	MaxOfHost    = Max / 2
-	maxHeldBytes = 16 << 20
-	// Bytes are shared out like flows.
-	heldBytesPerFlow = maxHeldBytes / Max
+	Max         = 16384
+	MaxOfDevice = Max * 3 / 4
+	MaxOfHost   = Max / 2
 )
 
 const (
@@ -27,8 +26,6 @@ const (
 	IdleTimeout = 30 * time.Second
 	// answerTimeout is how long a flow waits for a controller that is connected but silent.
 	answerTimeout = time.Second
-	// holdTimeout is how long datagrams wait for a tree that cannot be encoded yet.
-	holdTimeout = 5 * time.Second
 )
 
 // A Host is where a flow's datagrams come from. The zero Host is the node itself.
@@ -37,105 +34,92 @@ type Host struct {
 	MAC     [6]byte
 }
 
-// A Datagram is one that waited for its flow's tree.
-type Datagram struct {
-	From  Host
-	Bytes []byte
-}
-
-// Answers names, for each flow that is to have a tree, the nodes whose hosts want it. It is immutable.
-type Answers struct {
-	Joined map[fib.Flow][]string
-}
-
 // A Table is the flows of one node. It is safe for concurrent use.
 type Table struct {
 	events Events
 
-	mu      sync.Mutex
-	entries map[fib.Flow]*entry
-	holding map[fib.Flow]*entry // those with datagrams
-	// joined has the flows that wait no longer, and snapshot is a copy of it, unless stale.
-	joined   map[fib.Flow][]string
-	snapshot *Answers
-	stale    bool
-	room     room
+	mu       sync.Mutex
+	entries  map[fib.Flow]*entry
+	changed  map[fib.Flow]bool
+	room     *shares.Pool[int, Host]
 	follower *Follower
 	// stalled is set from an answer's timeout until the follower's next answer.
 	stalled bool
 }
 
 type entry struct {
-	host                       Host
-	held                       []Datagram
-	started, active, heldSince time.Time
+	host            Host
+	started, active time.Time
+	// answer names the nodes that want the flow, once it waits for no controller any more.
+	answer   []string
+	answered bool
 }
 
 // Events say that a Table's method of the same name may return something else now. They must not block.
 type Events struct {
-	Answers, IsFollowed func()
+	TakeChanges, IsFollowed func()
 }
 
 // NewTable returns an empty Table.
 func NewTable(events Events) *Table {
-	return &Table{
-		events: events, entries: map[fib.Flow]*entry{}, holding: map[fib.Flow]*entry{}, joined: map[fib.Flow][]string{},
-		room: room{devices: map[int]usage{}, hosts: map[Host]usage{}},
-	}
+	return &Table{events: events, entries: map[fib.Flow]*entry{}, changed: map[fib.Flow]bool{}, room: shares.NewPool[int, Host](Max)}
 }
 
-// Hold keeps a copy of a datagram whose flow has no tree yet, or says why it cannot.
-func (t *Table) Hold(flow fib.Flow, d Datagram) fib.Drop {
+// Start starts a flow, or keeps it from ending. It reports whether there was room.
+func (t *Table) Start(flow fib.Flow, from Host) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.start(flow, d.From)
-	if e == nil {
-		return fib.DropTooManyFlows
-	}
-	if !t.room.take(d.From, usage{heldBytes: len(d.Bytes)}) {
-		return fib.DropFlowQueueFull
-	}
-	if len(e.held) == 0 {
-		e.heldSince = e.active
-	}
-	e.held, t.holding[flow] = append(e.held, Datagram{d.From, slices.Clone(d.Bytes)}), e
-	return fib.NoDrop
-}
-
-// Start starts a flow for a probe, or keeps it from ending. It reports whether there was room.
-func (t *Table) Start(flow fib.Flow) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.start(flow, Host{}) != nil
+	return t.start(flow, from) != nil
 }
 
 func (t *Table) start(flow fib.Flow, from Host) *entry {
 	e, now := t.entries[flow], time.Now()
 	if e == nil {
-		if !t.room.take(from, usage{flows: 1}) {
+		if !t.room.Take(from.Ifindex, from, 1) {
 			return nil
 		}
-		e = &entry{host: from, started: now}
+		e = &entry{host: from, started: now, answered: !t.isFollowed()}
 		t.entries[flow] = e
 		if t.follower != nil {
 			t.follower.noteStart(flow)
 		}
-		if !t.isFollowed() {
-			t.setJoined(flow, nil)
-		}
+		t.noteChange(flow)
 	}
 	e.active = now
 	return e
 }
 
-// Restore starts the flows of an earlier process, as far as there is room.
-func (t *Table) Restore(saved []Saved) {
+func (t *Table) noteChange(flow fib.Flow) {
+	t.changed[flow] = true
+	t.events.TakeChanges()
+}
+
+// TakeChanges returns the flows that have started, ended or got an answer since the last call, and whether each exists.
+func (t *Table) TakeChanges() map[fib.Flow]bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, s := range saved {
-		if t.start(s.Flow, s.Host) != nil {
-			t.setJoined(s.Flow, s.Joined)
-		}
+	changed := t.changed
+	t.changed = map[fib.Flow]bool{}
+	for flow := range changed {
+		changed[flow] = t.entries[flow] != nil
+	}
+	return changed
+}
+
+// Answer returns the nodes that a controller has named for a flow, and false while it is yet to answer.
+func (t *Table) Answer(flow fib.Flow) (nodes []string, answered bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.entries[flow]; e != nil {
+		return e.answer, e.answered
+	}
+	return nil, true
+}
+
+func (t *Table) setAnswer(flow fib.Flow, e *entry, answer []string) {
+	if !e.answered || !slices.Equal(e.answer, answer) {
+		e.answer, e.answered = answer, true
+		t.noteChange(flow)
 	}
 }
 
@@ -146,84 +130,46 @@ type Saved struct {
 	Joined []string
 }
 
-// Save returns the flows that wait no longer.
+// Save returns the flows, with their answers.
 func (t *Table) Save() (saved []Saved) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for flow, joined := range t.joined {
-		saved = append(saved, Saved{flow, t.entries[flow].host, joined})
+	for flow, e := range t.entries {
+		saved = append(saved, Saved{flow, e.host, e.answer})
 	}
 	return saved
 }
 
-func (t *Table) setJoined(flow fib.Flow, joined []string) {
-	if was, ok := t.joined[flow]; !ok || !slices.Equal(was, joined) {
-		t.joined[flow], t.stale = joined, true
-		t.events.Answers()
-	}
-}
-
-// Answers returns the same pointer until something changes, and at first that is nil.
-func (t *Table) Answers() *Answers {
+// Restore starts the flows of an earlier process, as far as there is room.
+func (t *Table) Restore(saved []Saved) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.stale {
-		t.snapshot, t.stale = &Answers{maps.Clone(t.joined)}, false
-	}
-	return t.snapshot
-}
-
-// Release removes and returns the datagrams of the flows that need not wait any more. Each flow's are in order.
-func (t *Table) Release(mayGo func(fib.Flow) bool) (released []Datagram) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for flow := range t.holding {
-		if mayGo(flow) {
-			released = append(released, t.takeHeld(flow)...)
+	for _, s := range saved {
+		if e := t.start(s.Flow, s.Host); e != nil {
+			t.setAnswer(s.Flow, e, s.Joined)
 		}
 	}
-	return released
 }
 
-func (t *Table) takeHeld(flow fib.Flow) (held []Datagram) {
-	e := t.entries[flow]
-	held, e.held = e.held, nil
-	delete(t.holding, flow)
-	for _, d := range held {
-		t.room.give(d.From, usage{heldBytes: len(d.Bytes)})
-	}
-	return held
-}
-
-// Expire ends the flows that have been silent for too long, and the waits that have lasted too long.
-// Call it about once a second. It returns how many datagrams it has dropped for want of a tree.
-func (t *Table) Expire(now time.Time, hadDatagrams map[fib.Flow]bool) (dropped int) {
+// Expire ends the flows that have been silent for too long, and the waits for an answer that have
+// lasted too long. While answers are needed and nobody gives any, it keeps the flows that have one.
+func (t *Table) Expire(now time.Time, hadDatagrams map[fib.Flow]bool, needsAnswers bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for flow, e := range t.entries {
-		joined, answered := t.joined[flow]
 		switch {
-		case !answered && now.Sub(e.started) >= answerTimeout:
-			t.setJoined(flow, nil)
+		case !e.answered && now.Sub(e.started) >= answerTimeout:
+			t.setAnswer(flow, e, nil)
 			t.setStalled(true)
-		case len(e.held) > 0 && now.Sub(e.heldSince) >= holdTimeout:
-			dropped += len(t.takeHeld(flow))
 		case hadDatagrams[flow]:
 			e.active = now
-		case !t.isFollowed() && len(joined) > 0: // it could not start again
+		case needsAnswers && !t.isFollowed() && len(e.answer) > 0:
 		case now.Sub(e.active) >= IdleTimeout:
-			t.end(flow)
+			t.room.Give(e.host.Ifindex, e.host, 1)
+			if delete(t.entries, flow); t.follower != nil {
+				t.follower.noteEnd(flow)
+			}
+			t.noteChange(flow)
 		}
 	}
-	return dropped
-}
-
-func (t *Table) end(flow fib.Flow) {
-	t.room.give(t.entries[flow].host, usage{flows: 1})
-	delete(t.entries, flow)
-	delete(t.joined, flow)
-	if t.stale = true; t.follower != nil {
-		t.follower.noteEnd(flow)
-	}
-	t.events.Answers()
 }

@@ -13,30 +13,32 @@ import (
 )
 
 func newTable() *flows.Table {
-	return flows.NewTable(flows.Events{Answers: func() {}, IsFollowed: func() {}})
+	return flows.NewTable(flows.Events{TakeChanges: func() {}, IsFollowed: func() {}})
 }
 
 func flow(n int) fib.Flow {
 	return fib.Flow{Source: netip.MustParseAddr("192.0.2.1"), Group: netip.AddrFrom4([4]byte{239, byte(n >> 16), byte(n >> 8), byte(n)})}
 }
 
-func from(ifindex int, host byte, bytes ...byte) flows.Datagram {
-	return flows.Datagram{From: flows.Host{Ifindex: ifindex, MAC: [6]byte{5: host}}, Bytes: bytes}
+func from(ifindex int, host byte) flows.Host {
+	return flows.Host{Ifindex: ifindex, MAC: [6]byte{5: host}}
 }
 
-func all(fib.Flow) bool { return true }
-
+// answered returns the flows that wait for no controller.
 func answered(table *flows.Table) map[fib.Flow][]string {
-	if a := table.Answers(); a != nil {
-		return a.Joined
+	all := map[fib.Flow][]string{}
+	for _, s := range table.Save() {
+		if nodes, is := table.Answer(s.Flow); is {
+			all[s.Flow] = nodes
+		}
 	}
-	return nil
+	return all
 }
 
 func TestNeitherAHostNorALANCanTakeAllTheRoom(t *testing.T) {
 	table, next := newTable(), 0
-	fill := func(d flows.Datagram) (started int) {
-		for ; table.Hold(flow(next), d) == fib.NoDrop; next++ {
+	fill := func(h flows.Host) (started int) {
+		for ; table.Start(flow(next), h); next++ {
 			started++
 		}
 		return started
@@ -44,51 +46,44 @@ func TestNeitherAHostNorALANCanTakeAllTheRoom(t *testing.T) {
 	expect.Named(t, "flows of a host", fill(from(1, 1)), flows.MaxOfHost)
 	expect.Named(t, "flows of its neighbor", fill(from(1, 2)), flows.MaxOfDevice-flows.MaxOfHost)
 	expect.Named(t, "flows of another LAN", fill(from(2, 1)), flows.Max-flows.MaxOfDevice)
-	expect.Named(t, "a further flow", table.Hold(flow(next), from(3, 1)), fib.DropTooManyFlows)
-	expect.Named(t, "a present flow", table.Hold(flow(0), from(1, 1)), fib.NoDrop)
+	expect.Named(t, "a further flow", table.Start(flow(next), from(3, 1)), false)
+	expect.Named(t, "a present flow", table.Start(flow(0), from(1, 1)), true)
 
-	table.Release(all)
-	table.Expire(time.Now().Add(flows.IdleTimeout), nil)
+	table.Expire(time.Now().Add(flows.IdleTimeout), nil, false)
 	expect.Named(t, "flows of the host, later", fill(from(1, 1)), flows.MaxOfHost)
 }
 
-func TestHeldBytesAreSharedToo(t *testing.T) {
-	table, megabyte := newTable(), make([]byte, 1<<20)
-	for range 2 {
-		held := 0
-		for table.Hold(flow(1), from(1, 1, megabyte...)) == fib.NoDrop {
-			held++
-		}
-		expect.Named(t, "megabytes", held, 8)
-		expect.Named(t, "the host", table.Hold(flow(2), from(1, 1, 0)), fib.DropFlowQueueFull)
-		expect.Named(t, "its neighbor", table.Hold(flow(3), from(1, 2, 0)), fib.NoDrop)
-		expect.Named(t, "released", len(table.Release(all)), held+1)
-	}
+func TestWithoutAControllerAFlowWaitsForNothing(t *testing.T) {
+	table := newTable()
+	table.Start(flow(1), from(1, 1))
+	expect.Named(t, "started", table.TakeChanges(), map[fib.Flow]bool{flow(1): true})
+	expect.Named(t, "answered", len(answered(table)), 1)
+	table.Start(flow(1), from(1, 1))
+	expect.Named(t, "a second datagram", len(table.TakeChanges()), 0)
+	table.Expire(time.Now().Add(flows.IdleTimeout), nil, false)
+	expect.Named(t, "ended", table.TakeChanges(), map[fib.Flow]bool{flow(1): false})
 }
 
 func TestAFlowWaitsForItsAnswerButNotForever(t *testing.T) {
 	table := newTable()
 	follower := table.Follow()
 	for n := range 3 {
-		table.Hold(flow(n), from(1, 1, 1))
+		table.Start(flow(n), from(1, 1))
 	}
-	table.Hold(flow(0), from(1, 1, 2))
 	_, started, err := follower.Next(t.Context())
 	expect.NoError(t, err)
 	expect.Named(t, "started and answered", []int{len(started), len(answered(table))}, []int{3, 0})
 
 	follower.Answer(map[fib.Flow][]string{flow(0): {"a"}, flow(9): {"b"}})
 	expect.Named(t, "answers", answered(table), map[fib.Flow][]string{flow(0): {"a"}})
-	expect.Named(t, "released", table.Release(func(f fib.Flow) bool { return f == flow(0) }), []flows.Datagram{from(1, 1, 1), from(1, 1, 2)})
 
-	expect.Named(t, "dropped after a second", table.Expire(time.Now().Add(time.Second), nil), 0)
-	table.Start(flow(3))
+	table.Expire(time.Now().Add(time.Second), nil, true)
+	table.Start(flow(3), from(1, 1))
 	expect.Named(t, "flows once the controller has stalled", len(answered(table)), 4)
 	expect.Named(t, "followed then", table.IsFollowed(), false)
-	expect.Named(t, "dropped without a tree", table.Expire(time.Now().Add(10*time.Second), nil), 2)
 
 	follower.Answer(nil)
-	table.Start(flow(4))
+	table.Start(flow(4), from(1, 1))
 	expect.Named(t, "flows once it answers again", len(answered(table)), 4)
 	follower.Close()
 	expect.Named(t, "flows without a controller", len(answered(table)), 5)
@@ -101,7 +96,7 @@ func TestASilentFlowEndsIfItCouldStartAgain(t *testing.T) {
 	now := time.Now()
 	wait := func() []fib.Flow {
 		now = now.Add(flows.IdleTimeout)
-		table.Expire(now, map[fib.Flow]bool{busy: true})
+		table.Expire(now, map[fib.Flow]bool{busy: true}, true)
 		return slices.SortedFunc(maps.Keys(answered(table)), func(a, b fib.Flow) int { return a.Group.Compare(b.Group) })
 	}
 	expect.Named(t, "without a controller", wait(), []fib.Flow{busy, quiet})
@@ -118,7 +113,7 @@ func TestASilentFlowEndsIfItCouldStartAgain(t *testing.T) {
 
 func TestOnlyTheNewestControllerIsHeeded(t *testing.T) {
 	table := newTable()
-	table.Start(flow(1))
+	table.Start(flow(1), from(1, 1))
 	first, second := table.Follow(), table.Follow()
 	second.Answer(map[fib.Flow][]string{flow(1): {"new"}})
 	first.Answer(map[fib.Flow][]string{flow(1): {"old"}})

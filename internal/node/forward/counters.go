@@ -106,9 +106,11 @@ func (e *Engine) Sent(port fib.Port) (netdev.Traffic, error) {
 // Entered returns the datagrams that entered a range's tree.
 func (e *Engine) Entered(r fib.Range) netdev.Traffic {
 	var entered netdev.Traffic
-	if t := e.currentView().trees.Get(r); t != nil {
+	e.mu.RLock()
+	if t := e.trees.Get(r); t != nil {
 		entered = t.entered.read()
 	}
+	e.mu.RUnlock()
 	if e.kernel != nil {
 		entered = entered.Plus(e.kernel.EnteredRange(r))
 	}
@@ -117,6 +119,3 @@ func (e *Engine) Entered(r fib.Range) netdev.Traffic {
 
 // PayloadMTU returns the largest datagram that fits a tree on today's links.
 func (e *Engine) PayloadMTU(t *fib.Tree) int { return e.currentView().payloadMTU(t.Copies) }
-
-// CountDrops counts packets that were dropped outside the Engine.
-func (e *Engine) CountDrops(reason fib.Drop, n int) { e.counters.drops[reason].Add(uint64(n)) }

@@ -33,6 +33,7 @@ type Engine struct {
 	stopHeartbeat func()
 
 	loops      *netdev.LoopGuard
+	waiting    *waitQueue
 	counters   counters
 	meter      meter
 	repairs    activeRepairs
@@ -53,15 +54,14 @@ type Engine struct {
 	queues        map[uint8]*missQueue
 	filters       groupFilters
 
-	// injecting guards the worker that sends probes and held packets.
-	injecting sync.Mutex
-	injector  *worker
-
 	// mu is read-held while a batch of packets is being forwarded. Once a writer has held it, no
 	// packet is still being forwarded by an earlier view.
 	mu      sync.RWMutex
 	view    *view
 	members fib.FlowTable[[]fib.Port]
+	trees   fib.RangeTable[*tree]
+	// injector sends probes and waiting datagrams, under the write lock.
+	injector *worker
 }
 
 // Start opens the datapath. The Engine touches no device until Install names one.
@@ -77,7 +77,8 @@ func Start(datapath Datapath, size netdev.Size, keepFor time.Duration, log hclog
 
 func newEngine(log hclog.Logger, openSender openSenderFunc) *Engine {
 	e := &Engine{
-		log: log, openSender: openSender, loops: new(netdev.LoopGuard), view: &view{}, members: fib.FlowTable[[]fib.Port]{},
+		log: log, openSender: openSender, loops: new(netdev.LoopGuard), waiting: newWaitQueue(),
+		view: &view{}, members: fib.FlowTable[[]fib.Port]{},
 		icmpLimit: rate.NewLimiter(100, 10), logLimits: map[fib.Drop]*rate.Limiter{},
 		customerPorts: map[string]fib.Port{}, queues: map[uint8]*missQueue{}, filters: groupFilters{},
 	}
@@ -154,7 +155,7 @@ func (e *Engine) Datapath() (Datapath, string) {
 func (e *Engine) Detach() {
 	e.control.Lock()
 	defer e.control.Unlock()
-	e.swap(&view{})
+	e.swap(&view{}, nil)
 	if e.hooks != nil {
 		e.hooks.release(e.view)
 	}

@@ -77,7 +77,7 @@ func (w *worker) dropLooped(d packet.Datagram, from, cause string) {
 // admit returns the tree that a datagram enters, or counts why there is none.
 func (w *worker) admit(d packet.Datagram, in *activeInterface) *tree {
 	flow := d.Flow()
-	t, ok := w.view.trees.Match(flow)
+	t, ok := w.e.trees.Match(flow)
 	switch {
 	case !in.Boundary.Send.Allows(flow):
 		w.drop(fib.DropBoundary)
@@ -129,7 +129,7 @@ func (w *worker) enter(d packet.Datagram, from origin) {
 func (w *worker) enterTree(d packet.Datagram, from origin) {
 	t := from.tree
 	if t.isDynamicRange() {
-		w.holdForTree(d, from)
+		w.waitForTree(d, from)
 		return
 	}
 	w.e.loops.Record(netdev.SightingOf(d, d.Flow(), netdev.FromCustomer(from.in.Index, from.sender), w.now))

@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
@@ -40,12 +39,12 @@ func (e *Engine) Install(s State) (unattached map[string]error, err error) {
 		e.kernel.SetCacheSize(s.CacheSize)
 		errs = append(errs, e.kernel.SetCustomerRules(next.customerRules()), e.written.copyPorts(e.kernel, next, true))
 	}
-	e.swap(next)
+	e.swap(next, s.Trees)
 	if e.kernel != nil {
 		errs = append(errs, e.written.copyClaim(e.kernel, claim))
 		e.kernel.SetFlood(next.flood)
 		e.installForwarders(s.Schemes)
-		errs = append(errs, e.written.copyTrees(e.kernel, next))
+		errs = append(errs, e.written.copyTrees(e.kernel, s.Trees))
 	}
 	if !slices.Equal(old.flood, next.flood) || !maps.Equal(old.customers, next.customers) {
 		for group := range e.filters {
@@ -96,24 +95,24 @@ func sameClaim(a, b netdev.Claim) bool {
 
 // swap replaces the view. It waits for the batches being forwarded, so that none of them can
 // offer the kernel an outdated decision afterwards.
-func (e *Engine) swap(next *view) {
-	e.injecting.Lock()
-	defer e.injecting.Unlock()
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.sendQueue != nil {
-		e.sendQueue.drain()
-	}
-	for t, was := range e.view.schemes {
-		if e.kernel != nil && was != nil && was != next.schemes[t] {
-			e.kernel.Forget(uint8(t))
+func (e *Engine) swap(next *view, trees Trees) {
+	e.exclusively(func(w *worker) {
+		for t, was := range e.view.schemes {
+			if e.kernel != nil && was != nil && was != next.schemes[t] {
+				e.kernel.Forget(uint8(t))
+			}
 		}
-	}
-	// Under the lock, so that no later datagram of a new flow overtakes those that waited.
-	if e.view = next; next.newFlows != nil {
-		w := e.injector
-		w.view, w.now = next, time.Now()
-		w.releaseNewFlows(next.newFlows)
-		w.flush()
+		e.view, w.view = next, next
+		w.changeTrees(trees)
+	})
+}
+
+// Link has the verifier check kernel forwarders, so that Install need not wait for that. Any goroutine may call it.
+func (e *Engine) Link(forwarders []*netdev.Forwarder) {
+	if e.kernel != nil {
+		e.kernel.Link(forwarders)
 	}
 }
+
+// IsLinked reports whether Install can take a kernel forwarder at once.
+func (e *Engine) IsLinked(f *netdev.Forwarder) bool { return e.kernel == nil || e.kernel.IsLinked(f) }

@@ -40,18 +40,19 @@ func TestAWriteThatTheKernelRefusedIsMadeAgain(t *testing.T) {
 	for _, step := range []struct {
 		name    string
 		view    *view
+		trees   Trees
 		claim   netdev.Claim
 		refusal error
 		writes  []string
 	}{
-		{"refused", full, claimOf(s), refused, []string{"port", "claim", "tree"}},
-		{"retried", full, claimOf(s), nil, []string{"port", "claim", "tree"}},
-		{"unchanged", full, claimOf(s), nil, nil},
-		{"removal refused", empty, netdev.Claim{}, refused, []string{"claim", "no tree", "port"}},
-		{"reverted", full, claimOf(s), nil, []string{"claim", "tree"}},
+		{"refused", full, s.Trees, claimOf(s), refused, []string{"port", "claim", "tree"}},
+		{"retried", full, nil, claimOf(s), nil, []string{"port", "claim", "tree"}},
+		{"unchanged", full, nil, claimOf(s), nil, nil},
+		{"removal refused", empty, Trees{fib.Flow{Group: testFlow.Group}.Range(): nil}, netdev.Claim{}, refused, []string{"claim", "no tree", "port"}},
+		{"reverted", full, s.Trees, claimOf(s), nil, []string{"claim", "tree"}},
 	} {
 		k := &refusingTables{refusal: step.refusal}
-		err := errors.Join(r.copyPorts(k, step.view, true), r.copyClaim(k, step.claim), r.copyTrees(k, step.view), r.copyPorts(k, step.view, false))
+		err := errors.Join(r.copyPorts(k, step.view, true), r.copyClaim(k, step.claim), r.copyTrees(k, step.trees), r.copyPorts(k, step.view, false))
 		expect.Named(t, step.name+": failed", err != nil, step.refusal != nil)
 		expect.Named(t, step.name, k.writes, step.writes)
 	}

@@ -5,6 +5,7 @@ package forward
 import (
 	"cmp"
 	"errors"
+	"maps"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
@@ -24,7 +25,8 @@ type kernelTables interface {
 type kernelRecord struct {
 	claim *netdev.Claim // nil if unknown
 	ports []netdev.Adjacency
-	trees map[fib.Range]*tree
+	// unwritten are the changes of trees that the kernel has refused.
+	unwritten Trees
 }
 
 func (r *kernelRecord) copyClaim(k kernelTables, c netdev.Claim) error {
@@ -61,35 +63,27 @@ func (r *kernelRecord) copyPorts(k kernelTables, next *view, inUse bool) (err er
 
 // copyTrees adds before it deletes, so that a stream which moves from one
 // range to another always has a tree. It returns the first error.
-func (r *kernelRecord) copyTrees(k kernelTables, next *view) (err error) {
-	if r.trees == nil {
-		r.trees = map[fib.Range]*tree{}
+func (r *kernelRecord) copyTrees(k kernelTables, changes Trees) (err error) {
+	if len(r.unwritten) > 0 {
+		maps.Copy(r.unwritten, changes)
+		changes = r.unwritten
 	}
-	for key, t := range next.trees.All() {
-		if t == r.trees[key] {
-			continue
+	r.unwritten = Trees{}
+	for key, t := range changes {
+		var failed error
+		if t == DynamicRange {
+			failed = k.PuntRange(key)
+		} else if t != nil {
+			failed = k.SetRange(key, t.Copies)
 		}
-		if failed := writeTree(k, key, t); failed != nil {
-			err = cmp.Or(err, failed)
-		} else {
-			r.trees[key] = t
+		if failed != nil {
+			r.unwritten[key], err = t, cmp.Or(err, failed)
 		}
 	}
-	if err == nil && len(r.trees) == next.trees.Len() {
-		return nil // none was removed
-	}
-	for key := range r.trees {
-		if next.trees.Get(key) == nil {
+	for key, t := range changes {
+		if t == nil {
 			k.DeleteRange(key)
-			delete(r.trees, key)
 		}
 	}
 	return err
-}
-
-func writeTree(k kernelTables, key fib.Range, t *tree) error {
-	if t.isDynamicRange() {
-		return k.PuntRange(key)
-	}
-	return k.SetRange(key, t.Copies)
 }

@@ -3,21 +3,16 @@
 package forward
 
 import (
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/shares"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
-)
-
-const (
-	// maxHeldBytes bounds the datagrams that wait for elections on one LAN.
-	maxHeldBytes = 4 << 20
-	// maxReleaseRounds is how often a release empties the held packets before it lets new ones overtake.
-	maxReleaseRounds = 8
 )
 
 // A LAN enforces the elections of one customer interface, on both datapaths. It
@@ -30,40 +25,39 @@ type LAN struct {
 	hasNews chan struct{}
 	reach   func(fib.Flow) lan.Reach
 
-	// writing is held while the kernel's copy of the LAN is written, and guards these two.
-	writing  sync.Mutex
+	mu    sync.Mutex
+	flows map[lan.Key]*lanFlow
+	room  *shares.Pool[flowSender, lan.Key]
+	news  []lan.Key
+	// deferred are the flows that Flush is to start forwarding, because they have datagrams waiting.
+	deferred map[lan.Key]bool
+	// These two are as the kernel has them.
 	mac      netdev.MAC
-	egresses map[lan.Key]uint64 // of each flow that the kernel has
-
-	mu        sync.Mutex
-	flows     map[lan.Key]*lanFlow
-	news      []lan.Key
-	heldBytes int
-	shares    map[lanSender]*lanShare
+	egresses map[lan.Key]uint64
 }
 
 type lanFlow struct {
-	share   *lanShare
+	sender  flowSender
 	verdict lan.Verdict
 	packets uint64
-	held    []heldDatagram
+	waits bool // some of its datagrams do
 
 	peerPackets uint64
-}
-
-type heldDatagram struct {
-	packet.Datagram
-	sender netdev.MAC // of an inbound one
 }
 
 // NewLAN returns a LAN that holds every flow.
 func (e *Engine) NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *LAN {
 	l := &LAN{
 		e: e, ifindex: ifindex, reach: reach, hasNews: make(chan struct{}, 1),
-		flows: map[lan.Key]*lanFlow{}, shares: map[lanSender]*lanShare{}, egresses: map[lan.Key]uint64{},
+		flows: map[lan.Key]*lanFlow{}, room: newLANRoom(), deferred: map[lan.Key]bool{}, egresses: map[lan.Key]uint64{},
 	}
 	l.SetPeers(nil, true)
 	return l
+}
+
+// newLANRoom counts each sender's flows as a group, so that one gets three quarters at most.
+func newLANRoom() *shares.Pool[flowSender, lan.Key] {
+	return shares.NewPool[flowSender, lan.Key](lan.MaxFlows)
 }
 
 // Close forwards what is held, if the interface is still installed, and ends the elections.
@@ -103,38 +97,37 @@ func (l *LAN) admits(direction lan.Direction, d packet.Datagram, sender netdev.M
 		l.e.counters.drops[fib.DropLANStandby].Add(1)
 	case direction == lan.In && l.fromPeer(sender): // found since the frame was first checked
 		l.e.counters.drops[fib.DropFromLANPeer].Add(1)
-	case !l.hasRoom(l.shares[senderOf(key, sender)], f == nil, len(d)):
+	case !l.hold(key, f, d, sender):
 		l.e.counters.drops[fib.DropLANElectionFull].Add(1)
-	default:
-		l.hold(key, heldDatagram{slices.Clone(d), sender})
 	}
 	return false
 }
 
-func (l *LAN) hold(key lan.Key, d heldDatagram) {
-	f := l.flows[key]
+// hold has a datagram wait for its flow's election, and reports whether there was room. f is nil for a new flow.
+func (l *LAN) hold(key lan.Key, f *lanFlow, d packet.Datagram, from netdev.MAC) bool {
 	if f == nil {
-		f, l.news = l.addFlow(key, senderOf(key, d.sender)), append(l.news, key)
+		f = &lanFlow{sender: l.waitKey(key).sender(from)}
+		if !l.room.Take(f.sender, key, 1) {
+			return false
+		}
+		l.flows[key], l.news = f, append(l.news, key)
 		select {
 		case l.hasNews <- struct{}{}:
 		default:
 		}
 	}
-	f.held = append(f.held, d)
-	l.countHeld(f, len(d.Datagram))
+	f.waits = true
+	return l.e.waiting.add(l.waitKey(key), d, from, false)
 }
 
-// takeHeld removes and returns those of a flow's held datagrams that match. The caller holds mu.
-func (l *LAN) takeHeld(f *lanFlow, matches func(heldDatagram) bool) (taken []heldDatagram) {
-	f.held = slices.DeleteFunc(f.held, func(d heldDatagram) bool {
-		if !matches(d) {
-			return false
-		}
-		taken = append(taken, d)
-		l.countHeld(f, -len(d.Datagram))
-		return true
-	})
-	return taken
+func (l *LAN) waitKey(key lan.Key) waitKey { return waitKey{key, l.ifindex} }
+
+func (l *LAN) remove(key lan.Key) {
+	if f := l.flows[key]; f != nil && f.sender != (flowSender{}) {
+		l.room.Give(f.sender, key, 1)
+	}
+	delete(l.flows, key)
+	delete(l.deferred, key)
 }
 
 // HasNewFlows implements lan.Datapath.
@@ -156,6 +149,8 @@ func (l *LAN) SetPeers(peers []netdev.MAC, elections bool) {
 	} else {
 		l.endElections()
 	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.writePeers()
 }
 
@@ -168,59 +163,79 @@ func (l *LAN) dropHeldFromPeers() {
 		if f == nil || key.Direction != lan.In || f.verdict != lan.Hold {
 			return false
 		}
-		dropped := l.takeHeld(f, func(d heldDatagram) bool { return l.fromPeer(d.sender) })
-		l.e.counters.drops[fib.DropFromLANPeer].Add(uint64(len(dropped)))
-		if len(f.held) == 0 {
-			l.removeFlow(key)
+		dropped, left := l.e.waiting.take(l.waitKey(key), l.fromPeer)
+		if l.e.counters.drops[fib.DropFromLANPeer].Add(uint64(len(dropped))); left == 0 {
+			l.remove(key)
 		}
-		return len(f.held) == 0
+		return left == 0
 	})
 }
 
 func (l *LAN) endElections() {
-	l.mu.Lock()
-	flows := l.flows
-	l.flows, l.news, l.heldBytes = map[lan.Key]*lanFlow{}, nil, 0
-	clear(l.shares)
-	l.peers.Store(nil)
-	l.mu.Unlock()
-	for key, f := range flows {
-		l.release(key, f.held)
-		l.writeFlow(key)
-	}
+	l.e.exclusively(func(w *worker) {
+		l.mu.Lock()
+		keys := slices.Collect(maps.Keys(l.flows))
+		l.flows, l.room, l.news = map[lan.Key]*lanFlow{}, newLANRoom(), nil
+		clear(l.deferred)
+		l.peers.Store(nil)
+		l.mu.Unlock()
+		l.release(w, keys)
+	})
 }
 
 // SetVerdict implements lan.Datapath.
 func (l *LAN) SetVerdict(key lan.Key, verdict lan.Verdict) {
-	// The verdict changes only once nothing is held, so that the flow stays in order.
-	for round, done := 1, false; !done; round++ {
-		var held []heldDatagram
-		held, done = l.trySetVerdict(key, verdict, round == maxReleaseRounds)
-		if verdict == lan.Forward {
-			l.release(key, held)
-		} else {
-			l.e.counters.drops[fib.DropLANStandby].Add(uint64(len(held)))
-		}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	f := l.flows[key]
+	switch {
+	case f == nil:
+		f = new(lanFlow) // a flow that was idle returns, and takes no room of a sender's
+		l.flows[key] = f
+	case f.waits && verdict == lan.Forward:
+		l.deferred[key] = true
+		return
+	case f.waits:
+		l.e.discard(l.waitKey(key), fib.DropLANStandby)
+		delete(l.deferred, key)
+	}
+	if f.verdict, f.waits = verdict, false; verdict == lan.Hold {
+		l.remove(key)
 	}
 	l.writeFlow(key)
 }
 
-// trySetVerdict takes a flow's held datagrams, and sets the verdict if there were none or if forced to.
-func (l *LAN) trySetVerdict(key lan.Key, verdict lan.Verdict, force bool) (held []heldDatagram, done bool) {
+// Flush implements lan.Datapath.
+func (l *LAN) Flush() {
+	l.mu.Lock()
+	keys := slices.Collect(maps.Keys(l.deferred))
+	l.mu.Unlock()
+	// A few at a time, since no other packet is forwarded meanwhile.
+	for some := range slices.Chunk(keys, 64) {
+		l.e.exclusively(func(w *worker) {
+			l.mu.Lock()
+			for _, key := range some {
+				f := l.flows[key]
+				f.verdict, f.waits = lan.Forward, false
+				delete(l.deferred, key)
+			}
+			l.mu.Unlock()
+			l.release(w, some)
+		})
+	}
+}
+
+// release sends what has waited, and only then lets the kernel forward these flows.
+func (l *LAN) release(w *worker, keys []lan.Key) {
+	for _, key := range keys {
+		w.release(l.waitKey(key))
+	}
+	w.out.flush(true)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	f := l.flows[key]
-	if f == nil {
-		f = l.addFlow(key, lanSender{})
+	for _, key := range keys {
+		l.writeFlow(key)
 	}
-	held = l.takeHeld(f, func(heldDatagram) bool { return true })
-	if len(held) > 0 && verdict == lan.Forward && !force {
-		return held, false
-	}
-	if f.verdict, f.held = verdict, nil; verdict == lan.Hold {
-		l.removeFlow(key)
-	}
-	return held, true
 }
 
 // Packets implements lan.Datapath.
@@ -241,26 +256,4 @@ func (l *LAN) Follows(flow fib.Flow) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.flows[lan.Key{Flow: flow, Direction: lan.In}] != nil
-}
-
-// release forwards datagrams that were held.
-func (l *LAN) release(key lan.Key, held []heldDatagram) {
-	if len(held) == 0 {
-		return
-	}
-	l.e.inject(func(w *worker) {
-		in := w.view.interfaces[l.ifindex]
-		for _, d := range held {
-			switch {
-			case in == nil || !in.Customer:
-				w.drop(fib.DropLinkDown)
-			case key.Direction == lan.Out:
-				w.send(fib.Copy{Port: in.port}, &packetParts{payload: payload{bytes: d.Datagram}})
-			default:
-				if t := w.admit(d.Datagram, in); t != nil {
-					w.enterTree(d.Datagram, origin{in, d.sender, t})
-				}
-			}
-		}
-	})
 }

@@ -3,14 +3,12 @@
 package forward
 
 import (
-	"maps"
-	"slices"
-
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
 )
 
-// These methods copy a LAN's present state to the kernel datapath, if there is one.
+// These methods copy a LAN's present state to the kernel datapath, if there is one. The callers of
+// the unexported ones hold LAN.mu.
 
 func (l *LAN) kernelFlow(key lan.Key) netdev.LANFlow {
 	return netdev.LANFlow{Ifindex: l.ifindex, Flow: key.Flow, Outbound: key.Direction == lan.Out}
@@ -22,8 +20,8 @@ func (l *LAN) Update(mac netdev.MAC) {
 	if l.e.stopHeartbeat == nil {
 		return
 	}
-	var changed []lan.Key
-	l.writing.Lock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if mac != l.mac {
 		if err := l.e.kernel.SetSpeaker(l.ifindex, mac); err != nil {
 			l.e.log.Error("the kernel will not handle a LAN's hellos during a restart", "error", err)
@@ -32,12 +30,8 @@ func (l *LAN) Update(mac netdev.MAC) {
 	}
 	for key, written := range l.egresses {
 		if written != l.egressesOf(key) {
-			changed = append(changed, key)
+			l.writeFlow(key)
 		}
-	}
-	l.writing.Unlock()
-	for _, key := range changed {
-		l.writeFlow(key)
 	}
 }
 
@@ -49,8 +43,6 @@ func (l *LAN) egressesOf(key lan.Key) uint64 {
 }
 
 func (l *LAN) writePeers() {
-	l.writing.Lock()
-	defer l.writing.Unlock()
 	if k, peers := l.e.kernel, l.peers.Load(); k == nil {
 		return
 	} else if peers == nil {
@@ -65,32 +57,21 @@ func (l *LAN) writeFlow(key lan.Key) {
 	if k == nil {
 		return
 	}
-	l.writing.Lock()
-	defer l.writing.Unlock()
-	if verdict := l.verdict(key); verdict == lan.Hold {
+	if f := l.flows[key]; f == nil || f.verdict == lan.Hold {
 		delete(l.egresses, key)
 		k.DeleteLANFlow(l.kernelFlow(key))
 	} else {
 		l.egresses[key] = l.egressesOf(key)
-		k.SetLANFlow(l.kernelFlow(key), verdict == lan.Forward, l.egresses[key])
+		k.SetLANFlow(l.kernelFlow(key), f.verdict == lan.Forward, l.egresses[key])
 	}
 }
 
-func (l *LAN) verdict(key lan.Key) lan.Verdict {
+// Restore undoes what the datapath has changed while the node was stalled.
+func (l *LAN) Restore() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if f := l.flows[key]; f != nil {
-		return f.verdict
-	}
-	return lan.Hold
-}
-
-func (l *LAN) writeAll() {
 	l.writePeers()
-	l.writing.Lock()
-	keys := slices.Collect(maps.Keys(l.egresses))
-	l.writing.Unlock()
-	for _, key := range keys {
+	for key := range l.egresses {
 		l.writeFlow(key)
 	}
 }

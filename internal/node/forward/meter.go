@@ -105,12 +105,12 @@ func (m *meter) sweep(now time.Time) (started, ended []netdev.FlowEnd) {
 }
 
 // SweepFlows brings the rates of Flows up to date, and returns the flows that have started or
-// ended since its last call. Call it once a second.
-func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, err error) {
+// ended since its last call, and how many there are.
+func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, count int, err error) {
 	e.meter.reading.Lock()
 	defer e.meter.reading.Unlock()
 	if err := e.meter.readKernel(e.kernel); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	started, ended := e.meter.sweep(now)
 	if e.kernel != nil {
@@ -118,7 +118,9 @@ func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, err error)
 			e.kernel.ForgetFlow(end)
 		}
 	}
-	return append(started, ended...), nil
+	e.meter.mu.Lock()
+	defer e.meter.mu.Unlock()
+	return append(started, ended...), len(e.meter.flows), nil
 }
 
 // Flows returns the flows that have lately entered or left a tree here.

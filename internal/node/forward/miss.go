@@ -3,9 +3,12 @@
 package forward
 
 import (
+	"hash/maphash"
 	"iter"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"time"
 )
 
 const (
@@ -25,6 +28,8 @@ type missQueue struct {
 	mu      sync.Mutex
 	waiting []*packetList // oldest first, and none empty
 	spare   []*packetList
+	// These count the packets that have entered the queue, and those that have since been sent or dropped.
+	pushed, done atomic.Uint64
 }
 
 // push copies packets that ParseMRH accepts. It returns how many it had no room
@@ -44,6 +49,7 @@ func (q *missQueue) push(packets [][]byte) (refused, waiting int) {
 			return len(packets) - i, len(q.waiting)
 		}
 		l.add(ip)
+		q.pushed.Add(1)
 	}
 	return 0, len(q.waiting)
 }
@@ -86,6 +92,27 @@ func (q *missQueue) exchange(done *packetList) (oldest *packetList) {
 	return oldest
 }
 
+// maxFollowTime bounds how long a header's packets follow its first ones through the queue, since a
+// fast stream might never let that run empty.
+const maxFollowTime = 200 * time.Millisecond
+
+// recentMisses remembers the headers that one reader has lately queued, so that their next packets do not
+// overtake. A header may displace another, which then only loses that protection.
+type recentMisses [4096]recentMiss
+
+type recentMiss struct {
+	hash     uint64
+	position uint64 // of its last packet among those pushed, counting from 1
+	until    time.Time
+}
+
+var missSeed = maphash.MakeSeed()
+
+func (r *recentMisses) slot(header []byte) (*recentMiss, uint64) {
+	hash := maphash.Bytes(missSeed, header)
+	return &r[hash%uint64(len(r))], hash
+}
+
 // startQueues gives each routing type a queue and its goroutine.
 func (e *Engine) startQueues(schemes []*Scheme) error {
 	for _, s := range schemes {
@@ -98,10 +125,10 @@ func (e *Engine) startQueues(schemes []*Scheme) error {
 		}
 		q := &missQueue{wake: make(chan struct{}, 1)}
 		e.queues[s.RoutingType] = q
-		r := &resolver{worker: w, routingType: s.RoutingType, asked: map[string]int{}}
+		r := &resolver{worker: w, queue: q, routingType: s.RoutingType, asked: map[string]int{}}
 		e.workers.Go(func() {
 			defer r.close()
-			r.serve(q)
+			r.serve()
 		})
 	}
 	return nil

@@ -70,7 +70,7 @@ func (e *Engine) NewProbes() <-chan struct{} { return e.probes.newRuns }
 
 // SendProbe sends one probe down a tree, with the tree's own headers and the flow's label.
 func (e *Engine) SendProbe(t *fib.Tree, flow fib.Flow, id uint64) {
-	e.inject(func(w *worker) { w.sendProbe(t, flow, id) })
+	e.exclusively(func(w *worker) { w.sendProbe(t, flow, id) })
 }
 
 func (w *worker) sendProbe(t *fib.Tree, flow fib.Flow, id uint64) {

@@ -5,7 +5,6 @@ package forward
 import (
 	"bytes"
 	"errors"
-	"sync"
 	"sync/atomic"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -19,15 +18,12 @@ type Repairs map[fib.Port]fib.Copy
 
 // activeRepairs is apart from the view, so that a switch never waits for an Install.
 type activeRepairs struct {
-	mu      sync.Mutex              // is held to change now
 	now     atomic.Pointer[Repairs] // nil if there are none
 	packets [sdk.MaxLinkNumber + 1]atomic.Uint64
 }
 
-// SetRepairs names all the links whose copies take a backup path. The Engine keeps next.
+// SetRepairs names all the links whose copies take a backup path. The Engine keeps next. Calls must not overlap.
 func (e *Engine) SetRepairs(next Repairs) (err error) {
-	e.repairs.mu.Lock()
-	defer e.repairs.mu.Unlock()
 	var old Repairs
 	if was := e.repairs.now.Load(); was != nil {
 		old = *was

@@ -18,6 +18,7 @@ const overlapFrom = 64
 // A resolver asks one scheme's plugin about the packets in its missQueue, and forwards them.
 type resolver struct {
 	*worker
+	queue       *missQueue
 	routingType uint8
 	asked       map[string]int // positions in a request's headers; kept for its memory
 	sincePause  int            // headers asked about since the last pause
@@ -26,6 +27,7 @@ type resolver struct {
 // A request is packets that wait for one plugin call.
 type request struct {
 	memory  *packetList
+	loaded  int // packets, until they count as done
 	packets []miss
 	headers [][]byte // each once
 	scheme  *scheme
@@ -38,12 +40,12 @@ type request struct {
 type miss struct {
 	packet.MRH
 	headerIndex int // the position in headers
-	repeat      bool
 }
 
 // serve empties the queue. The plugin decides on one request while the packets of the one
 // before are sent.
-func (r *resolver) serve(q *missQueue) {
+func (r *resolver) serve() {
+	q := r.queue
 	next, previous := new(request), new(request)
 	for {
 		select {
@@ -74,6 +76,7 @@ func (b *request) load(q *missQueue) bool {
 		m, _ := packet.ParseMRH(ip)
 		b.packets = append(b.packets, miss{MRH: m})
 	}
+	b.loaded = len(b.packets)
 	return true
 }
 
@@ -96,11 +99,14 @@ func (r *resolver) ask(b *request) {
 	b.headers = b.headers[:0]
 	unknown := b.packets[:0]
 	for i, m := range b.packets {
-		if r.forwardCached(&m.MRH, r.entries[i]) {
+		if d, cached := r.entries[i].Decision(r.copies); cached {
+			r.copies = d.Copies
+			r.replicate(&m.MRH, d)
 			continue
 		}
 		key := unsafe.String(&m.Header[0], len(m.Header)) // the bytes outlast their use as a key
-		if m.headerIndex, m.repeat = r.asked[key]; !m.repeat {
+		var repeat bool
+		if m.headerIndex, repeat = r.asked[key]; !repeat {
 			m.headerIndex = len(b.headers)
 			r.asked[key], b.headers = m.headerIndex, append(b.headers, m.Header)
 		}
@@ -121,7 +127,8 @@ func (r *resolver) finish(b *request) {
 			r.ask(b)
 		}
 	}
-	b.scheme, b.decisions = nil, nil // or an idle request would keep an outdated cache alive
+	r.queue.done.Add(uint64(b.loaded))
+	b.loaded, b.scheme, b.decisions = 0, nil, nil // or an idle request would keep an outdated cache alive
 }
 
 // yieldToCachedPackets pauses for up to 50 ms after every missBatch headers while a reader is
@@ -153,9 +160,6 @@ func (r *resolver) forwardAnswered(b *request) bool {
 	b.scheme.cache.PutAll(b.headers, b.decisions)
 	for i := range b.packets {
 		m := &b.packets[i]
-		if m.repeat {
-			r.offer(&m.MRH, b.decisions[m.headerIndex])
-		}
 		r.replicate(&m.MRH, b.decisions[m.headerIndex])
 	}
 	b.packets = b.packets[:0]

@@ -24,7 +24,9 @@ func TestPacketsThatComeDuringACallCostNoSecondOne(t *testing.T) {
 	q.push([][]byte{ip})
 	q.waiting = append(q.waiting, &packetList{slices.Clone(ip), []int{len(ip)}})
 
-	n.workers.Go(func() { (&resolver{worker: n.reader, routingType: testType, asked: map[string]int{}}).serve(q) })
+	n.workers.Go(func() {
+		(&resolver{worker: n.reader, queue: q, routingType: testType, asked: map[string]int{}}).serve()
+	})
 	expect.Eventually(t, "both copies are sent", func() bool { return len(n.sentOn(coreDevice)) >= 2 })
 	n.stop()
 	n.workers.Wait()

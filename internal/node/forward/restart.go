@@ -56,7 +56,7 @@ func (e *Engine) startHeartbeat(keepFor time.Duration) {
 			e.mu.RUnlock()
 			for _, in := range interfaces {
 				if in.LAN != nil {
-					in.LAN.writeAll()
+					in.LAN.Restore()
 				}
 			}
 		}

@@ -4,7 +4,6 @@ package forward
 
 import (
 	"context"
-	"iter"
 	"math"
 	"net/netip"
 	"slices"
@@ -25,8 +24,8 @@ type State struct {
 	Ports          map[fib.Port]netdev.Adjacency
 	// Schemes keep their cached decisions for as long as their pointers stay.
 	Schemes []*Scheme
-	// Trees yields each range once. A nil tree marks a dynamic range, whose datagrams wait in NewFlows.
-	Trees    iter.Seq2[fib.Range, *fib.Tree]
+	// Trees has only those that change. NewFlows is told of each flow of a dynamic range.
+	Trees    Trees
 	NewFlows *flows.Table
 	// CacheSize bounds the kernel's decisions, and each new scheme's in user space.
 	CacheSize int
@@ -67,7 +66,6 @@ type view struct {
 	customers  map[string]fib.Port
 	flood      []fib.Port
 	byPort     map[fib.Port]*activeInterface // the customer ones
-	trees      fib.RangeTable[*tree]
 	newFlows   *flows.Table
 }
 
@@ -81,13 +79,6 @@ type scheme struct {
 	cache *fib.Cache
 	queue *missQueue
 }
-
-type tree struct {
-	*fib.Tree
-	entered *traffic // follows the range from one tree to the next
-}
-
-func (t *tree) isDynamicRange() bool { return t.Tree == nil }
 
 var unusedPort = netdev.Adjacency{Drop: fib.DropLinkDown}
 
@@ -115,32 +106,7 @@ func (e *Engine) newView(s State, claim netdev.Claim, old *view) *view {
 			v.schemes[t] = &scheme{sc, fib.NewCache(s.CacheSize), e.queues[t]}
 		}
 	}
-	if s.Trees != nil {
-		v.setTrees(s.Trees, old)
-	}
 	return v
-}
-
-// setTrees starts from a copy of the old trees, since most changes concern few.
-func (v *view) setTrees(trees iter.Seq2[fib.Range, *fib.Tree], old *view) {
-	v.trees = old.trees.Clone()
-	wanted := 0
-	for r, t := range trees {
-		switch was := old.trees.Get(r); {
-		case was == nil:
-			v.trees.Set(r, &tree{t, new(traffic)})
-		case was.Tree != t:
-			v.trees.Set(r, &tree{t, was.entered})
-		}
-		wanted++
-	}
-	if v.trees.Len() > wanted {
-		all := v.trees
-		v.trees = fib.RangeTable[*tree]{}
-		for r := range trees {
-			v.trees.Set(r, all.Get(r))
-		}
-	}
 }
 
 // customerRules returns the rules of the customer interfaces, for the kernel.

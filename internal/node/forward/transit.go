@@ -106,10 +106,19 @@ func (w *worker) endBurst() {
 	c.schemes[t.routingType].packets.Add(uint64(t.arrived))
 	s, misses := w.view.schemes[t.routingType], t.whole[:0]
 	w.entries = s.cache.GetAll(t.headers, w.entries)
+	pushed, done := s.queue.pushed.Load(), s.queue.done.Load()
 	for i, entry := range w.entries {
-		if !w.forwardCached(&t.packets[i], entry) {
-			misses = append(misses, t.whole[i])
+		m := &t.packets[i]
+		d, cached := entry.Decision(w.copies)
+		if cached {
+			w.copies = d.Copies
 		}
+		if (!cached || done < pushed) && w.mustQueue(m.Header, cached, done, pushed+uint64(len(misses))+1) {
+			misses = append(misses, t.whole[i])
+			continue
+		}
+		w.offer(m, d)
+		w.replicate(m, d)
 	}
 	hits := len(t.packets) - len(misses)
 	c.hits.Add(uint64(hits))
@@ -124,19 +133,25 @@ func (w *worker) endBurst() {
 	t.segments = t.segments[:0]
 }
 
-// forwardCached forwards a packet by its cache entry. It returns false on a miss.
-func (w *worker) forwardCached(m *packet.MRH, entry fib.Entry) bool {
-	d, ok := entry.Decision(w.copies)
-	if ok {
-		w.copies = d.Copies
-		w.offer(m, d)
-		w.replicate(m, d)
+// mustQueue reports whether a packet goes to the miss queue, and if so notes its position there.
+func (w *worker) mustQueue(header []byte, cached bool, done, position uint64) bool {
+	if w.misses == nil {
+		w.misses = new(recentMisses)
 	}
-	return ok
+	last, hash := w.misses.slot(header)
+	switch {
+	case !cached:
+		*last = recentMiss{hash, position, w.now.Add(maxFollowTime)}
+	case last.hash == hash && last.position > done && w.now.Before(last.until):
+		last.position = position
+	default:
+		return false
+	}
+	return true
 }
 
-// offer passes the kernel the decision for a header that has come twice. A header that comes
-// only once thus never takes up a kernel entry.
+// offer passes the kernel the decision for a header that has come again, once none of its packets waits
+// for the plugin. A header that comes only once thus never takes up a kernel entry.
 func (w *worker) offer(m *packet.MRH, d fib.Decision) {
 	switch {
 	case w.e.kernel == nil || m.Header[0] == packet.ProtoNone:

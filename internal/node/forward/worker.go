@@ -32,6 +32,7 @@ type worker struct {
 	copies            []fib.Copy
 	entries           []fib.Entry
 	burst             burst
+	misses            *recentMisses
 	unwrapped         [][]byte
 	// resolverBehind is set if this batch found many packets waiting for a plugin.
 	resolverBehind bool
@@ -67,13 +68,21 @@ func (w *worker) flush() {
 	w.view = nil
 }
 
-// inject runs one batch that does not come from a socket.
-func (e *Engine) inject(batch func(*worker)) {
-	e.injecting.Lock()
-	defer e.injecting.Unlock()
-	e.injector.begin()
-	defer e.injector.end()
-	batch(e.injector)
+// exclusively runs a batch that does not come from a socket. All earlier copies have been sent by
+// then, and no other packet is forwarded meanwhile.
+func (e *Engine) exclusively(batch func(*worker)) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.sendQueue != nil {
+		e.sendQueue.drain()
+	}
+	w := e.injector
+	if w == nil { // the Engine did not open
+		return
+	}
+	w.view, w.now = e.view, time.Now()
+	batch(w)
+	w.flush()
 }
 
 // read forwards the frames of the worker's socket until that is closed.

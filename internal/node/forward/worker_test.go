@@ -81,7 +81,7 @@ func TestAFullSendQueueHoldsUpTheReaderAndASet(t *testing.T) {
 		t.Errorf("%d batches, with %d copies", q.made, q.queued)
 	}
 	startSendWorker()
-	n.swap(n.view)
+	n.swap(n.view, nil)
 	wantSent(t, n, batches*netdev.ReceiveBatch)
 }
 

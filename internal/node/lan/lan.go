@@ -82,8 +82,9 @@ type Datapath interface {
 	NewFlows() []Key
 	// HasNewFlows yields when NewFlows may have some.
 	HasNewFlows() <-chan struct{}
-	// SetVerdict also forwards or drops the packets that are held.
+	// SetVerdict also forwards or drops the packets that are held, at the next Flush at the latest.
 	SetVerdict(Key, Verdict)
+	Flush()
 	// Packets returns a number that changes with each packet of a Key.
 	Packets(Key) uint64
 	// PeerPackets is Packets for the frames of an outbound Key that peers put on the LAN.

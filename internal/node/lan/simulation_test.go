@@ -174,6 +174,8 @@ func (r *router) NewFlows() (keys []Key) {
 	return keys
 }
 
+func (*router) Flush() {}
+
 func (*router) HasNewFlows() <-chan struct{} { return nil }
 
 func (r *router) SetVerdict(key Key, v Verdict) {

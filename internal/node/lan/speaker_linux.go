@@ -135,6 +135,7 @@ func (s *Speaker) step(change func(now time.Time)) {
 	for _, h := range s.election.advance(now) {
 		s.send(h)
 	}
+	s.Datapath.Flush()
 	if s.election.lastHello != lastHello || s.election.phase == deviceDown {
 		s.renewAwayHello()
 	}

@@ -45,7 +45,7 @@ func (d *Database) Wanting(group, source netip.Addr) []netip.Addr {
 	defer d.mu.Unlock()
 	var nodes []netip.Addr
 	for _, e := range d.byGroup[group] {
-		if j := e.kept.joins[group]; !source.IsValid() || contains(j.Sources, source) != j.Exclude {
+		if e.kept.joins[group].Wants(source) {
 			nodes = append(nodes, e.Address)
 		}
 	}

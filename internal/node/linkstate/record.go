@@ -53,6 +53,14 @@ type Join struct {
 	Sources []netip.Addr // ascending, and shared
 }
 
+// Wants reports whether the hosts want what a source sends. An invalid source means any.
+func (j Join) Wants(source netip.Addr) bool {
+	if !source.IsValid() {
+		return j.weight() > 0
+	}
+	return contains(j.Sources, source) != j.Exclude
+}
+
 // Progress tells a neighbor how far a node has got with its NIFT. It is not passed on.
 type Progress struct {
 	// Topology is a digest of the links that the node now routes by.

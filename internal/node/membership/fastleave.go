@@ -101,18 +101,26 @@ func (r *router) track(now time.Time, g *group, from host, rec record) {
 	}
 }
 
-// wanted merges the listeners' filters, as a host does its sockets' (RFC 3376, 3.2).
 func (g *group) wanted() Filter {
+	filters := make([]Filter, len(g.listeners))
+	for i, l := range g.listeners {
+		filters[i] = l.Filter
+	}
+	return Merge(filters)
+}
+
+// Merge returns what any of the filters wants, as a host does for its sockets (RFC 3376, 3.2).
+func Merge(filters []Filter) Filter {
 	var excluded Filter
 	var included []netip.Addr
-	for _, l := range g.listeners {
+	for _, l := range filters {
 		switch {
 		case !l.Exclude:
 			included = append(included, l.Sources...)
 		case excluded.Exclude:
 			excluded.Sources = among(excluded.Sources, l.Sources, true)
 		default:
-			excluded = l.Filter
+			excluded = l
 		}
 	}
 	if included = sortedSet(included); excluded.Exclude {

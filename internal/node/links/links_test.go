@@ -1,11 +1,13 @@
 //go:build linux
 
-package node
+package links
 
 import (
-	"errors"
+	"maps"
 	"net/netip"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/google/go-cmp/cmp/cmpopts"
 
@@ -14,6 +16,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
+	"github.com/mrh-nos/mrh-nos/internal/node/session"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -40,13 +44,11 @@ func TestALinksAdjacencyFollowsTheKernel(t *testing.T) {
 		"flushed neighbor": {func(s *fakeStack) { delete(s.neighbors, gatewayOf(1)) }, gen.Mrh_OperStatus_up, fib.NoDrop, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			n := newTestNode()
-			expect.NoError(t, n.activate(n.compiled(t)))
+			n := newTestNode(t)
+			n.resolve(t)
 			c.change(n.stack)
-			n.refreshAdjacencies()
-
-			installed := n.engine.last().Ports[1]
-			expect.Equal(t, n.now.Load().adjacencies.ports[1].status, c.status)
+			installed := n.resolve(t)
+			expect.Equal(t, installed.Status, c.status)
 			if expect.Equal(t, installed.Drop, c.drop); c.drop == fib.NoDrop {
 				expect.Equal(t, installed.Ifindex, c.via)
 				expect.Equal(t, installed.DestinationMAC, macOf(c.via))
@@ -55,45 +57,17 @@ func TestALinksAdjacencyFollowsTheKernel(t *testing.T) {
 	}
 }
 
-func TestAStaleNeighborIsSolicitedAndNothingIsInstalledForIt(t *testing.T) {
-	n := newTestNode()
-	expect.NoError(t, n.activate(n.compiled(t)))
+func TestAStaleNeighborIsSolicitedAndItsLinkStaysAsItIs(t *testing.T) {
+	n := newTestNode(t)
+	before := expect.Value(n.Resolve(n.input()))(t)
 	n.stack.neighbors[gatewayOf(2)] = netdev.Neighbor{MAC: macOf(2), Resolved: true}
-	n.refreshAdjacencies()
+	after := expect.Value(n.Resolve(n.input()))(t)
 	expect.Equal(t, n.stack.solicited, []netdev.Gateway{gatewayOf(2)}, equateAddresses)
-	expect.Equal(t, len(n.engine.installed), 1)
-}
-
-func TestARefusedInstallBringsBackTheOldConfiguration(t *testing.T) {
-	n := newTestNode()
-	first := n.compiled(t)
-	expect.NoError(t, n.activateOrRevert(first, nil))
-	n.config.Links, n.engine.refusal = n.config.Links[:1], errors.New("out of memory")
-	expect.Error(t, n.activateOrRevert(n.compiled(t), nil), "out of memory")
-	if n.now.Load().compiled != first || len(n.engine.last().Ports) != 2 {
-		t.Errorf("the engine has the ports %v", n.engine.last().Ports)
-	}
-}
-
-func TestARefusedInstallIsRetriedThoughNothingChanged(t *testing.T) {
-	n := newTestNode()
-	n.engine.refusal = errors.New("out of memory")
-	expect.Error(t, n.activate(n.compiled(t)), "out of memory")
-	expect.Equal(t, n.refreshAdjacencies(), true)
-	expect.Equal(t, len(n.engine.installed), 2)
-}
-
-func TestOnlyANewConfigurationNeedsItsDevices(t *testing.T) {
-	n := newTestNode()
-	delete(n.stack.devices, "eth2")
-	expect.Error(t, n.reserveInterfaces(n.config, false), "eth2", "may-be-absent")
-	expect.NoError(t, n.reserveInterfaces(n.config, true))
-	n.config.Interfaces[1].MayBeAbsent = true
-	expect.NoError(t, n.reserveInterfaces(n.config, false))
+	expect.Named(t, "unchanged", maps.Equal(before.Ports, after.Ports), true)
 }
 
 func TestTheNIFTIsLearnedFromRoutes(t *testing.T) {
-	n := newTestNode()
+	n := newTestNode(t)
 	n.config.Node.NIFTFromRoutes = true
 	for _, index := range []int{1, 3, 4, 5, 6, 9} {
 		n.config.Domain = append(n.config.Domain, &config.DomainNode{Index: sdk.NodeIndex(index), Address: addressOf(index)})
@@ -105,7 +79,7 @@ func TestTheNIFTIsLearnedFromRoutes(t *testing.T) {
 	n.stack.routes[addressOf(6)] = []netdev.Gateway{gatewayOf(2)}
 
 	// Node 5 has no route, and node 6 has a static entry.
-	expect.Equal(t, expect.Value(n.learnNIFT(n.config))(t), []fib.NIFTEntry{
+	expect.Equal(t, expect.Value(n.NIFTFromRoutes(n.config, n.stack.devices))(t), []fib.NIFTEntry{
 		{Index: 1, NextHopIndex: 1, NextHopAddress: addressOf(1), Link: 1},
 		{Index: 3, NextHopIndex: 2, NextHopAddress: addressOf(2), Link: 2},
 		{Index: 4, NextHopIndex: 4, NextHopAddress: addressOf(4)},
@@ -113,11 +87,26 @@ func TestTheNIFTIsLearnedFromRoutes(t *testing.T) {
 	}, equateAddresses)
 }
 
-func TestAQuerierThatCannotStartGivesItsCause(t *testing.T) {
-	n := newTestNode()
-	n.stack.devices["cust0"] = netdev.Device{Name: "cust0", Ethernet: true}
-	n.config.Interfaces = append(n.config.Interfaces, config.Interface{Name: "cust0", Customer: true, Membership: config.Membership{Enabled: true}})
-	failed := map[string]error{}
-	n.startQueriers(n.config, &adjacencyTable{devices: n.stack.devices}, nil, failed)
-	expect.Equal(t, failed["cust0"].Error(), `group membership: device 0 is not an Ethernet interface`)
+func TestALinkWhoseNeighborIsNotHeardIsDownUnlessBFDKnowsBetter(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newTestNode(t)
+		check := func(what string, far Neighbor, after time.Duration, up bool) {
+			t.Helper()
+			n.neighbor = far
+			n.resolve(t)
+			time.Sleep(after)
+			expect.Named(t, what, n.resolve(t).IsUp(), up)
+		}
+		check("an earlier release", Neighbor{}, time.Minute, true)
+		check("a session", Neighbor{Session: session.Up, HasRecord: true, Reachable: true}, time.Minute, true)
+		check("restarting", Neighbor{Session: session.Restarting, HasRecord: true, Reachable: true}, time.Minute, true)
+		check("lost", Neighbor{Session: session.Down, HasRecord: true}, 0, false)
+		check("never heard here, and just lost by the others", Neighbor{HasRecord: true}, sessionPatience/2, true)
+		check("and still", Neighbor{HasRecord: true}, sessionPatience/2, false)
+
+		n.stack.onLink.Store(new(gatewayOf(1)))
+		withBFD(t, n)
+		n.bfd = map[bfd.Neighbor]bfd.Report{{Ifindex: 1, MAC: macOf(1)}: {Status: bfd.Status{State: bfd.Up}}}
+		check("lost, with BFD up", Neighbor{Session: session.Down, HasRecord: true}, 0, true)
+	})
 }

@@ -1,16 +1,13 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"errors"
 	"net/netip"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/hashicorp/go-hclog"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
@@ -18,41 +15,38 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-func TestAFailedRouteLookupChangesNothingAndIsRetried(t *testing.T) {
-	n, log := newTestNode(), new(strings.Builder)
-	n.log = hclog.New(&hclog.LoggerOptions{Output: log})
+func TestAFailedRouteLookupChangesNothing(t *testing.T) {
+	n := newTestNode(t)
 	n.config.Node.NIFTFromRoutes = true
 	n.config.Domain = []*config.DomainNode{{Index: 1, Address: addressOf(1)}}
-	first := n.compiled(t)
-	first.Learned = expect.Value(n.learnNIFT(n.config))(t)
-	expect.NoError(t, n.activate(first))
+	first := expect.Value(n.Resolve(n.input()))(t)
 
 	n.stack.failure = errors.New("out of memory")
-	expect.Named(t, "done", []bool{n.refreshAdjacencies(), n.recompile(t.Context(), retryNothing)}, []bool{false, false})
-	expect.Named(t, "installs", len(n.engine.installed), 1)
-	expect.Named(t, "errors logged", strings.Count(log.String(), "out of memory"), 2)
+	_, err := n.Resolve(n.input())
+	expect.Error(t, err, "out of memory")
+	_, err = n.NIFTFromRoutes(n.config, n.stack.devices)
+	expect.Error(t, err, "out of memory")
+	expect.Named(t, "the same table", n.table == first, true)
 
 	n.stack.failure = nil
-	expect.Named(t, "done", []bool{n.refreshAdjacencies(), n.recompile(t.Context(), retryPlugins)}, []bool{true, true})
+	expect.Named(t, "up", n.resolve(t).IsUp(), true)
 }
 
 func TestALinkWithoutAHostRouteFollowsTheAnswersOnIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := newTestNode()
-		defer n.stopSearches()
+		n := newTestNode(t)
 		eth1 := n.stack.devices["eth1"]
 		eth1.Addresses = []netip.Addr{gatewayOf(9).Address}
 		n.stack.devices["eth1"] = eth1
 		router := netdev.Gateway{Ifindex: 1, Address: gatewayOf(7).Address}
 		n.stack.neighbors[router] = netdev.Neighbor{MAC: macOf(7), Resolved: true, Tended: true}
-		expect.NoError(t, n.activate(n.compiled(t)))
+		n.resolve(t)
 		after := func(d time.Duration, what string, status gen.E_Mrh_OperStatus, via int) {
 			t.Helper()
 			time.Sleep(d)
 			synctest.Wait()
-			n.refreshAdjacencies()
-			a := n.now.Load().adjacencies.ports[1]
-			expect.Named(t, what+": status", a.status, status)
+			a := n.resolve(t)
+			expect.Named(t, what+": status", a.Status, status)
 			expect.Named(t, what+": next hop", a.DestinationMAC, macOf(via))
 		}
 		const up, down = gen.Mrh_OperStatus_up, gen.Mrh_OperStatus_down

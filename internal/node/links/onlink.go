@@ -1,6 +1,6 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"context"
@@ -36,7 +36,6 @@ type searchResult struct {
 // onLinkSearches look for the neighbors that the kernel's routes do not place on their links.
 // An IGP gives no route over a link that is not the shortest way to the neighbor at its end.
 type onLinkSearches struct {
-	changes chan struct{}
 	workers sync.WaitGroup
 
 	mu      sync.Mutex
@@ -57,18 +56,29 @@ func (s *onLinkSearches) result(q netdev.OnLinkQuery) searchResult {
 	return searchResult{}
 }
 
-func (s *onLinkSearches) publish(to *search, r searchResult) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+func (m *Manager) publish(to *search, r searchResult) {
+	m.searches.mu.Lock()
+	defer m.searches.mu.Unlock()
 	if to.result != r {
 		to.result = r
-		signal(s.changes)
+		m.Changed()
 	}
 }
 
+func (s *onLinkSearches) anyPending() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, running := range s.running {
+		if running.result.state == searchPending {
+			return true
+		}
+	}
+	return false
+}
+
 // searchFor starts and stops searches, so that just these run.
-func (n *node) searchFor(queries map[netdev.OnLinkQuery]bool) {
-	s := &n.searches
+func (m *Manager) searchFor(queries map[netdev.OnLinkQuery]bool) {
+	s := &m.searches
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for q, running := range s.running {
@@ -82,37 +92,32 @@ func (n *node) searchFor(queries map[netdev.OnLinkQuery]bool) {
 			ctx, stop := context.WithCancel(context.Background())
 			started := &search{stop: stop}
 			s.running[q] = started
-			s.workers.Go(func() { n.search(ctx, q, started) })
+			s.workers.Go(func() { m.search(ctx, q, started) })
 		}
 	}
 }
 
-func (n *node) stopSearches() {
-	n.searchFor(nil)
-	n.searches.workers.Wait()
-}
-
 // search goes on asking after an answer, because the address may move to another machine.
-func (n *node) search(ctx context.Context, q netdev.OnLinkQuery, into *search) {
+func (m *Manager) search(ctx context.Context, q netdev.OnLinkQuery, into *search) {
 	state, unanswered, failing := searchPending, 0, false
 	for interval := firstSearchInterval; ctx.Err() == nil; interval = min(2*interval, longestSearchInterval) {
 		round, cancel := context.WithTimeout(ctx, interval)
-		gateway, err := n.stack.FindOnLink(round, q)
+		gateway, err := m.Stack.FindOnLink(round, q)
 		failed := err != nil && !errors.Is(err, netdev.ErrNoAnswer)
 		if failed && !failing {
-			n.log.Warn("cannot look for a neighbor on its link", "neighbor", q.Target, "error", err)
+			m.Logger.Warn("cannot look for a neighbor on its link", "neighbor", q.Target, "error", err)
 		}
 		failing = failed
 		switch unanswered++; {
 		case err == nil:
 			state, unanswered = searchFound, 0
-			n.searches.publish(into, searchResult{state, gateway})
+			m.publish(into, searchResult{state, gateway})
 		case state == searchPending:
 			state = searchUnanswered
-			n.searches.publish(into, searchResult{state: state})
+			m.publish(into, searchResult{state: state})
 		case state == searchFound && unanswered >= searchesUntilLost:
 			state = searchLost
-			n.searches.publish(into, searchResult{state: state})
+			m.publish(into, searchResult{state: state})
 		}
 		<-round.Done()
 		cancel()

@@ -1,6 +1,6 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"cmp"
@@ -13,12 +13,12 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// learnNIFT returns an entry for each egress that has a kernel route and no static entry.
-func (n *node) learnNIFT(c *config.Config) ([]fib.NIFTEntry, error) {
+// NIFTFromRoutes returns an entry for each egress that has a kernel route and no static entry.
+func (m *Manager) NIFTFromRoutes(c *config.Config, devices map[string]netdev.Device) ([]fib.NIFTEntry, error) {
 	if !c.Node.NIFTFromRoutes {
 		return nil, nil
 	}
-	s, err := n.readKernel(c)
+	s, err := m.readKernel(c, devices)
 	if err != nil {
 		return nil, err
 	}
@@ -68,7 +68,7 @@ func (s *kernelSnapshot) neighborsOf(c *config.Config) []neighbor {
 			continue
 		}
 		if own, exists := s.devices[l.Interface]; exists {
-			neighbors = append(neighbors, neighbor{l, s.direct(l, own, adjacency{})})
+			neighbors = append(neighbors, neighbor{l, s.direct(l, own, Link{})})
 		} else if gateway, ok := s.route(l.NeighborAddress); ok {
 			neighbors = append(neighbors, neighbor{l, gateway})
 		}

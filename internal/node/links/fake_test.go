@@ -1,6 +1,6 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"context"
@@ -14,8 +14,6 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
-	gnmiserver "github.com/mrh-nos/mrh-nos/internal/gnmi/server"
-	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
@@ -37,8 +35,6 @@ type fakeStack struct {
 	// onLink is who answers every query, if anybody.
 	onLink atomic.Pointer[netdev.Gateway]
 }
-
-func (s *fakeStack) Devices() (map[string]netdev.Device, error) { return maps.Clone(s.devices), nil }
 
 func (s *fakeStack) Neighbors() (map[netdev.Gateway]netdev.Neighbor, error) {
 	return maps.Clone(s.neighbors), nil
@@ -80,9 +76,7 @@ func (s *fakeStack) FindOnLink(ctx context.Context, _ netdev.OnLinkQuery) (netde
 	return netdev.Gateway{}, netdev.ErrNoAnswer
 }
 
-func (*fakeStack) HasLostCarrier(int) bool  { return false }
-func (*fakeStack) Focus(_, _ []int)         {}
-func (*fakeStack) Changes() <-chan struct{} { return nil }
+func (*fakeStack) HasLostCarrier(int) bool { return false }
 
 func (s *fakeStack) Solicit(g netdev.Gateway) error {
 	s.solicited = append(s.solicited, g)
@@ -94,44 +88,21 @@ func (s *fakeStack) Probe(g netdev.Gateway) error {
 	return nil
 }
 
-// A fakeMonitor records the sessions that are wanted, and reports what the test sets.
-type fakeMonitor struct {
-	monitor
-	wanted  map[bfd.Neighbor]bfd.Settings
-	reports map[bfd.Neighbor]bfd.Report
-}
-
-func (m *fakeMonitor) Reports() map[bfd.Neighbor]bfd.Report { return m.reports }
-
-func (m *fakeMonitor) Configure(wanted map[bfd.Neighbor]bfd.Settings) error {
-	m.wanted = wanted
-	return nil
-}
-
 func (s *fakeStack) setCarrier(name string, up bool) {
 	d := s.devices[name]
 	d.Up = up
 	s.devices[name] = d
 }
 
-// A fakeEngine records what is installed. It panics on the methods that it lacks.
-type fakeEngine struct {
-	engine
-	installed []forward.State
-	repairs   forward.Repairs
-	// refusal fails the next Install.
-	refusal error
+// A fakeDatapath records the repairs.
+type fakeDatapath struct{ repairs forward.Repairs }
+
+func (d *fakeDatapath) SetRepairs(r forward.Repairs) error {
+	d.repairs = r
+	return nil
 }
 
-func (e *fakeEngine) Reserve(int) error { return nil }
-
-func (e *fakeEngine) Install(s forward.State) (_ map[string]error, err error) {
-	e.installed = append(e.installed, s)
-	err, e.refusal = e.refusal, nil
-	return nil, err
-}
-
-func (e *fakeEngine) last() forward.State { return e.installed[len(e.installed)-1] }
+func (*fakeDatapath) Sent(fib.Port) (netdev.Traffic, error) { return netdev.Traffic{}, nil }
 
 // In the test network, this node has index 9. Its link N leaves by device N, and
 // leads to the node of index N.
@@ -144,18 +115,21 @@ func gatewayOf(index int) netdev.Gateway {
 }
 
 type testNode struct {
-	*node
-	stack  *fakeStack
-	engine *fakeEngine
-	config *config.Config
+	*Manager
+	stack    *fakeStack
+	datapath *fakeDatapath
+	config   *config.Config
+	bfd      map[bfd.Neighbor]bfd.Report
+	backups  map[fib.Port]*compile.Backup
+	neighbor Neighbor // at the end of link 1
 }
 
-// newTestNode returns a node with two healthy links, and nothing activated.
-func newTestNode() *testNode {
+// newTestNode returns a node with two healthy links, and nothing resolved.
+func newTestNode(t *testing.T) *testNode {
 	n := &testNode{
-		stack:  &fakeStack{devices: map[string]netdev.Device{}, neighbors: map[netdev.Gateway]netdev.Neighbor{}, routes: map[netip.Addr][]netdev.Gateway{}},
-		engine: new(fakeEngine),
-		config: &config.Config{Node: config.Node{Index: 9, Address: addressOf(9)}},
+		stack:    &fakeStack{devices: map[string]netdev.Device{}, neighbors: map[netdev.Gateway]netdev.Neighbor{}, routes: map[netip.Addr][]netdev.Gateway{}},
+		datapath: new(fakeDatapath),
+		config:   &config.Config{Node: config.Node{Index: 9, Address: addressOf(9)}},
 	}
 	for i, name := range []string{"eth1", "eth2"} {
 		i++
@@ -167,14 +141,29 @@ func newTestNode() *testNode {
 			Number: sdk.LinkNumber(i), Type: sdk.LinkP2P, Interface: name, NeighborAddress: addressOf(i), NeighborIndex: sdk.NodeIndex(i),
 		})
 	}
-	n.node = newNode(hclog.NewNullLogger())
-	n.node.stack, n.watcher, n.node.engine = n.stack, n.stack, n.engine
-	n.server = gnmiserver.New(gnmiserver.Options{Schema: yangconv.Schema(), Backend: n.node, Logger: n.log})
+	n.Manager = NewManager(Options{
+		Stack: n.stack, Datapath: n.datapath, BFD: func() map[bfd.Neighbor]bfd.Report { return n.bfd }, Changed: func() {}, Logger: hclog.NewNullLogger(),
+	})
+	t.Cleanup(n.Close)
 	return n
 }
 
-// compiled returns the node's configuration, with its tables and no scheme.
-func (n *testNode) compiled(t *testing.T) *compile.Result {
-	c := *n.config
-	return &compile.Result{Config: &c, Tables: expect.Value(fib.NewTables(c.TableSpec()))(t)}
+func (n *testNode) input() Input {
+	in := Input{Config: n.config, Ports: map[fib.Port]fib.Link{}, Devices: maps.Clone(n.stack.devices), Backups: n.backups}
+	in.Neighbor = func(l fib.Link) Neighbor {
+		if l.Number == 1 {
+			return n.neighbor
+		}
+		return Neighbor{}
+	}
+	for _, l := range n.config.Links {
+		in.Ports[fib.Port(l.Number)] = l
+	}
+	return in
+}
+
+// resolve returns link 1.
+func (n *testNode) resolve(t *testing.T) Link {
+	t.Helper()
+	return expect.Value(n.Resolve(n.input()))(t).Ports[1]
 }

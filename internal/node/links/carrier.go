@@ -1,6 +1,6 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"context"
@@ -14,11 +14,11 @@ import (
 // While a link has traffic, the node asks for a carrier that the kernel may be slow to announce.
 const carrierInterval, idleCarrierInterval = 5 * time.Millisecond, 250 * time.Millisecond
 
-// pollCarriers runs until ctx ends.
-func (n *node) pollCarriers(ctx context.Context) {
+// PollCarriers runs until ctx ends. It calls lost after it has repaired the links of a device.
+func (m *Manager) PollCarriers(ctx context.Context, lost func()) {
 	var (
 		sent   = map[fib.Port]netdev.Traffic{}
-		busy   []netdev.Device
+		busy   []Link
 		listed time.Time
 	)
 	for interval := idleCarrierInterval; ; {
@@ -28,23 +28,26 @@ func (n *node) pollCarriers(ctx context.Context) {
 		case <-time.After(interval):
 		}
 		if time.Since(listed) >= idleCarrierInterval {
-			table := n.now.Load().adjacencies
+			m.mu.Lock()
+			table := m.table
+			m.mu.Unlock()
 			busy, listed = nil, time.Now()
-			for port, a := range table.ports {
-				if d := table.devices[a.device]; d.Up && d.SlowCarrier != 0 {
-					if now, _ := n.engine.Sent(port); now != sent[port] {
-						sent[port], busy = now, append(busy, d)
-					}
+			for port, l := range table.Ports {
+				if l.slowCarrier == 0 {
+					continue
+				}
+				if now, _ := m.Datapath.Sent(port); now != sent[port] { // after an error there is nothing to poll for
+					sent[port], busy = now, append(busy, l)
 				}
 			}
 		}
-		busy = slices.DeleteFunc(busy, func(d netdev.Device) bool {
-			lost := n.stack.HasLostCarrier(d.SlowCarrier)
-			if lost {
-				n.repairDevice(d.Index)
-				signal(n.sessionChanges)
+		busy = slices.DeleteFunc(busy, func(l Link) bool {
+			down := m.Stack.HasLostCarrier(l.slowCarrier)
+			if down {
+				m.DeviceDown(l.Ifindex)
+				lost()
 			}
-			return lost
+			return down
 		})
 		if interval = idleCarrierInterval; len(busy) > 0 {
 			interval = carrierInterval

@@ -1,6 +1,6 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"net/netip"
@@ -16,36 +16,34 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// withBFD enables BFD on link 1, and activates the node once its search for the neighbor has ended.
-func withBFD(t *testing.T, n *testNode) *fakeMonitor {
-	m, eth1 := new(fakeMonitor), n.stack.devices["eth1"]
+// withBFD enables BFD on link 1, and returns the link once the search for its neighbor has ended.
+func withBFD(t *testing.T, n *testNode) Link {
+	eth1 := n.stack.devices["eth1"]
 	eth1.Addresses = []netip.Addr{addressOf(9), gatewayOf(9).Address}
-	n.bfd, n.stack.devices["eth1"] = m, eth1
+	n.stack.devices["eth1"] = eth1
 	n.config.Links[0].BFD = fib.BFD{Enabled: true, Interval: time.Second, Multiplier: 3}
-	t.Cleanup(n.stopSearches)
-	expect.NoError(t, n.activate(n.compiled(t)))
+	n.resolve(t)
 	time.Sleep(time.Second)
-	n.refreshAdjacencies()
-	return m
+	return n.resolve(t)
 }
 
 func TestALinkThatBFDCallsDownIsTheLastResort(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := newTestNode()
+		n := newTestNode(t)
 		n.stack.onLink.Store(new(gatewayOf(1)))
-		m, neighbor := withBFD(t, n), bfd.Neighbor{Ifindex: 1, MAC: macOf(1)}
+		withBFD(t, n)
+		neighbor := bfd.Neighbor{Ifindex: 1, MAC: macOf(1)}
 		check := func(what string, status gen.E_Mrh_OperStatus, device string, lastResort bool) {
 			t.Helper()
-			n.followSessions(false)
-			a := n.now.Load().adjacencies.ports[1]
-			expect.Named(t, what, []any{a.status, a.device, a.Drop, a.lastResort}, []any{status, device, fib.NoDrop, lastResort})
-			expect.Named(t, what+": sessions", m.wanted, map[bfd.Neighbor]bfd.Settings{
+			a := n.resolve(t)
+			expect.Named(t, what, []any{a.Status, a.Device, a.Drop, a.lastResort}, []any{status, device, fib.NoDrop, lastResort})
+			expect.Named(t, what+": sessions", n.table.BFD, map[bfd.Neighbor]bfd.Settings{
 				neighbor: {Path: bfd.Path{Source: gatewayOf(9).Address, Destination: gatewayOf(1).Address}, Interval: time.Second, Multiplier: 3},
 			})
 		}
 		check("never heard", gen.Mrh_OperStatus_up, "eth1", false)
 		expect.Named(t, "probed", len(n.stack.probed), 1)
-		m.reports = map[bfd.Neighbor]bfd.Report{neighbor: {Status: bfd.Status{Failed: true}}}
+		n.bfd = map[bfd.Neighbor]bfd.Report{neighbor: {Status: bfd.Status{Failed: true}}}
 		check("failed", gen.Mrh_OperStatus_down, "eth1", true)
 		n.stack.routes[addressOf(1)] = []netdev.Gateway{gatewayOf(1), gatewayOf(2)}
 		check("with another route", gen.Mrh_OperStatus_down, "eth2", false)
@@ -64,10 +62,10 @@ func TestALinkWithoutASessionSaysWhy(t *testing.T) {
 		"in between": func(*testNode) {},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			n := newTestNode()
+			n := newTestNode(t)
 			edit(n)
-			expect.Named(t, "sessions", len(withBFD(t, n).wanted), 0)
-			expect.Contains(t, new(report).bfdState(n.now.Load().adjacencies.ports[1].session).GetNoSessionReason(), reason)
+			expect.Contains(t, withBFD(t, n).BFD.Reason, reason)
+			expect.Named(t, "sessions", len(n.table.BFD), 0)
 		})
 	}
 }

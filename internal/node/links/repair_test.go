@@ -1,6 +1,6 @@
 //go:build linux
 
-package node
+package links
 
 import (
 	"testing"
@@ -13,13 +13,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 )
 
-func (e *fakeEngine) SetRepairs(r forward.Repairs) error {
-	e.repairs = r
-	return nil
-}
-
 func TestAHoldDownDoublesUntilTheLinkIsStable(t *testing.T) {
-	var h linkHistory
+	var h health
 	now := time.Now()
 	flap := func() time.Duration {
 		h.observe(false, now)
@@ -35,25 +30,21 @@ func TestAHoldDownDoublesUntilTheLinkIsStable(t *testing.T) {
 }
 
 func TestALinkIsRepairedAtOnceAndHeldDownUnlessItIsTheOnlyWay(t *testing.T) {
-	n := newTestNode()
-	c := n.compiled(t)
+	n := newTestNode(t)
 	backup := fib.Copy{Port: 2, Header: make([]byte, 8)}
-	c.Backups = map[fib.Port]*compile.Backup{1: {Copy: backup}, 2: {Reason: "none"}}
+	n.backups = map[fib.Port]*compile.Backup{1: {Copy: backup}, 2: {Reason: "none"}}
 	check := func(repairs forward.Repairs, status gen.E_Mrh_OperStatus) {
 		t.Helper()
-		expect.NoError(t, n.activate(c))
-		expect.Equal(t, len(n.engine.repairs), len(repairs))
-		expect.Equal(t, n.engine.repairs[1], repairs[1])
-		expect.Equal(t, n.now.Load().adjacencies.ports[1].status, status)
+		expect.Equal(t, n.resolve(t).Status, status)
+		expect.Equal(t, len(n.datapath.repairs), len(repairs))
+		expect.Equal(t, n.datapath.repairs[1], repairs[1])
 	}
 	check(nil, gen.Mrh_OperStatus_up)
 
-	n.activating.Lock() // as during a large Set
-	n.repairDevice(1)
-	n.activating.Unlock()
-	expect.Equal(t, n.engine.repairs, forward.Repairs{1: backup})
+	n.DeviceDown(1)
+	expect.Equal(t, n.datapath.repairs, forward.Repairs{1: backup})
 
-	n.repair.links[1].hold = time.Hour
+	n.health[1].hold = time.Hour
 	check(forward.Repairs{1: backup}, gen.Mrh_OperStatus_down) // although the device has its carrier
 	n.stack.setCarrier("eth2", false)
 	check(nil, gen.Mrh_OperStatus_up)

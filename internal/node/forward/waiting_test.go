@@ -1,0 +1,57 @@
+//go:build linux
+
+package forward
+
+import (
+	"testing"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+	"github.com/mrh-nos/mrh-nos/internal/node/lan"
+)
+
+func TestDatagramsThatWaitedForTheirTreeLeaveFirstAndInOrder(t *testing.T) {
+	withTree := testState()
+	withTree.NewFlows = flows.NewTable(flows.Events{TakeChanges: func() {}, IsFollowed: func() {}})
+	waiting := withTree
+	waiting.Trees = Trees{fib.Flow{Group: testFlow.Group}.Range(): DynamicRange}
+	n := newTestNode(t, waiting)
+	send := func(numbers ...byte) {
+		for _, number := range numbers {
+			n.receive(senderDevice, ipv6Frame(testFlow.Group, packet.ProtoUDP, 0, 1, 0, 1, 0, 9, 0, 0, number))
+		}
+	}
+	sent := func() (numbers []byte) {
+		for _, frame := range n.sentOn(coreDevice) {
+			numbers = append(numbers, frame[len(frame)-1])
+		}
+		return numbers
+	}
+
+	send(1, 2, 3)
+	expect.Named(t, "without a tree", sent(), nil)
+	n.install(t, withTree)
+	send(4, 5)
+	expect.Named(t, "with one", sent(), []byte{1, 2, 3, 4, 5})
+}
+
+func TestOneHostCannotFillTheWaitQueueAndNoDatagramWaitsForever(t *testing.T) {
+	n, megabyte := newTestNode(t, testState()), make([]byte, 1<<20)
+	key := waitKey{lan.Key{Flow: testFlow, Direction: lan.In}, senderDevice}
+	for round := range uint64(2) {
+		held := 0
+		for n.waiting.add(key, megabyte, netdev.MAC{1}, true) {
+			held++
+		}
+		expect.Named(t, "megabytes", held, 8)
+		expect.Named(t, "its neighbor", n.waiting.add(key, []byte{0}, netdev.MAC{2}, true), true)
+		n.ExpireWaiting(time.Now())
+		expect.Named(t, "dropped at once", n.drops(fib.DropPluginUnavailable), round*9)
+		n.ExpireWaiting(time.Now().Add(waitTimeout))
+		expect.Named(t, "dropped later", n.drops(fib.DropPluginUnavailable), round*9+9)
+	}
+}

@@ -1,0 +1,277 @@
+//go:build linux
+
+package node
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/links"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/routing"
+	"github.com/mrh-nos/mrh-nos/internal/node/session"
+	"github.com/mrh-nos/mrh-nos/internal/node/trees"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// retryInterval is the pause before another try at what the system or a plugin refused.
+const retryInterval = 5 * time.Second
+
+// An input is something that the loop follows. Each is one bit.
+type input uint32
+
+const (
+	kernelInput  input = 1 << iota // devices, routes and neighbors
+	linkInput                      // BFD, sessions, and the links' timers
+	learnedInput                   // other nodes' records and joins
+	flowInput                      // flows that start or end
+	pluginInput                    // a plugin that has stopped or returned
+	configInput
+)
+
+// running is the node at one moment. Once published it is immutable.
+type running struct {
+	compiled *compile.Result
+	config   *config.Config
+	devices  map[string]netdev.Device
+	// faults says why the node cannot use some interfaces whose devices exist.
+	faults   map[string]string
+	links    *links.Table
+	sessions *session.Reports
+	learned
+	routes *routing.Routes
+	// nift is routes, or earlier ones until the schemes that use a NIFT have loaded it.
+	nift    *routing.Routes
+	backups *compile.Backups
+	schemes map[string]installedScheme
+	customers
+}
+
+// The loop owns what the node runs. It takes note of which inputs have changed, and applies the
+// difference. It never waits for a plugin, a disk or the verifier: jobs do, and hand it their results.
+type loop struct {
+	log     hclog.Logger
+	engine  *forward.Engine
+	stack   *netdev.Stack
+	watcher *netdev.Watcher
+	bfd     *bfd.Monitor
+	changed func(...datatree.Path) // tells subscribers
+
+	links     *links.Manager
+	neighbors *neighbors
+	edge      *edge
+	local     *localInterface
+	schemes   *schemes
+	trees     *trees.Table
+	flows     *flows.Table
+	order     routing.Order
+
+	dirty atomic.Uint32
+	wake  chan struct{}
+	calls chan func()
+	// stepping is held during a step, which publishes its state a moment before the datapath has it.
+	stepping sync.Mutex
+	now      atomic.Pointer[running]
+
+	// Only the loop's goroutine uses the rest.
+	next       running
+	ports      map[fib.Port]fib.Link
+	fromKernel []fib.NIFTEntry
+	progress   linkstate.Progress
+	learnAt    time.Time // when a timer of the database or of order runs out
+	retryAt    time.Time
+	reinstall  bool
+}
+
+// mark says that an input has changed. It never blocks.
+func (l *loop) mark(in input) {
+	l.dirty.Or(uint32(in))
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+// do runs f on the loop's goroutine and waits for it, unless ctx ends first.
+func (l *loop) do(ctx context.Context, f func()) error {
+	done := make(chan struct{})
+	select {
+	case l.calls <- func() { f(); close(done) }:
+		<-done
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// awaitStep returns once the datapath has all the state that has been published.
+func (l *loop) awaitStep() {
+	l.stepping.Lock()
+	defer l.stepping.Unlock()
+}
+
+func (l *loop) run(ctx context.Context) {
+	timer := time.NewTimer(math.MaxInt64)
+	defer timer.Stop()
+	for {
+		var call func()
+		select {
+		case <-ctx.Done():
+			return
+		case <-l.watcher.Changes():
+			l.dirty.Or(uint32(kernelInput))
+		case <-l.wake:
+		case <-timer.C:
+		case call = <-l.calls:
+		}
+		l.stepping.Lock()
+		if call != nil {
+			call()
+		}
+		if l.next.config != nil {
+			if err := l.step(l.takeDirty(time.Now())); err != nil {
+				l.log.Error("cannot follow a change; trying again", "error", err)
+			}
+			l.schemes.startJobs(ctx, l)
+			l.schemes.closeUnused()
+		}
+		l.stepping.Unlock()
+		timer.Reset(untilFirst(l.learnAt, l.retryAt))
+	}
+}
+
+func untilFirst(times ...time.Time) time.Duration {
+	wait := time.Duration(math.MaxInt64)
+	for _, t := range times {
+		if !t.IsZero() {
+			wait = min(wait, time.Until(t))
+		}
+	}
+	return wait
+}
+
+func (l *loop) takeDirty(now time.Time) input {
+	dirty := input(l.dirty.Swap(0))
+	if !l.learnAt.IsZero() && !now.Before(l.learnAt) {
+		dirty |= learnedInput
+	}
+	if !l.retryAt.IsZero() && !now.Before(l.retryAt) {
+		dirty, l.retryAt, l.reinstall = dirty|kernelInput|pluginInput, time.Time{}, true
+	}
+	return dirty
+}
+
+func (l *loop) retryLater() {
+	if l.retryAt.IsZero() {
+		l.retryAt = time.Now().Add(retryInterval)
+	}
+}
+
+// step brings all that follows from some inputs up to date. After an error, it has done what it could.
+func (l *loop) step(dirty input) (err error) {
+	old, r := l.now.Load(), &l.next
+	if dirty&(kernelInput|configInput) != 0 {
+		err = l.readKernel()
+	}
+	// The links come first, so that the other nodes hear of a failure as early as can be.
+	if dirty&(kernelInput|linkInput) != 0 && dirty&configInput == 0 {
+		err = errors.Join(err, l.resolveLinks())
+	}
+	resolved := *r
+	if dirty&(kernelInput|linkInput|learnedInput|configInput) != 0 {
+		err = errors.Join(err, l.learn(dirty&configInput != 0))
+	}
+	if ports := l.schemes.ports(r.routes); dirty&configInput != 0 || !maps.Equal(ports, l.ports) || r.backups != old.backups ||
+		l.neighbors.differ(&resolved, r) {
+		l.ports = ports
+		err = errors.Join(err, l.resolveLinks())
+	}
+	for flow, exists := range l.flows.TakeChanges() {
+		l.trees.SetFlow(flow, exists)
+	}
+	if dirty&pluginInput != 0 {
+		l.trees.Retry()
+		l.schemes.retry()
+	}
+	r.schemes = l.schemes.arrange(r, dirty&(pluginInput|configInput) != 0)
+	if l.schemes.haveNIFT(r) {
+		r.nift = r.routes
+	}
+	changes := l.trees.TakeChanges()
+	if err = errors.Join(err, l.install(old, changes)); err != nil || len(r.faults) > 0 {
+		l.retryLater()
+	}
+	if r.nift == r.routes {
+		l.neighbors.database.SetProgress(l.progress)
+	}
+	l.announce(old, r, changes)
+	return err
+}
+
+// learn takes in what the other nodes have said, and routes by it.
+func (l *loop) learn(reconfigured bool) error {
+	r, now, database := &l.next, time.Now(), l.neighbors.database
+	expiresAt := database.Advance(now)
+	changes, t := database.TakeChanges(), r.routes.Topology
+	if changes.Nodes || reconfigured {
+		was := r.learned
+		r.learned = newLearned(database.Nodes(), r.config, t)
+		var err error
+		if t, err = t.Next(r.config.Domain, r.records); err != nil {
+			return err
+		}
+		if !maps.Equal(was.indexes, r.indexes) || !slices.Equal(was.unheard, r.unheard) {
+			l.trees.FollowAll()
+		}
+	}
+	l.trees.FollowGroups(changes.Groups)
+	l.neighbors.announceJoins(changes.Groups...)
+
+	computed, progress, orderedBy := l.order.Step(now, r.config, t, func(e fib.NIFTEntry) (linkstate.Progress, bool) {
+		return database.Progress(t.NodeAt(e.NextHopIndex).Address)
+	})
+	if l.learnAt = expiresAt; !orderedBy.IsZero() && (expiresAt.IsZero() || orderedBy.Before(expiresAt)) {
+		l.learnAt = orderedBy
+	}
+	routes, err := r.routes.Next(r.config, t, computed, l.fromKernel)
+	if err != nil {
+		return err
+	}
+	r.routes, l.progress = routes, progress
+	l.trees.SetRoutes(routes)
+	return nil
+}
+
+// joined implements trees.Joined.
+func (l *loop) joined(flow fib.Flow) (nodes []sdk.NodeIndex, decided bool) {
+	r := &l.next
+	for _, address := range l.neighbors.database.Wanting(flow.Group, flow.Source) {
+		if index := r.indexes[address]; index != 0 {
+			nodes = append(nodes, index)
+		}
+	}
+	answer, answered := l.flows.Answer(flow)
+	for _, name := range answer {
+		if n := r.routes.Node(name); n != nil && slices.Contains(r.unheard, name) {
+			nodes = append(nodes, n.Index)
+		}
+	}
+	slices.Sort(nodes)
+	return slices.Compact(nodes), answered || len(r.unheard) == 0
+}

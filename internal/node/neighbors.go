@@ -1,0 +1,187 @@
+//go:build linux
+
+package node
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/links"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/routing"
+	"github.com/mrh-nos/mrh-nos/internal/node/session"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// neighbors joins the sessions to the database, and tells the other nodes about this one.
+type neighbors struct {
+	database *linkstate.Database
+	sessions *session.Manager
+	changed  func(...datatree.Path) // tells subscribers
+	// quiet keeps a restarted node from replacing its record before it has found its links again.
+	quiet bool
+}
+
+func newNeighbors(o Options, l *loop) (n *neighbors, err error) {
+	n = &neighbors{database: linkstate.New(rand.Uint64(), func() { l.mark(learnedInput) }), changed: l.changed}
+	keepFor := o.KeepFor
+	if datapath, _ := l.engine.Datapath(); datapath != forward.Kernel {
+		keepFor = 0
+	}
+	n.sessions, err = session.New(session.Options{
+		KeyFile: o.KeyFile, KeepFor: keepFor, Logger: o.Logger.Named("session"), Changed: func() { l.mark(linkInput) },
+		Open: func(far session.Neighbor, wake func()) session.Stream {
+			return stream{n.database.Open(far.Address, wake)}
+		},
+	})
+	return n, err
+}
+
+// A stream gives a database's peer the time.
+type stream struct{ *linkstate.Peer }
+
+func (s stream) Receive(message []byte) error { return s.Peer.Receive(time.Now(), message) }
+
+// learned is what the other nodes have said, set against the domain.
+type learned struct {
+	nodes   []linkstate.Node // by address
+	records routing.Records
+	// indexes has the domain's index for each record's address.
+	indexes map[netip.Addr]sdk.NodeIndex
+	// unheard names the edge nodes that trees could reach, and whose joins are not known.
+	unheard []string
+}
+
+func newLearned(nodes []linkstate.Node, c *config.Config, t *routing.Topology) learned {
+	l := learned{nodes: nodes, records: routing.Match(c.Domain, nodes), indexes: map[netip.Addr]sdk.NodeIndex{}}
+	followsJoins := hasCustomers(c)
+	for _, n := range c.Domain {
+		record := l.records[n.Name]
+		if record != nil {
+			l.indexes[record.Address] = n.Index
+		}
+		if followsJoins && n.Role == config.RoleEdge && n.Name != c.Node.Name &&
+			(record == nil || record.HasCustomers && !l.node(record.Address).JoinsKnown) && t.Connects(c.Node.Name, n.Name) {
+			l.unheard = append(l.unheard, n.Name)
+		}
+	}
+	return l
+}
+
+func hasCustomers(c *config.Config) bool {
+	return slices.ContainsFunc(c.Interfaces, func(in config.Interface) bool { return in.Customer })
+}
+
+// node returns the zero Node for one that has not been heard.
+func (l learned) node(address netip.Addr) linkstate.Node {
+	if i, found := slices.BinarySearchFunc(l.nodes, address, func(n linkstate.Node, a netip.Addr) int { return n.Address.Compare(a) }); found {
+		return l.nodes[i]
+	}
+	return linkstate.Node{}
+}
+
+// farEnd returns the session that a link has, if it leads to a node. A link may name its neighbor by
+// any of its addresses, so the domain's comes first.
+func (r *running) farEnd(l fib.Link) (far session.Neighbor, leadsToNode bool) {
+	far = session.Neighbor{Ifindex: r.devices[l.Interface].Index, Address: l.NeighborAddress}
+	if n := r.routes.NodeAt(l.NeighborIndex); n != nil && n.Address.IsValid() {
+		far.Address = n.Address
+	}
+	return far, l.Number != 0 && l.Carries() && l.Encapsulation == fib.EncapMRH && (l.Interface == "" || far.Ifindex != 0)
+}
+
+func (r *running) neighbor(l fib.Link) links.Neighbor {
+	far, leadsToNode := r.farEnd(l)
+	if !leadsToNode {
+		return links.Neighbor{}
+	}
+	n := r.node(far.Address)
+	return links.Neighbor{Session: r.sessions.Sessions[far].Status, HasRecord: n.Record != nil, Reachable: n.Reachable}
+}
+
+// differ reports whether what has been learned makes a difference to some link.
+func (*neighbors) differ(before, after *running) bool {
+	return slices.ContainsFunc(after.config.Links, func(l fib.Link) bool {
+		is := after.neighbor(l)
+		return is.Session == session.None && is != before.neighbor(l)
+	})
+}
+
+// connect asks for a session on each link.
+func (n *neighbors) connect(r *running) {
+	s := session.Settings{Address: r.config.Node.Address, Name: r.config.Node.Name}
+	for _, in := range r.config.Interfaces {
+		if d := r.device(in.Name); !in.Customer && d.Up && d.Ethernet {
+			s.Devices = append(s.Devices, session.Device{Index: d.Index, HasLinkLocal: querierDevice(d).LinkLocal.IsValid()})
+		}
+	}
+	for _, l := range r.config.Links {
+		if far, leadsToNode := r.farEnd(l); leadsToNode && !slices.Contains(s.Neighbors, far) {
+			s.Neighbors = append(s.Neighbors, far)
+		}
+	}
+	n.sessions.Configure(s)
+}
+
+// describe renews this node's record.
+func (n *neighbors) describe(r *running) {
+	c := r.config
+	if n.quiet || !c.Node.Address.IsValid() {
+		return
+	}
+	record := linkstate.Record{Address: c.Node.Address, Name: c.Node.Name, Index: c.Node.Index, MaxLink: c.Node.MaxLink, HasCustomers: hasCustomers(c)}
+	for _, s := range r.compiled.Schemes {
+		if s.Plugin != nil {
+			record.Schemes = append(record.Schemes, linkstate.Scheme{Name: s.Entry.Name, RoutingType: s.RoutingType})
+		}
+	}
+	for _, l := range c.Links {
+		switch l.Type {
+		case sdk.LinkLocal:
+			record.LocalLink = l.Number
+		case sdk.LinkSplit:
+			record.SplitLink = l.Number
+		default:
+			record.Links = append(record.Links, r.describeLink(l))
+		}
+	}
+	n.database.SetRecord(time.Now(), record)
+}
+
+func (r *running) describeLink(l fib.Link) linkstate.Link {
+	far, _ := r.farEnd(l)
+	link, report := r.links.Ports[fib.Port(l.Number)], r.sessions.Sessions[far]
+	described := linkstate.Link{
+		Number: l.Number, Neighbor: far.Address, Ifindex: far.Ifindex, RemoteIfindex: report.RemoteIfindex, Cost: 1, MTU: r.devices[l.Interface].MTU,
+		Up: link.IsUp(), Drained: l.Drained, Adjacent: report.Status == session.Up || report.Status == session.Restarting,
+	}
+	if self := r.routes.Node(r.routes.Self); self != nil {
+		if i := slices.IndexFunc(self.Links, func(dl config.DomainLink) bool { return dl.Number == l.Number }); i >= 0 {
+			described.Cost = self.Links[i].Cost
+		}
+	}
+	return described
+}
+
+func (n *neighbors) announceNodes(old, now []linkstate.Node) {
+	if !slices.Equal(old, now) {
+		n.changed(yangconv.Path("learned", "nodes", "node", "*", "state"), yangconv.Path("learned", "nodes", "node", "*", "links"))
+	}
+}
+
+func (n *neighbors) announceJoins(groups ...netip.Addr) {
+	if len(groups) > manyEntries {
+		n.changed(yangconv.Path("learned"))
+		return
+	}
+	for _, group := range groups {
+		n.changed(yangconv.Path("learned", "nodes", "node", "*", "groups", "group", group.String()))
+	}
+}

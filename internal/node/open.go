@@ -1,0 +1,67 @@
+//go:build linux
+
+package node
+
+import (
+	"net/netip"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
+	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/links"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/membership"
+	"github.com/mrh-nos/mrh-nos/internal/node/session"
+	"github.com/mrh-nos/mrh-nos/internal/node/trees"
+)
+
+// openLoop opens the datapath and netlink, and connects the parts of a node. It touches no device.
+func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
+	l := &loop{log: o.Logger, changed: changed, wake: make(chan struct{}, 1), calls: make(chan func())}
+	if l.engine, err = forward.Start(o.Datapath, o.datapathSize(), o.KeepFor, o.Logger.Named("forward")); err != nil {
+		return nil, err
+	}
+	if l.neighbors, err = newNeighbors(o, l); err == nil {
+		l.stack, err = netdev.OpenStack()
+	}
+	if err == nil { // watching starts before the first reading, so that no change slips between the two
+		l.watcher, err = netdev.OpenWatcher(func(err error) {
+			l.log.Error("may have missed a change in the kernel; reading its tables again", "error", err)
+		})
+	}
+	if err != nil {
+		l.engine.Close()
+		return nil, err
+	}
+
+	l.bfd = bfd.NewMonitor(func() { go l.links.FollowBFD() }, l.engine.IsStalled)
+	l.links = links.NewManager(links.Options{Stack: l.stack, Datapath: l.engine, BFD: l.bfd.Reports, Changed: func() { l.mark(linkInput) }, Logger: l.log})
+	l.watcher.OnDeviceDown(l.links.DeviceDown)
+	l.local = &localInterface{log: l.log, engine: l.engine, stack: l.stack, warn: rate.Sometimes{Interval: time.Minute}}
+	l.schemes = newSchemes(l.log, l.engine)
+	l.schemes.unused.waits, l.schemes.unused.onUse = o.LowMemory, func() { l.mark(pluginInput) }
+	l.trees = trees.NewTable(l.joined)
+	l.edge = &edge{
+		log: l.log, engine: l.engine, advertiser: membership.NewAdvertiser(l.log), reach: l.reach, changed: changed,
+		groups: &groupFile{changes: make(chan struct{}, 1)},
+		joins: &joins{byGroup: map[netip.Addr]map[string]membership.Filter{}, tell: func(group netip.Addr, j linkstate.Join) {
+			l.neighbors.database.SetJoin(group, j)
+			l.neighbors.announceJoins(group)
+		}},
+		querierOf: func(name string) (querier, bool) {
+			q, exists := l.now.Load().queriers[name]
+			return q, exists
+		},
+	}
+	l.flows = flows.NewTable(flows.Events{TakeChanges: func() { l.mark(flowInput) }, IsFollowed: func() { changed(yangconv.Path("trees")) }})
+	l.next = running{compiled: new(compile.Result), links: new(links.Table), sessions: new(session.Reports), backups: new(compile.Backups)}
+	l.now.Store(new(l.next))
+	return l, nil
+}

@@ -1,0 +1,97 @@
+//go:build linux
+
+package trees
+
+import (
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+)
+
+// Changes are what has happened to a Table since they were last taken.
+type Changes struct {
+	// Datapath has the new tree of each range that has changed: nil if it has none, or forward.DynamicRange.
+	Datapath forward.Trees
+	// Names and Flows are those whose headers or status may differ.
+	Names []string
+	Flows []fib.Flow
+}
+
+func (t *Table) note(e *entry) {
+	if t.changes.Datapath == nil {
+		t.changes.Datapath = forward.Trees{}
+	}
+	switch {
+	case !e.isFlow:
+		t.changes.Names, t.changes.Datapath[e.variant.Of.Range()] = append(t.changes.Names, e.variant.Of.Name), nil
+	case e.flow.Source.IsValid(): // one without a source is only for probes, and would take in every sender
+		t.changes.Flows, t.changes.Datapath[e.flow.Range()] = append(t.changes.Flows, e.flow), nil
+	}
+}
+
+// TakeChanges returns them, and starts afresh.
+func (t *Table) TakeChanges() Changes {
+	changes := t.changes
+	t.changes = Changes{}
+	for key := range changes.Datapath {
+		changes.Datapath[key] = t.forwarded(key)
+	}
+	return changes
+}
+
+func (t *Table) forwarded(key fib.Range) *fib.Tree {
+	if c := t.result.TreeAt(key); c != nil {
+		if e := t.configured[c.Name]; c.IsDynamicRange() {
+			return forward.DynamicRange
+		} else if e.tree != nil {
+			return e.tree.Tree
+		}
+	}
+	// A flow that waits for its plugin is left to its range, which holds the datagrams meanwhile.
+	e := t.flows[fib.Flow{Source: key.Source.Addr(), Group: key.Group.Addr()}]
+	if e == nil || e.flow.Range() != key || !key.Source.IsValid() || e.tree == nil || e.tree.WaitsForPlugin() && len(e.tree.Copies) == 0 {
+		return nil
+	}
+	return e.tree.Tree
+}
+
+// Match returns the tree that a flow enters, and whether that is the flow's own and not the configured one. It may be nil.
+func (t *Table) Match(flow fib.Flow) (tree *compile.Tree, isOwn bool) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if e := t.flows[flow]; e != nil && e.tree != nil {
+		return e.tree, true
+	}
+	if c := t.result.Match(flow); c != nil {
+		tree = t.configured[c.Name].tree
+	}
+	return tree, false
+}
+
+// Tree returns a configured tree, or nil.
+func (t *Table) Tree(name string) *compile.Tree {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if e := t.configured[name]; e != nil {
+		return e.tree
+	}
+	return nil
+}
+
+// Configured returns the configured trees, by name.
+func (t *Table) Configured() map[string]*compile.Tree { return treesOf(t, &t.configured) }
+
+// Flows returns the trees of the flows that have one.
+func (t *Table) Flows() map[fib.Flow]*compile.Tree { return treesOf(t, &t.flows) }
+
+func treesOf[K comparable](t *Table, entries *map[K]*entry) map[K]*compile.Tree {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	trees := make(map[K]*compile.Tree, len(*entries))
+	for key, e := range *entries {
+		if e.tree != nil {
+			trees[key] = e.tree
+		}
+	}
+	return trees
+}
