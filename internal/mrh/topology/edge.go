@@ -19,12 +19,14 @@ const maxBoundaryPrefixes = 64
 type CustomerSettings struct {
 	AcceptTTL1, FastLeave bool
 	Boundary              config.Boundary
+	// MayBeAbsent is nil where the file does not say.
+	MayBeAbsent *bool
 }
 
 // customerKeys are the settings that a node, or one of its customer interfaces, gives.
 type customerKeys struct {
-	acceptTTL1, fastLeave *bool
-	send, join            *config.Limit
+	acceptTTL1, fastLeave, mayBeAbsent *bool
+	send, join                         *config.Limit
 }
 
 // addTo returns the fields of a mapping, with those of these keys.
@@ -61,7 +63,9 @@ func (n *fileNode) readCustomerInterface(y yamldoc.Value) (name string, err erro
 		return interfaceName(y)
 	}
 	var own customerKeys
-	err = readFields(y, "a customer interface", own.addTo(fields{"name": into(&name, interfaceName)}), "name")
+	err = readFields(y, "a customer interface", own.addTo(fields{
+		"name": into(&name, interfaceName), "may-be-absent": into(&own.mayBeAbsent, optional(boolean)),
+	}), "name")
 	if n.interfaceKeys == nil {
 		n.interfaceKeys = map[string]customerKeys{}
 	}
@@ -105,9 +109,10 @@ func (n *fileNode) resolveCustomerSettings() error {
 			continue
 		}
 		s := CustomerSettings{
-			AcceptTTL1: *cmp.Or(own.acceptTTL1, all.acceptTTL1, new(false)),
-			FastLeave:  *cmp.Or(own.fastLeave, all.fastLeave, new(false)),
-			Boundary:   own.boundary(all),
+			AcceptTTL1:  *cmp.Or(own.acceptTTL1, all.acceptTTL1, new(false)),
+			FastLeave:   *cmp.Or(own.fastLeave, all.fastLeave, new(false)),
+			Boundary:    own.boundary(all),
+			MayBeAbsent: own.mayBeAbsent,
 		}
 		if s.FastLeave && !n.Membership {
 			return fmt.Errorf("fast-leave on %s needs membership: true", name)

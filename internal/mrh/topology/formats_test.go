@@ -40,7 +40,7 @@ func converted(t *testing.T, o topology.Options, path string) *topology.Topology
 	t.Helper()
 	topo, text, err := o.Convert(path)
 	expect.NoError(t, err)
-	expect.Equal(t, expect.Value(topology.Parse(path+".yaml", text))(t), topo, addresses, cmpopts.IgnoreFields(topology.Topology{}, "Name", "Warnings"))
+	expect.Equal(t, expect.Value(topology.Parse(path+".yaml", text))(t), topo, addresses, cmpopts.IgnoreFields(topology.Topology{}, "Name", "Warnings"), cmpopts.IgnoreUnexported(topology.Topology{}))
 	return topo
 }
 
@@ -211,7 +211,7 @@ links:
 	expect.Equal(t, whole.Config("c").NIFT[0].NextHopIndex, topo.Node("a").Index)
 	expect.Equal(t, expect.Value(whole.Domain().Backup("a", 1))(t).Branches[0].To.Name, "b")
 	expect.Equal(t, expect.Value(whole.Domain().Backup("c", 1))(t).Branches[0].To.Name, "d")
-	// A controller computes from the domain that the nodes hold.
+	// Nodes compute from the domain that they hold.
 	domain := whole.Config("d").Domain
 	expect.Equal(t, [2]uint32{domain[0].Links[0].Cost, domain[2].Links[0].Cost}, [2]uint32{100, 1})
 	expect.Equal(t, network(t, topo, 0).Config("c").NIFT[0].NextHopIndex, topo.Node("d").Index)

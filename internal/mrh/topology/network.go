@@ -28,9 +28,10 @@ type linkedNode struct {
 // An adjacency is a node's end of a link, and the neighbor at the other end.
 type adjacency struct {
 	End
-	neighbor *linkedNode
-	cost     uint32
-	down     bool
+	neighbor    *linkedNode
+	cost        uint32
+	down        bool
+	mayBeAbsent *bool
 }
 
 // linkType is the type of the links toward s.
@@ -62,8 +63,8 @@ func (t *Topology) Network(down ...int) (*Network, error) {
 	}
 	for i, l := range t.Links {
 		a, b := n.byName[l.A.Node], n.byName[l.B.Node]
-		a.adjacencies = append(a.adjacencies, adjacency{l.A, b, l.Cost, failed[i]})
-		b.adjacencies = append(b.adjacencies, adjacency{l.B, a, l.ReverseCost, failed[i]})
+		a.adjacencies = append(a.adjacencies, adjacency{l.A, b, l.Cost, failed[i], l.MayBeAbsent})
+		b.adjacencies = append(b.adjacencies, adjacency{l.B, a, l.ReverseCost, failed[i], l.MayBeAbsent})
 	}
 	for _, node := range t.Nodes {
 		s := n.byName[node.Name]
@@ -118,7 +119,7 @@ func (n *Network) Config(node string) *config.Config {
 	if !igp {
 		c.NIFT = n.domain.NIFT(node)
 	}
-	// Every node holds the domain: an ingress computes its trees from it, and the controller the node's NIFT.
+	// Every node holds the domain: it computes its NIFT, its trees and its backup paths from it.
 	c.Domain = n.nodes
 	for i := range n.topology.Trees {
 		if t := &n.topology.Trees[i]; t.StartsAt(s.Node) {
@@ -143,7 +144,31 @@ func (s *linkedNode) interfaces() []config.Interface {
 		list = append(list, config.Interface{Name: s.LocalInterface, Customer: true, Boundary: *s.LocalBoundary, Membership: config.DefaultMembership()})
 	}
 	slices.SortFunc(list, func(a, b config.Interface) int { return cmp.Compare(a.Name, b.Name) })
-	return slices.CompactFunc(list, func(a, b config.Interface) bool { return a.Name == b.Name })
+	list = slices.CompactFunc(list, func(a, b config.Interface) bool { return a.Name == b.Name })
+	given := s.mayBeAbsent()
+	for i := range list {
+		list[i].MayBeAbsent = given[list[i].Name]
+	}
+	return list
+}
+
+// MayBeAbsent has those of a node's interfaces of which the file says whether they may be absent.
+func (n *Network) MayBeAbsent(node string) map[string]bool { return n.byName[node].mayBeAbsent() }
+
+func (s *linkedNode) mayBeAbsent() map[string]bool {
+	given := map[string]bool{}
+	add := func(device string, own *bool) {
+		if value := cmp.Or(own, s.MayBeAbsent); value != nil {
+			given[device] = given[device] || *value // links may share an interface
+		}
+	}
+	for _, p := range s.adjacencies {
+		add(p.Interface, p.mayBeAbsent)
+	}
+	for _, name := range s.CustomerInterfaces {
+		add(name, s.Customers[name].MayBeAbsent)
+	}
+	return given
 }
 
 // Links returns the link table of one of the topology's nodes, by ascending number.

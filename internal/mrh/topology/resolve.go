@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -77,6 +76,7 @@ func (r *resolver) resolveNodes() error {
 	}
 	anyDynamic := slices.ContainsFunc(r.trees, func(t *fileTree) bool { return t.Dynamic })
 	for i, n := range r.nodes {
+		r.out.omitted.nodes = append(r.out.omitted.nodes, nodeOmissions{n.Index == 0, !n.Address.IsValid(), n.LocalLink == 0})
 		n.setDefaults(sdk.NodeIndex(i+1), anyDynamic)
 		if err := n.resolveCustomerSettings(); err != nil {
 			return n.errorf("node %q: %w", n.Name, err)
@@ -92,6 +92,8 @@ func (n *fileNode) checkRole() error {
 		return errors.New("role: client and receives: bare or unicast go together")
 	case client && (n.GNMI != "" || n.MaxLink != 0):
 		return errors.New("a client runs no mrh-nos, so it has no gnmi or max-link-number")
+	case client && n.MayBeAbsent != nil:
+		return errors.New("a client runs no mrh-nos, so give may-be-absent to its link")
 	case n.Role != config.RoleEdge && (len(n.CustomerInterfaces) > 0 || n.membership != nil && *n.membership):
 		return errors.New("only an edge node has customer-interfaces and membership")
 	case n.Role != config.RoleEdge && (n.LocalInterface != "" || n.customerKeys != customerKeys{}):
@@ -105,7 +107,7 @@ func (n *fileNode) checkRole() error {
 func (n *fileNode) setDefaults(index sdk.NodeIndex, membership bool) {
 	n.Index = cmp.Or(n.Index, index)
 	if !n.Address.IsValid() {
-		n.Address = netip.AddrFrom16([16]byte{0xfd, 0x00, 'm', 'r', 14: byte(n.Index >> 8), 15: byte(n.Index)})
+		n.Address = defaultAddress(n.Index)
 	}
 	if n.Role != config.RoleEdge {
 		return
@@ -154,8 +156,10 @@ func (r *resolver) resolveLinks() error {
 		return err
 	}
 	ends := make(map[string][]fileEnd, len(counts)) // of each node, in file order
-	for _, l := range r.links {
-		for _, e := range []*End{&l.A, &l.B} {
+	r.out.omitted.ends = make([][2]endOmissions, len(r.links))
+	for i, l := range r.links {
+		for side, e := range []*End{&l.A, &l.B} {
+			r.out.omitted.ends[i][side] = endOmissions{e.Number == 0, e.Interface == ""}
 			if ends[e.Node] == nil {
 				ends[e.Node] = make([]fileEnd, 0, counts[e.Node])
 			}
@@ -239,7 +243,7 @@ func (n *fileNode) nameInterfaces(ends []fileEnd) error {
 		if n.Role == config.RoleClient {
 			e.Interface = cmp.Or(e.Interface, defaultClientInterface)
 		}
-		if e.Interface = cmp.Or(e.Interface, fmt.Sprintf("link%d", e.Number)); customer[e.Interface] {
+		if e.Interface = cmp.Or(e.Interface, defaultDeviceOf(e.Number)); customer[e.Interface] {
 			return e.errorf("%s of %q is a customer interface, so it cannot carry link %d", e.Interface, n.Name, e.Number)
 		}
 	}

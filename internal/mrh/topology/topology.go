@@ -32,13 +32,15 @@ type Topology struct {
 	FastReroute bool
 	// Warnings say what was ignored, each with its position in the file.
 	Warnings []string
+
+	omitted omissions
 }
 
 // Routing says how each node gets its node index forwarding table (NIFT).
 type Routing uint8
 
 const (
-	// RoutingStatic configures each NIFT from the topology's shortest paths.
+	// RoutingStatic takes each NIFT from the topology's shortest paths.
 	RoutingStatic Routing = iota
 	// RoutingIGP lets each NIFT follow the kernel's routes.
 	RoutingIGP
@@ -63,6 +65,8 @@ type Node struct {
 	LocalInterface string
 	// LocalBoundary is nil unless the file gives the local interface as a mapping.
 	LocalBoundary *config.Boundary
+	// MayBeAbsent is for all of the node's interfaces. It is nil where the file does not say.
+	MayBeAbsent *bool
 	// Receives is what the links toward the node carry: the MRH, unless it is a client.
 	Receives fib.Encapsulation
 	// Location is nil where the file gives none.
@@ -78,6 +82,8 @@ type Link struct {
 	// Cost is the cost from A to B, and ReverseCost that from B to A. They are the file's
 	// costs, scaled to whole numbers.
 	Cost, ReverseCost uint32
+	// MayBeAbsent is for the interfaces at both ends. It is nil where the file does not say.
+	MayBeAbsent *bool
 }
 
 // An End is a link as one of its two nodes knows it.
@@ -104,7 +110,7 @@ type Tree struct {
 	// Ingress is empty if the tree starts at every edge node, as AllIngresses then says.
 	Ingress      string
 	AllIngresses bool
-	// Dynamic leaves it to a controller to fill in the egresses.
+	// Dynamic adds the nodes whose hosts have joined to the egresses.
 	Dynamic bool
 }
 

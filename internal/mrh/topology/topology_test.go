@@ -62,7 +62,7 @@ func TestEveryFormatGivesTheSameNetwork(t *testing.T) {
 		{Name: "R&D#7", Index: 2, Address: addr("fd00:6d72::2"), LocalLink: 4, CustomerInterfaces: customer},
 		{Name: "R&D#9", Index: 3, Address: addr("fd00:6d72::3"), LocalLink: 2, CustomerInterfaces: customer},
 	}
-	links := []string{"{{Zürich 1 link1} {R&D#7 1 link1} 1 1}", "{{Zürich 2 link2} {R&D#7 2 link2} 1 1}", "{{R&D#9 1 link1} {R&D#7 3 link3} 10 10}"}
+	links := []string{"{{Zürich 1 link1} {R&D#7 1 link1} 1 1 <nil>}", "{{Zürich 2 link2} {R&D#7 2 link2} 1 1 <nil>}", "{{R&D#9 1 link1} {R&D#7 3 link3} 10 10 <nil>}"}
 	for format, text := range map[string]string{"YAML": asYAML, "JSON": asJSON, "GML": asGML, "GraphML": asGraphML} {
 		variants := map[string]string{"plain": text, "Windows": "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n")}
 		variants["UTF-16"], _ = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text)

@@ -76,6 +76,7 @@ func readNode(y yamldoc.Value) (*fileNode, error) {
 		"gnmi":                into(&n.GNMI, gnmiTarget),
 		"customer-interfaces": into(&n.CustomerInterfaces, listOf(n.readCustomerInterface)),
 		"local-interface":     into(&n.LocalInterface, n.readLocalInterface),
+		"may-be-absent":       into(&n.MayBeAbsent, optional(boolean)),
 		"membership":          into(&n.membership, optional(boolean)),
 		"receives":            into(&n.Receives, oneOf(encapsulations)),
 		"latitude":            into(&latitude, anyText),
@@ -113,6 +114,8 @@ func readLinks(y yamldoc.Value) ([]*fileLink, error) {
 		"cost":        into(&both, cost),
 		"a-cost":      into(&fromA, optional(cost)),
 		"b-cost":      into(&fromB, optional(cost)),
+
+		"may-be-absent": into(&l.MayBeAbsent, optional(boolean)),
 	}
 	return listOf(func(y yamldoc.Value) (*fileLink, error) {
 		l, both, fromA, fromB = fileLink{position: positionOf(y)}, 1, nil, nil
