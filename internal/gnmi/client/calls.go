@@ -27,6 +27,11 @@ func (c *Client) Get(ctx context.Context, paths ...string) (*gen.Root, error) {
 	return toRoot(data), nil
 }
 
+// GetData is Get without the struct.
+func (c *Client) GetData(ctx context.Context, paths ...string) (*datatree.Node, error) {
+	return c.get(ctx, gnmi.GetRequest_ALL, paths)
+}
+
 // GetConfig returns the configuration at the paths as a document that starts at the
 // root. Like the result of [yangconv.Encode] it has no defaults, so the two can be compared.
 func (c *Client) GetConfig(ctx context.Context, paths ...string) (*datatree.Node, error) {

@@ -29,7 +29,7 @@ type Record struct {
 	Number uint64    `json:"number"`
 	Time   time.Time `json:"time"`
 	User   string    `json:"user,omitempty"`
-	// Urgent is set if only urgent Sets made it, such as a controller's.
+	// Urgent is set if only urgent Sets made it, such as those of an earlier release's controller.
 	Urgent bool `json:"urgent"`
 }
 

@@ -24,13 +24,13 @@ type route struct {
 	path   []string
 }
 
-// readTree returns a tree, and its ingress's name and domain.
+// readTree returns a tree, and its ingress's name and domain, with the egresses and links that are in effect.
 func readTree(ctx context.Context, ingress *gnmiclient.Client, name string) (*config.Config, *config.Tree, error) {
-	stored, err := ingress.GetConfig(ctx, "/mrh/node", "/mrh/domain", yangconv.Path("trees", "tree", name).String())
+	stored, err := ingress.GetData(ctx, "/mrh/node/config", "/mrh/domain", yangconv.Path("trees", "tree", name).String())
 	if err != nil {
 		return nil, nil, err
 	}
-	c, err := new(yangconv.Decoder).Decode(stored)
+	c, err := fleet.InEffect(stored)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -61,9 +61,9 @@ func newReport(req Request, routes []route, seen map[string]probeCount) *Report 
 func (r *Report) Err() error {
 	switch {
 	case len(r.Egresses) == 0 && r.Group.IsValid():
-		return fmt.Errorf("tree %q from %q has no egress for %s: no host at another node has joined, or no controller runs", r.Tree, r.Ingress, r.Group)
+		return fmt.Errorf("tree %q from %q has no egress for %s: no host at another node has joined", r.Tree, r.Ingress, r.Group)
 	case len(r.Egresses) == 0:
-		return fmt.Errorf("tree %q from %q has no egress; a dynamic tree gets one when a host joins while a controller runs", r.Tree, r.Ingress)
+		return fmt.Errorf("tree %q from %q has no egress; a dynamic tree gets one when a host joins", r.Tree, r.Ingress)
 	}
 	failed := 0
 	for _, e := range r.Egresses {

@@ -1,6 +1,7 @@
 package show
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -11,8 +12,11 @@ import (
 func Topics() []Topic {
 	return []Topic{
 		{"links", "the link table, with status and traffic",
-			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets", "bfd", "backup", "drained"},
+			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets", "bfd", "backup", "drained", "session", "reason"},
 			fromPath("/mrh/links", links, indexesPath)},
+		{"nodes", "the nodes that this one has heard, and what they say of themselves",
+			[]string{"name", "index", "address", "reachable", "customers", "groups", "links", "down", "drained", "schemes"},
+			fromPath("/mrh/learned/nodes/node/state", nodes, "/mrh/learned/nodes/node/links")},
 		{"nift", "the next hop toward each egress",
 			[]string{"index", "egress", "next-hop", "address", "link", "origin", "mask"},
 			fromPath("/mrh/nift", nift, indexesPath)},
@@ -51,6 +55,7 @@ func links(m *gen.Mrh_Mrh) []row {
 			enum(l.GetOrCreateBfd().GetOrCreateState().SessionState),
 			backup(s.Backup),
 			boolean(s.Drained),
+			enum(s.GetSession().GetStatus()), str(cmp.Or(s.GetReason(), s.GetSession().GetProblem())),
 		}
 	})
 }
@@ -69,9 +74,13 @@ func nift(m *gen.Mrh_Mrh) []row {
 	names := namesIn(m)
 	return each(m.GetOrCreateNift().Entry, func(e *gen.Mrh_Mrh_Nift_Entry) row {
 		s := e.GetOrCreateState()
+		origin := enum(s.Origin)
+		if s.GetComputed() {
+			origin = str("computed")
+		}
 		return row{
 			number(e.Index), str(names[e.GetIndex()]), names.node(s.NextHopIndex), optional(s.NextHopAddress),
-			number(s.Link), enum(s.Origin), optional(s.SameNextHopMask),
+			number(s.Link), origin, optional(s.SameNextHopMask),
 		}
 	})
 }

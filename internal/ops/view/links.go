@@ -12,7 +12,7 @@ type linkStatus string
 
 const (
 	linkUp linkStatus = "up"
-	// linkAvoided works, but is drained, or has not yet been put back into the paths by a controller.
+	// linkAvoided works, but is drained, disabled, or not yet back in the paths.
 	linkAvoided linkStatus = "avoided"
 	linkDown    linkStatus = "down"
 	linkUnknown linkStatus = "unknown"

@@ -10,6 +10,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -34,12 +35,16 @@ func tablePaths(node string) []string {
 		"/mrh/nift/entry/state/origin", // the only leaf of the node's own entry
 		yangconv.Path("domain", "nodes", "node", node, "config").String(),
 		yangconv.Path("domain", "nodes", "node", node, "links", "link", "*", "config").String(),
+		yangconv.Path("domain", "nodes", "node", node, "links", "link", "*", "state", "enabled").String(),
 	}
 }
 
-// decode converts the configuration at some paths.
+// computedPaths stand in for the origin at a node that computes its NIFT.
+var computedPaths = []string{"/mrh/nift/entry/state/computed"}
+
+// decode converts the configuration in effect at some paths.
 func decode(data *datatree.Node, paths ...datatree.Path) (*config.Config, error) {
-	return new(yangconv.Decoder).Decode(yangconv.Schema().Select(paths...).Of(data))
+	return fleet.InEffect(yangconv.Schema().Select(paths...).Of(data))
 }
 
 func readTables(data *datatree.Node) *tables {

@@ -66,7 +66,7 @@ func subscribe(ctx context.Context, nodes fleet.Fleet) *telemetry {
 	}
 	for name, client := range nodes {
 		t.watching.Go(func() {
-			watch(ctx, client, tablePaths(name), nil, func(data *datatree.Node, err error) {
+			watch(ctx, client, tablePaths(name), computedPaths, func(data *datatree.Node, err error) {
 				if err == nil { // the links' subscription reports it
 					latest := readTables(data)
 					t.update(name, func(r *router) { r.tables = latest })
