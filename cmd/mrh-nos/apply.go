@@ -7,8 +7,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
+	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/ops/controller"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
+	"github.com/mrh-nos/mrh-nos/internal/ops/offline"
 )
 
 func configurationCommands() []*cobra.Command {
@@ -17,15 +21,17 @@ func configurationCommands() []*cobra.Command {
 
 func applyCommand() *cobra.Command {
 	var (
-		targets targetFlags
-		dryRun  bool
+		targets   targetFlags
+		dryRun    bool
+		pluginDir string
 	)
 	cmd := &cobra.Command{
 		Use:   "apply TOPOLOGY",
 		Short: "Configure running nodes from a topology file",
-		Long: `Give each node what the topology says, in one gNMI Set. Nodes that already have
-it are left alone, and a node that fails does not stop the others. A controller's
-repairs and egresses stay, as do the settings that a topology has no key for.`,
+		Long: `Check the whole topology, and then give each node what it says, in one gNMI Set.
+Nodes that already have it are left alone, and a node that fails does not stop the
+others. Running nodes keep the indexes, addresses and link numbers that the file
+does not set, and the settings that a topology has no key for.`,
 		Example: `  mrh-nos apply network.yaml --tls-ca nodes.pem --username admin --dry-run
   mrh-nos apply examples/topologies/ring.yaml --lab default`,
 		Args: cobra.ExactArgs(1),
@@ -35,10 +41,15 @@ repairs and egresses stay, as do the settings that a topology has no key for.`,
 				return err
 			}
 			defer nodes.Close()
-			results, err := controller.Apply(cmd.Context(), t, nodes, dryRun)
+			plan, err := controller.NewPlan(cmd.Context(), t, nodes)
 			if err != nil {
 				return err
 			}
+			if err := checkTrees(cmd, plan.Topology, pluginDir); err != nil {
+				return textfile.InFile(t.Name, err)
+			}
+			printWarnings(cmd, plan.Warnings)
+			results := plan.Apply(cmd.Context(), dryRun)
 			for _, r := range results {
 				printApplied(cmd.OutOrStdout(), r, dryRun)
 			}
@@ -46,8 +57,23 @@ repairs and egresses stay, as do the settings that a topology has no key for.`,
 		},
 	}
 	targets.register(cmd)
+	registerPluginDir(cmd, &pluginDir)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show the differences, and change nothing")
 	return cmd
+}
+
+// checkTrees has this machine's plugins encode the trees, as the nodes' will.
+func checkTrees(cmd *cobra.Command, t *topology.Topology, pluginDir string) error {
+	host, err := pluginhost.New(pluginhost.Config{Dir: pluginDir})
+	if err != nil {
+		return err
+	}
+	defer host.Close()
+	unchecked, err := offline.ValidateInstalled(cmd.Context(), host, t)
+	for _, scheme := range unchecked {
+		printWarnings(cmd, []string{"the scheme " + scheme + " is not installed here, so only the nodes check its trees: give --plugin-dir"})
+	}
+	return err
 }
 
 func printApplied(out io.Writer, r fleet.Result[[]controller.Difference], dryRun bool) {

@@ -25,14 +25,16 @@ func controllerCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "controller TOPOLOGY",
-		Short: "Repair trees around failed links, and fill in dynamic trees",
-		Long: `Follow the nodes' link status and group membership over gNMI, until SIGTERM or
-Ctrl-C. Failed links are routed around, and the egresses of dynamic trees follow
-the hosts' joins. Without a controller, what flows goes on, but joins and the
-new senders of a dynamic range are not served.
+		Short: "Configure nodes that come up empty, and move an upgraded network over",
+		Long: `Watch the nodes over gNMI, until SIGTERM or Ctrl-C. A node that comes up with no
+configuration gets the file's, unless the other nodes run another topology. After
+an upgrade, the routes and joins that an earlier release stored are removed.
 
-The file is read again when it changes, and on SIGHUP. A second controller stands
-by until the first falls silent.`,
+No stream needs a controller: nodes learn of failed links and joins from each
+other. Nodes of earlier releases do not, and need the controller of their own
+release until they are upgraded.
+
+The file is read again when it changes, and on SIGHUP.`,
 		Example: "  mrh-nos controller network.yaml --tls-ca nodes.pem --username admin",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -23,7 +23,7 @@ func demoCommand() *cobra.Command {
 check every receiver, and clean up. It fails on any lost or duplicated datagram.
 Without root it runs in a user namespace, on the socket datapath.
 
-With --cut, a link fails under the stream. Local repair and then a controller get
+With --cut, a link fails under the stream. Local repair and then a new tree get
 the stream around it, and the demo prints the new tree and each receiver's gap.`,
 		Example: "  mrh-nos demo\n  mrh-nos demo --cut\n  mrh-nos demo --scheme " + bundled.DefaultScheme + " --datapath socket",
 		Args:    cobra.NoArgs,

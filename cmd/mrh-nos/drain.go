@@ -15,10 +15,9 @@ func drainCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "drain NODE NODE",
-		Short: "Have the controller move traffic off a link",
-		Long: `Mark the links between two routers as drained. A running controller then moves
-every stream that has another way. The mark is stored on the nodes, and stays
-until --undo.`,
+		Short: "Move traffic off a link",
+		Long: `Mark the links between two routers as drained. The nodes then move every stream
+that has another way. The mark is stored at both ends, and stays until --undo.`,
 		Example: `  mrh-nos drain paris brussels
   mrh-nos drain pe1 p1 --undo --topology network.yaml --tls-ca nodes.pem --username admin`,
 		Args: cobra.ExactArgs(2),

@@ -28,7 +28,7 @@ func labCommand() *cobra.Command {
 		Long: `A lab is one network namespace and one real node for each router of a topology.
 Each edge node has a host, NODE-host, or else a LAN with hosts. They have IPv4 and
 IPv6 on eth0. A lab never touches this machine's own network, and needs no root.`,
-		Example: `  mrh-nos lab up examples/topologies/ring.yaml --controller
+		Example: `  mrh-nos lab up examples/topologies/ring.yaml
   mrh-nos lab exec paris-host -- ip address
   mrh-nos lab down`,
 	}

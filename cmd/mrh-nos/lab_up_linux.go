@@ -37,7 +37,7 @@ func labUpCommand(name *labName) *cobra.Command {
 		Long: `Start a lab with the topology's trees. --ingress and --egresses add one, which is
 named after its --group. --scheme, --option and --header-budget are for that tree,
 or else for the topology's --tree.`,
-		Example: `  mrh-nos lab up examples/topologies/ring.yaml --name ring --controller
+		Example: `  mrh-nos lab up examples/topologies/ring.yaml --name ring
   mrh-nos lab up Abilene.gml --ingress Seattle --egresses all --scheme rbs`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -65,7 +65,7 @@ or else for the topology's --tree.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.group, "group", "239.1.1.1", "multicast `address` or prefix of the tree that --ingress adds")
 	flags.Var(&f.lab.Datapath, "datapath", "where packets are forwarded; auto is the kernel's where eBPF is allowed")
-	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which repairs trees and fills in dynamic ones (default: only for a dynamic range)")
+	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which configures a router that comes up empty")
 	flags.BoolVar(&f.lab.LowMemory, "low-memory", false, fmt.Sprintf("run the nodes with --low-memory (default: from %d nodes)", largeLab))
 	flags.BoolVar(&f.supervisor, "supervisor", false, "be the process that starts and stops the lab's nodes")
 	_ = flags.MarkHidden("supervisor") // the flag exists
@@ -165,9 +165,6 @@ func startSupervisor(cmd *cobra.Command, t *topology.Topology) error {
 func (f *labUpFlags) supervise(cmd *cobra.Command, t *topology.Topology, name *labName) (err error) {
 	o := f.lab
 	o.Name, o.PluginDir, o.File, o.Progress = string(*name), f.pluginDir, f.file.Options, lab.ReportProgress
-	if !cmd.Flags().Changed("controller") {
-		o.Controller = slices.ContainsFunc(t.Trees, func(tree topology.Tree) bool { return tree.IsDynamicRange() })
-	}
 	if !cmd.Flags().Changed("low-memory") {
 		o.LowMemory = len(t.Nodes) >= largeLab
 	}

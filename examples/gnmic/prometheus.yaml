@@ -1,7 +1,7 @@
 # A gnmic collector that exports the status and counters of a lab to Prometheus, at
 # http://127.0.0.1:9804/metrics. As root:
 #
-#   mrh-nos lab up examples/topologies/ring.yaml --controller
+#   mrh-nos lab up examples/topologies/ring.yaml
 #   gnmic --config examples/gnmic/prometheus.yaml subscribe
 #
 # For real nodes, give each target its HOST:PORT, and replace insecure with

@@ -15,7 +15,7 @@ import (
 )
 
 // configure configures the nodes over gNMI, as "mrh-nos apply" does for real machines,
-// and waits until their links are ready.
+// and waits until their links are ready and they have heard each other.
 func (r *Running) configure(ctx context.Context, t *topology.Topology) error {
 	nodes, err := fleet.Dial(r.Targets(), gnmiclient.Options{})
 	if err != nil {
@@ -30,7 +30,11 @@ func (r *Running) configure(ctx context.Context, t *topology.Topology) error {
 	if err := fleet.Failures(results); err != nil {
 		return fleet.InTopologyTerms(err)
 	}
-	return fleet.Failures(fleet.Ask(ctx, nodes, awaitLinks))
+	if err := fleet.Failures(fleet.Ask(ctx, nodes, awaitLinks)); err != nil {
+		return err
+	}
+	r.options.Progress("waiting until the routers have heard each other")
+	return controller.AwaitHeard(ctx, t, nodes)
 }
 
 // awaitLinks waits until a node knows the MAC address of each neighbor.

@@ -39,7 +39,7 @@ type Options struct {
 	PluginDir  string
 	// LowMemory runs the nodes with --low-memory.
 	LowMemory bool
-	// Controller starts a controller, which reads the topology's file itself.
+	// Controller starts a controller, which no stream needs. It reads the topology's file itself.
 	Controller bool
 	// File says how the topology's file was read.
 	File topology.Options

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/openconfig/goyang/pkg/yang"
 	"github.com/openconfig/ygot/ygot"
 
@@ -78,7 +77,7 @@ func startNode(t *testing.T, model string) node {
 	served := make(chan error)
 	go func() { served <- server.Serve(t.Context(), listeners) }()
 	t.Cleanup(func() {
-		_ = client.Close() // a controller has closed it already
+		_ = client.Close()
 		expect.NoError(t, <-served)
 		expect.NoError(t, os.RemoveAll(dir))
 	})
@@ -144,20 +143,6 @@ func TestApplyKeepsTheLeavesOfANewerNode(t *testing.T) {
 	expect.Equal(t, n.get(radio), "")
 }
 
-func TestTheControllerKeepsTheLeavesOfANewerNode(t *testing.T) {
-	const entry = "/mrh/nift/entry[index=2]/config"
-	n, network := startNode(t, newerModel(t)), pair(t, "[]")
-	n.apply(network)
-	n.update(entry, `{"color":"red","link":9}`)
-	done := make(chan error)
-	go func() {
-		done <- controller.Run(t.Context(), controller.Inventory[*gnmiclient.Client]{Topology: network, Nodes: fleet.Fleet{"a": n.client}}, nil, hclog.NewNullLogger(), func() {})
-	}()
-	t.Cleanup(func() { expect.NoError(t, <-done) })
-	expect.Eventually(t, "the entry is corrected", func() bool { return n.get(entry+"/link") == "1" })
-	expect.Equal(t, n.get(entry+"/color"), `"red"`)
-}
-
 func TestShowReadsANewerNode(t *testing.T) {
 	n := startNodeWithWritableState(t)
 	n.update(link+"/state", `{"oper-status":"dormant","color":"red","active-interface":"eth1"}`)
@@ -171,7 +156,7 @@ func TestShowReadsANewerNode(t *testing.T) {
 		tables[topic.Name] = strings.Join(strings.Fields(rows), " ")
 	}
 	expect.Equal(t, tables["drops"], "no-tree 1 link-down 2 cosmic-ray 3")
-	expect.Equal(t, tables["links"], "1 p2p - - - - eth1 - - - - - false")
+	expect.Equal(t, tables["links"], "1 p2p - - - - eth1 - - - - - false - -")
 }
 
 func TestAnUnknownValueReplacesAWatchedOne(t *testing.T) {

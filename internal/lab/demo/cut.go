@@ -9,8 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -33,7 +31,7 @@ const (
 	margin = 300
 )
 
-// Cut runs the demo with local repair and a controller, and fails a link under the stream.
+// Cut runs the demo with local repair, and fails a link under the stream.
 // A duplicated or stray datagram, or a stream that does not recover, is an error.
 func Cut(ctx context.Context, out io.Writer, scheme string, o lab.Options) error {
 	plain, err := topology.Parse("demo.yaml", topologyFile)
@@ -45,19 +43,9 @@ func Cut(ctx context.Context, out io.Writer, scheme string, o lab.Options) error
 	if _, err := expectedTrace(ctx, plain, o.PluginDir); err != nil {
 		return err
 	}
-	// The controller reads the topology from a file.
-	dir, err := os.MkdirTemp("", "mrh-nos-demo")
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(dir)
-	file := filepath.Join(dir, "cut.yaml")
 	text := cutFile + fmt.Sprintf("schemes: [{name: %q, plugin: %q}]\ntrees: [{name: %q, ingress: %q, group: %q, scheme: %[1]q, egresses: [%[6]s]}]\n",
 		scheme, cmp.Or(plain.Schemes[0].Plugin, scheme), tree.Name, tree.Ingress, tree.Group.Addr(), strings.Join(tree.Egresses, ", "))
-	if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
-		return err
-	}
-	t, err := topology.Load(file)
+	t, err := topology.Parse("cut.yaml", []byte(text))
 	if err != nil {
 		return err
 	}
@@ -65,7 +53,6 @@ func Cut(ctx context.Context, out io.Writer, scheme string, o lab.Options) error
 	if err != nil {
 		return err
 	}
-	o.Controller = true
 	c := &cut{demo: newDemo(out, t), link: t.Links[cutLink], repaired: repaired}
 	return c.run(ctx, t, o, c.openSockets, c.showHeaders, c.cutUnderStream, c.showNewTree, c.showGaps)
 }
@@ -86,7 +73,7 @@ func (c *cut) cutUnderStream(ctx context.Context) (err error) {
 		return err
 	}
 	fmt.Fprintf(c.out, "\nSending 1,000 datagrams a second, and cutting the link from %s to %s.\n"+
-		"%[1]s switches to its backup path by itself, and then the controller moves the tree.\n", c.link.B.Node, c.link.A.Node)
+		"%[1]s switches to its backup path by itself, and then the news reaches the others and the tree moves.\n", c.link.B.Node, c.link.A.Node)
 	streaming, stop := context.WithTimeout(ctx, 3*timeout)
 	done := make(chan error)
 	go func() { done <- c.sender.Send(streaming, int(3*timeout/time.Millisecond), time.Millisecond) }()
@@ -95,7 +82,7 @@ func (c *cut) cutUnderStream(ctx context.Context) (err error) {
 		err = c.lab.SetLink(c.link.A.Node, c.link.B.Node, false)
 	}
 	if err == nil {
-		err = c.awaitController(streaming)
+		err = c.awaitFailureKnown(streaming)
 	}
 	if err == nil {
 		err = c.awaitMargin(streaming)
@@ -123,8 +110,8 @@ func (c *cut) awaitMargin(ctx context.Context) error {
 	return nil
 }
 
-// awaitController waits until every node has been told that the link is down.
-func (c *cut) awaitController(ctx context.Context) error {
+// awaitFailureKnown waits until every node has learned that the link is down.
+func (c *cut) awaitFailureKnown(ctx context.Context) error {
 	nodes, err := fleet.Dial(c.lab.Targets(), gnmiclient.Options{})
 	if err != nil {
 		return err
@@ -134,10 +121,10 @@ func (c *cut) awaitController(ctx context.Context) error {
 		for {
 			root, err := client.Get(ctx, "/mrh/domain")
 			if err != nil {
-				return fmt.Errorf("waiting for the controller to reach %s: %w", name, err)
+				return fmt.Errorf("waiting for %s to learn of the failure: %w", name, err)
 			}
 			link := root.GetMrh().GetDomain().GetNodes().GetNode(c.link.A.Node).GetLinks().GetLink(uint16(c.link.A.Number))
-			if !link.GetConfig().GetEnabled() {
+			if !link.GetState().GetEnabled() {
 				break
 			}
 			time.Sleep(strayWait)

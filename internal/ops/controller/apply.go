@@ -1,21 +1,15 @@
-// Package controller is the path computation element (PCE) of the drafts, and
-// reaches nodes only over gNMI. Apply gives nodes the configuration of a topology,
-// and Run adapts it to failed links and to the groups that hosts join.
+// Package controller configures running nodes from a topology, over gNMI. Apply does so
+// once. Run configures nodes that come up empty, and moves an upgraded network over.
 package controller
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
-	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
@@ -31,7 +25,6 @@ type Client interface {
 	Set(ctx context.Context, ops ...gnmiclient.Op) error
 	SetWith(ctx context.Context, extensions []*gnmi_ext.Extension, ops ...gnmiclient.Op) error
 	WatchData(ctx context.Context, paths []string, changed func(*datatree.Node)) error
-	Conn() *grpc.ClientConn
 	Close() error
 }
 
@@ -41,48 +34,160 @@ type Difference struct {
 	Path, Old, New string
 }
 
-// Apply sets the [ownedLeaves] of each node to what the topology says, and returns
-// what differed. A node that needs no change gets no Set, nor does any in a dry run.
+// A Plan is the Set that gives each node the [ownedLeaves] of a topology.
+type Plan struct {
+	// Topology is the file's, with the numbers that the running nodes keep.
+	Topology *topology.Topology
+	// Warnings say what the plan leaves for a later one.
+	Warnings []string
+
+	changes map[string]*change
+}
+
+// A change is one node's part of a plan.
+type change struct {
+	*report
+	// failure is why the node could not be read, or refused the Set.
+	failure     error
+	differences []Difference
+	ops         []gnmiclient.Op
+	// gains and loses name the trees that the change adds and removes.
+	gains, loses []string
+	// keepsJoins is set if it keeps egresses that an earlier release's controller has stored.
+	keepsJoins bool
+}
+
+// Apply makes a plan and carries it out.
 func Apply[C Client](ctx context.Context, t *topology.Topology, nodes map[string]C, dryRun bool) ([]fleet.Result[[]Difference], error) {
-	if err := checkFleet(t, nodes); err != nil {
-		return nil, err
-	}
-	network, err := t.Network(repairedLinks(ctx, t, nodes)...)
+	plan, err := NewPlan(ctx, t, nodes)
 	if err != nil {
 		return nil, err
 	}
-	return fleet.Ask(ctx, nodes, func(ctx context.Context, node string, client C) ([]Difference, error) {
-		have, err := client.GetConfig(ctx, "/mrh")
-		if err != nil {
-			return nil, err
-		}
-		return configure(ctx, t, network.Config(node), have, client, dryRun)
-	}), nil
+	return plan.Apply(ctx, dryRun), nil
 }
 
-// repairedLinks returns the links that a controller has routed around and that
-// are still down or drained, so that Apply does not send traffic over them again.
-func repairedLinks[C Client](ctx context.Context, t *topology.Topology, nodes map[string]C) (down []int) {
-	reports := map[string]*gen.Mrh_Mrh{}
-	for _, r := range fleet.Read(ctx, nodes, "/mrh/links/link/state/oper-status", "/mrh/links/link/config", "/mrh/domain/nodes/node/links/link/config/enabled") {
-		reports[r.Node] = r.Value // a node that fails here is reported when it is configured
+// NewPlan reads the nodes, and changes nothing. A node that cannot be read fails only its own part.
+func NewPlan[C Client](ctx context.Context, t *topology.Topology, nodes map[string]C) (*Plan, error) {
+	if err := checkFleet(t, nodes); err != nil {
+		return nil, err
 	}
-	for i, l := range t.Links {
-		avoided := func(report *gen.Mrh_Mrh) bool {
-			return !report.GetDomain().GetNodes().GetNode(l.A.Node).GetLinks().GetLink(uint16(l.A.Number)).GetConfig().GetEnabled()
-		}
-		if (isUnfit(l.A, reports) || isUnfit(l.B, reports)) && slices.ContainsFunc(slices.Collect(maps.Values(reports)), avoided) {
-			down = append(down, i)
-		}
-	}
-	return down
+	s := takeSurvey(ctx, nodes)
+	return s.plan(ctx, t, s)
 }
 
-// isUnfit reports whether a link is down or drained at one end.
-func isUnfit(e topology.End, reports map[string]*gen.Mrh_Mrh) bool {
-	l := reports[e.Node].GetLinks().GetLink(uint16(e.Number))
-	status := l.GetState().GetOperStatus()
-	return l.GetConfig().GetDrained() || status != gen.Mrh_OperStatus_UNSET && status != gen.Mrh_OperStatus_up
+// plan plans for some of the survey's nodes.
+func (s survey) plan(ctx context.Context, t *topology.Topology, nodes []*report) (*Plan, error) {
+	p := &Plan{Topology: t.Keeping(s.numbersInUse(t)), changes: map[string]*change{}}
+	notHeard := s.checkHeard(t)
+	var down []int
+	if notHeard != nil {
+		down = s.repairedLinks(p.Topology)
+	}
+	network, err := p.Topology.Network(down...)
+	if err != nil {
+		return nil, fmt.Errorf("%s, with the numbers that the running nodes keep: %w", t.Name, err)
+	}
+	for _, r := range nodes {
+		p.changes[r.name] = &change{report: r, failure: r.err}
+	}
+	if err := fleet.Failures(fleet.Ask(ctx, p.changes, func(ctx context.Context, node string, ch *change) (struct{}, error) {
+		c := network.Config(node)
+		if !ch.older && len(t.Links) > 0 {
+			c.NIFT = nil // the node computes the same, and a configured entry would not follow failures
+		}
+		if notHeard != nil {
+			ch.keepsJoins = ch.keepJoinedEgresses(c, s.hasOlder())
+		}
+		ch.keepMayBeAbsent(c, network.MayBeAbsent(node))
+		return struct{}{}, ch.prepare(ctx, c)
+	})); err != nil {
+		return nil, err
+	}
+	if len(down) > 0 || slices.ContainsFunc(nodes, func(r *report) bool { return p.changes[r.name].keepsJoins }) {
+		p.Warnings = []string{fmt.Sprintf("the failed links and joins that an earlier release's controller stored are kept, since %v; apply again later", notHeard)}
+	}
+	return p, nil
+}
+
+// keepMayBeAbsent leaves that leaf as it is where the file does not give it, as earlier releases did.
+func (ch *change) keepMayBeAbsent(c *config.Config, given map[string]bool) {
+	for i, in := range c.Interfaces {
+		if _, isGiven := given[in.Name]; !isGiven {
+			stored := ch.stored.Child("mrh", "interfaces", "interface").Entry(in.Name)
+			c.Interfaces[i].MayBeAbsent = stored.Child("config", "may-be-absent").Value() == "true"
+		}
+	}
+}
+
+// prepare works out the Set that gives the node the owned part of c.
+func (ch *change) prepare(ctx context.Context, c *config.Config) error {
+	wanted := map[string]bool{}
+	for _, tree := range c.Trees {
+		if wanted[tree.Name] = true; ch.storedTrees().Entry(tree.Name) == nil {
+			ch.gains = append(ch.gains, tree.Name)
+		}
+	}
+	for _, tree := range ch.storedTrees().Entries() {
+		if !wanted[tree.Value()] {
+			ch.loses = append(ch.loses, tree.Value())
+		}
+	}
+	if ch.err != nil {
+		return nil
+	}
+	if ch.older {
+		if err := errors.Join(checkRanges(ctx, c, ch.client), dropUnknownModes(ctx, c, ch.client)); err != nil {
+			return err
+		}
+	}
+	want, err := yangconv.Encode(c)
+	if err != nil {
+		return err
+	}
+	if ch.differences, ch.ops = compare(ch.stored, want); len(ch.differences) > 0 {
+		// Not a replace, which would also remove the leaves that are not owned.
+		ch.ops = append(ch.ops, gnmiclient.Update("/", want.AppendJSON(nil)))
+	}
+	return nil
+}
+
+// Apply sends the Sets, and returns what differed. A node that needs no change gets no Set, nor
+// does any in a dry run. A node that only gives up trees goes last, and keeps them if a node that
+// may have been meant to replace them has failed.
+func (p *Plan) Apply(ctx context.Context, dryRun bool) []fleet.Result[[]Difference] {
+	send := func(ctx context.Context, ch *change) {
+		if ch.failure == nil && len(ch.ops) > 0 && !dryRun {
+			ch.failure = ch.client.Set(ctx, ch.ops...)
+		}
+	}
+	goesLast := func(ch *change) bool { return len(ch.loses) > 0 && len(ch.gains) == 0 }
+	var failed []*change
+	for _, r := range fleet.Ask(ctx, p.changes, func(ctx context.Context, _ string, ch *change) (*change, error) {
+		if !goesLast(ch) {
+			send(ctx, ch)
+		}
+		return ch, ch.failure
+	}) {
+		if r.Err != nil {
+			failed = append(failed, r.Value)
+		}
+	}
+	return fleet.Ask(ctx, p.changes, func(ctx context.Context, _ string, ch *change) ([]Difference, error) {
+		if !goesLast(ch) {
+			return ch.differences, ch.failure
+		}
+		if i := slices.IndexFunc(failed, ch.mayBeReplacedBy); i >= 0 {
+			return nil, fmt.Errorf("left unchanged with its trees, since %q did not get its own", failed[i].name)
+		}
+		send(ctx, ch)
+		return ch.differences, ch.failure
+	})
+}
+
+// mayBeReplacedBy reports whether another node gains a tree. Every tree counts as gained by
+// a node that could not be read, so there the name must be that of one that this node loses.
+func (ch *change) mayBeReplacedBy(other *change) bool {
+	return slices.ContainsFunc(other.gains, func(name string) bool { return other.err == nil || slices.Contains(ch.loses, name) })
 }
 
 // checkFleet fails unless the running nodes are exactly the topology's routers.
@@ -101,89 +206,4 @@ func checkFleet[C Client](t *topology.Topology, nodes map[string]C) error {
 		return errors.New(t.Name + " lacks some of the running nodes")
 	}
 	return nil
-}
-
-// configure gives one node the owned part of c, in one Set.
-func configure(ctx context.Context, t *topology.Topology, c *config.Config, have *datatree.Node, client Client, dryRun bool) ([]Difference, error) {
-	c = keepJoinedEgresses(t, c, have)
-	if err := checkRanges(ctx, c, client); err != nil {
-		return nil, err
-	}
-	if err := dropUnknownModes(ctx, c, client); err != nil {
-		return nil, err
-	}
-	want, err := yangconv.Encode(c)
-	if err != nil {
-		return nil, err
-	}
-	differences, deletes := compare(have, want)
-	if dryRun || len(differences) == 0 {
-		return differences, nil
-	}
-	// Not a replace, which would also remove the leaves that are not owned.
-	return differences, client.Set(ctx, append(deletes, gnmiclient.Update("/", want.AppendJSON(nil)))...)
-}
-
-// checkRanges refuses a tree with a prefix if the node's release has none, since the node would blame the file.
-func checkRanges(ctx context.Context, c *config.Config, client Client) error {
-	i := slices.IndexFunc(c.Trees, (*config.Tree).HasPrefix)
-	if i < 0 {
-		return nil
-	}
-	// Flows came into the model together with prefixes.
-	_, err := client.GetConfig(ctx, "/mrh/flows")
-	if status.Code(err) == codes.Unimplemented {
-		return fmt.Errorf("tree %q: the node's release takes no prefix as a group or source; upgrade it, or start the tree at another node", c.Trees[i].Name)
-	}
-	return err
-}
-
-// dropUnknownModes removes the trees' egress modes if the node's release would refuse them.
-func dropUnknownModes(ctx context.Context, c *config.Config, client Client) error {
-	if len(c.Trees) == 0 {
-		return nil
-	}
-	_, err := client.GetConfig(ctx, yangconv.Path("trees", "tree", c.Trees[0].Name, "config", "egress-mode").String())
-	if status.Code(err) != codes.Unimplemented {
-		return err
-	}
-	for i, tree := range c.Trees {
-		c.Trees[i] = new(*tree)
-		c.Trees[i].EgressMode, c.Trees[i].FixedEgresses = "", nil
-	}
-	return nil
-}
-
-// keepJoinedEgresses returns c, with the egresses that a controller has added to its dynamic trees.
-func keepJoinedEgresses(t *topology.Topology, c *config.Config, have *datatree.Node) *config.Config {
-	running := map[string][]string{}
-	for _, tree := range have.Child("mrh", "trees", "tree").Entries() {
-		running[tree.Value()] = tree.Child("config", "egresses").Values()
-	}
-	dynamic, isEdge := map[string]bool{}, map[string]bool{}
-	for _, tree := range t.Trees {
-		dynamic[tree.Name] = tree.Dynamic
-	}
-	for _, n := range t.Nodes {
-		isEdge[n.Name] = n.Role == config.RoleEdge
-	}
-	kept := *c
-	kept.Trees = slices.Clone(c.Trees)
-	for i, tree := range c.Trees {
-		if !dynamic[tree.Name] || tree.IsDynamicRange() {
-			continue
-		}
-		// Keep the node's order, so that the same egresses are no difference.
-		joined := *tree
-		joined.Egresses = slices.DeleteFunc(slices.Clone(running[tree.Name]), func(name string) bool {
-			return !isEdge[name] && !slices.Contains(tree.Egresses, name)
-		})
-		for _, name := range tree.Egresses {
-			if !slices.Contains(joined.Egresses, name) {
-				joined.Egresses = append(joined.Egresses, name)
-			}
-		}
-		kept.Trees[i] = &joined
-	}
-	return &kept
 }

@@ -2,7 +2,6 @@ package controller
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"testing"
 
@@ -25,11 +24,11 @@ func (n withoutFlows) GetConfig(ctx context.Context, paths ...string) (*datatree
 
 func TestApplyNamesTheReleaseThatTakesNoPrefix(t *testing.T) {
 	f := newFakeNetwork(t, "{nodes: [a, b], links: [{a: a, b: b}], trees: [{name: any, ingress: all, group: 239.0.0.0/8, dynamic: true}]}")
+	f.nodes["b"].older = true
 	nodes := map[string]Client{"a": f.nodes["a"], "b": withoutFlows{f.nodes["b"]}}
 	for _, dryRun := range []bool{true, false} {
-		results := expect.Value(Apply(t.Context(), f.topology, nodes, dryRun))(t)
-		expect.NoError(t, results[0].Err)
-		expect.Contains(t, fmt.Sprint(results[1].Err), `tree "any": the node's release takes no prefix`)
+		_, err := Apply(t.Context(), f.topology, nodes, dryRun)
+		expect.Error(t, err, `node "b": tree "any": the node's release takes no prefix`)
 	}
-	expect.Equal(t, f.takeSets(), 1)
+	expect.Equal(t, f.takeSets(), 0)
 }

@@ -1,11 +1,13 @@
 package controller
 
 import (
+	"errors"
 	"strings"
 	"testing"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
 
@@ -68,30 +70,11 @@ func TestApplyResetsAnInterfaceWhoseRoleChanges(t *testing.T) {
 
 func TestApplyMovesBetweenTopologies(t *testing.T) {
 	f := newFakeNetwork(t, everyKey)
-	for _, text := range []string{everyKey, triangle, withIGP(everyKey), everyKey} {
+	for _, text := range []string{everyKey, strings.ReplaceAll(triangle, "[lan]", "[lan], may-be-absent: false"), withIGP(everyKey), everyKey} {
 		f.topology = parse(t, text)
 		f.apply()
 		f.expectConfigured()
 	}
-}
-
-func TestApplyKeepsAControllersWork(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		f.topology = parse(f.T, strings.Replace(triangle, "239.1.1.1,", "239.1.1.1, egresses: [c],", 1))
-		f.apply()
-		stop := f.startController()
-		f.join("b", tvGroup, exclude)
-		f.setLink(gen.Mrh_OperStatus_down)
-		stop()
-		expect.Equal(f, f.config("a", tvEgresses), `["b","c"]`)
-		expect.Equal(f, f.apply(), map[string][]Difference{})
-
-		// A repair is kept only while its link is down, and egresses only while the tree is dynamic.
-		f.setLink(gen.Mrh_OperStatus_up)
-		f.topology = parse(f.T, strings.Replace(triangle, "239.1.1.1, dynamic: true", "239.1.1.1, egresses: [c]", 1))
-		f.apply()
-		f.expectConfigured()
-	})
 }
 
 func TestApplyNamesAFailedNodeAndConfiguresTheOthers(t *testing.T) {
@@ -111,4 +94,80 @@ func TestApplyRefusesOtherNodesThanTheTopologys(t *testing.T) {
 	_, err = Apply(t.Context(), f.topology, f.nodes, false)
 	expect.Error(t, err, `no running node "c"`)
 	expect.Equal(t, f.takeSets(), 0)
+}
+
+func TestApplyKeepsAnEarlierControllersWorkUntilTheNodesHaveHeardEachOther(t *testing.T) {
+	f := newFakeNetwork(t, triangle)
+	f.apply()
+	f.runEarlierRelease()
+	expect.Equal(t, f.apply(), map[string][]Difference{})
+	kept := func(why string) {
+		t.Helper()
+		expect.Contains(t, expect.Value(NewPlan(t.Context(), f.topology, f.nodes))(t).Warnings[0], why)
+		expect.Value(Apply(t.Context(), f.topology, f.nodes, false))(t)
+		expect.Named(t, why, []string{f.config("a", tvEgresses), f.config("a", linkFromAToB)}, []string{`["b","c"]`, "false"})
+	}
+	f.nodes["a"].older, f.nodes["b"].older = false, false
+	kept(`"c" is of an earlier release`)
+	expect.Equal(t, f.config("a", "/mrh/nift"), "")
+	expect.Contains(t, f.config("c", "/mrh/nift"), "next-hop")
+	f.nodes["c"].older = false
+	kept(`"a" has not heard "b"`)
+	f.hear()
+	f.nodes["a"].state.Mrh.Learned.Nodes.Node["fd00:6d72::3"].State.JoinedGroups = nil
+	kept(`"a" has not heard "c"`)
+	f.hear()
+	f.nodes["c"].unreachable = true
+	kept(`"c" does not answer`)
+	f.nodes["c"].unreachable = false
+	f.apply()
+	f.expectConfigured()
+}
+
+func TestApplyKeepsAStoredRepairOnlyWhileItsLinkIsDown(t *testing.T) {
+	f := newFakeNetwork(t, triangle)
+	f.apply()
+	f.runEarlierRelease()
+	f.setStatus(f.topology.Links[0].A, gen.Mrh_OperStatus_up)
+	f.topology = parse(t, strings.Replace(triangle, "[c], dynamic: true", "[c]", 1))
+	f.apply()
+	f.expectConfigured()
+}
+
+func TestApplyRenumbersNoRunningNode(t *testing.T) {
+	f := newFakeNetwork(t, triangle)
+	f.apply()
+	own := func() (numbers []string) {
+		for _, name := range []string{"a", "b", "c"} {
+			numbers = append(numbers, f.config(name, "/mrh/node"), f.config(name, "/mrh/links/link[number=1]"), f.config(name, "/mrh/links/link[number=2]"),
+				f.config("a", "/mrh/domain/nodes/node[name="+name+"]/config"), f.config("a", "/mrh/domain/nodes/node[name="+name+"]/links/link[number=1]"))
+		}
+		return numbers
+	}
+	before := own()
+	f.topology = parse(t, strings.NewReplacer("nodes:", "nodes:\n  - {name: d}", "links:", "links:\n  - {a: d, b: c}").Replace(triangle))
+	f.nodes["d"], f.nodes["c"].unreachable = &fakeNode{changed: make(chan struct{})}, true
+	expect.Error(t, fleet.Failures(expect.Value(Apply(t.Context(), f.topology, f.nodes, false))(t)), `node "c": unreachable`)
+	expect.Equal(t, own(), before)
+	expect.Equal(t, f.config("d", "/mrh/node/config/index"), "4")
+
+	f.nodes["c"].unreachable = false
+	expect.Named(t, "nodes that a second apply changes", len(f.apply()), 1)
+	expect.Equal(t, own(), before)
+	f.expectConfigured()
+}
+
+func TestATreeStaysUntilItsReplacementIsAccepted(t *testing.T) {
+	f := newFakeNetwork(t, triangle)
+	f.apply()
+	before := f.config("a", "/")
+	f.topology = parse(t, strings.Replace(triangle, "tv, ingress: a", "tv, ingress: b", 1))
+	for _, b := range []*fakeNode{{refuse: func(*config.Config) error { return errors.New("refused") }}, {unreachable: true}} {
+		f.nodes["b"].refuse, f.nodes["b"].unreachable = b.refuse, b.unreachable
+		expect.Error(t, fleet.Failures(expect.Value(Apply(t.Context(), f.topology, f.nodes, false))(t)), `node "a": left unchanged with its trees, since "b"`)
+		expect.Equal(t, f.config("a", "/"), before)
+	}
+	f.nodes["b"].unreachable = false
+	f.apply()
+	f.expectConfigured()
 }

@@ -2,35 +2,25 @@ package controller
 
 import (
 	"context"
+	"errors"
+	"reflect"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
+	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
 
 const (
 	retryInterval = 500 * time.Millisecond
-	// startTimeout is how long the start waits for one more node to answer.
-	startTimeout = 5 * time.Second
+	// maxRetryInterval bounds the pause between rounds that leave something undone. Each reads every node.
+	maxRetryInterval = 30 * time.Second
 )
-
-// watched lists the state that the controller reacts to, and the configuration that it
-// goes by and writes. It compares what nodes report with what they should have, and
-// keeps no record of its Sets. So it recovers from its own restart, a node's restart and
-// a lost reply in the same way. The paths name no leaf that an earlier release lacks.
-var watched = []string{
-	"/mrh/links/link/state/oper-status",
-	"/mrh/links/link/config",
-	"/mrh/interfaces/interface/membership/groups",
-	"/mrh/node/config",
-	"/mrh/nift/entry/config",
-	"/mrh/domain/nodes/node/config",
-	"/mrh/domain/nodes/node/links/link/config",
-	"/mrh/trees/tree/config",
-}
 
 // An Inventory is a topology, with a client for each of its routers.
 type Inventory[C Client] struct {
@@ -46,65 +36,52 @@ func (in Inventory[C]) Check() error {
 	return checkFleet(in.Topology, in.Nodes)
 }
 
-// The controller takes links, costs and trees from the nodes, and not from its topology
-// file. So it cannot undo an apply, whichever file that used.
+// A controller looks at all nodes whenever one connects or changes its name, as an emptied one does.
 type controller struct {
-	log     hclog.Logger
-	running sync.WaitGroup
+	log      hclog.Logger
+	topology *topology.Topology
+	clients  map[string]Client
 
-	mu         sync.Mutex // guards all below, and what the types say
-	topology   *topology.Topology
-	fileTrees  map[string]*topology.Tree // the dynamic ones
-	workers    map[string]*worker
-	started    bool
-	electionID electionID
-	graphs     map[graphDigest]*graph
-	groups     map[string]*group // by address
+	watching  sync.WaitGroup
+	stopWatch map[string]context.CancelFunc
+	changed   chan struct{}
+
+	progress map[string]progress
+	// warnings has the last one logged for each node.
+	warnings map[string]string
 }
 
-// Run reconfigures the nodes as links fail and hosts join, until ctx ends. It calls ready
-// once each node has reported, failed to connect or timed out. Each inventory from
-// updates, which must have passed its Check, replaces the one before. Run closes each
-// client once it has stopped using it.
+// Run configures nodes that come up empty and moves upgraded ones over, until ctx ends. It calls
+// ready once it has tried each node. Each inventory from updates, which must have passed its
+// Check, replaces the one before. Run closes each client once it has stopped using it.
 func Run[C Client](ctx context.Context, first Inventory[C], updates <-chan Inventory[C], log hclog.Logger, ready func()) error {
 	if err := first.Check(); err != nil {
 		return err
 	}
 	c := &controller{
-		log: log, electionID: firstElectionID(),
-		workers: map[string]*worker{}, graphs: map[graphDigest]*graph{}, groups: map[string]*group{},
+		log: log, clients: map[string]Client{}, stopWatch: map[string]context.CancelFunc{}, changed: make(chan struct{}, 1),
+		progress: map[string]progress{}, warnings: map[string]string{},
 	}
-	defer c.running.Wait()
-	heard := make(chan struct{}, len(first.Nodes))
-	c.use(ctx, first.Topology, asClients(first.Nodes), func() { heard <- struct{}{} })
-	awaitAll(ctx, heard)
-	c.mu.Lock()
-	c.started = true
-	c.wakeAll()
-	c.mu.Unlock()
+	defer c.watching.Wait()
+	c.use(ctx, first.Topology, asClients(first.Nodes))
+	unfinished := c.round(ctx)
 	log.Info("running", "nodes", len(first.Nodes))
 	ready()
-	for {
+	for pause := retryInterval; ; unfinished = c.round(ctx) {
+		var retry <-chan time.Time
+		if unfinished {
+			retry = time.After(pause)
+		}
 		select {
 		case <-ctx.Done():
 			return nil
+		case <-retry:
+			pause = min(2*pause, maxRetryInterval)
+		case <-c.changed:
+			pause = retryInterval
 		case next := <-updates:
-			c.use(ctx, next.Topology, asClients(next.Nodes), func() {})
+			c.use(ctx, next.Topology, asClients(next.Nodes))
 			log.Info("read the topology again", "nodes", len(next.Nodes))
-		}
-	}
-}
-
-// awaitAll waits for every node's first report. Until then a failed link may look
-// healthy, and configuring would undo the repairs of an earlier controller.
-func awaitAll(ctx context.Context, heard <-chan struct{}) {
-	for range cap(heard) {
-		select {
-		case <-heard:
-		case <-ctx.Done():
-			return
-		case <-time.After(startTimeout):
-			return
 		}
 	}
 }
@@ -117,79 +94,43 @@ func asClients[C Client](nodes map[string]C) map[string]Client {
 	return clients
 }
 
-// use switches to a topology. Each new worker calls heard once it has tried its node.
-func (c *controller) use(ctx context.Context, t *topology.Topology, clients map[string]Client, heard func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.topology, c.fileTrees = t, map[string]*topology.Tree{}
-	for i := range t.Trees {
-		if t.Trees[i].Dynamic {
-			c.fileTrees[t.Trees[i].Name] = &t.Trees[i]
+// use switches to a topology.
+func (c *controller) use(ctx context.Context, t *topology.Topology, clients map[string]Client) {
+	for name, client := range c.clients {
+		if clients[name] != client {
+			c.stopWatch[name]()
+			delete(c.stopWatch, name)
+			delete(c.progress, name)
+			delete(c.warnings, name)
 		}
-	}
-	for name, w := range c.workers {
-		if clients[name] != w.client {
-			w.stop()
-			c.disconnect(w)
-			c.indexGroups(w, w.report, nil)
-			c.indexTrees(w, w.report, nil)
-			delete(c.workers, name)
-			continue
-		}
-		c.indexTrees(w, w.report, nil)
-		c.indexTrees(w, nil, w.report)
-		w.repairBy(time.Now())
-	}
-	for _, g := range c.graphs {
-		c.pairLinks(g)
 	}
 	for name, client := range clients {
-		if c.workers[name] != nil {
-			continue
+		if c.clients[name] != client {
+			ctx, stop := context.WithCancel(ctx)
+			c.stopWatch[name] = stop
+			c.watching.Go(func() { c.watch(ctx, name, client) })
 		}
-		ctx, stop := context.WithCancel(ctx)
-		w := newWorker(name, client, stop)
-		c.workers[name] = w
-		c.running.Go(func() {
-			var loops sync.WaitGroup
-			loops.Go(func() { c.watch(ctx, w, sync.OnceFunc(heard)) })
-			loops.Go(func() { c.reconcileLoop(ctx, w) })
-			loops.Wait()
-			_ = client.Close()
-		})
 	}
+	c.topology, c.clients = t, clients
 }
 
 // watch subscribes to one node, and reconnects until ctx ends.
-func (c *controller) watch(ctx context.Context, w *worker, heard func()) {
+func (c *controller) watch(ctx context.Context, node string, client Client) {
+	defer client.Close()
 	for lastError := ""; ; {
-		connection, cancel := context.WithCancel(ctx)
-		var calls sync.WaitGroup
-		first := true
-		err := w.client.WatchData(connection, watched, func(root *datatree.Node) {
-			c.observe(w, root.Child("mrh"))
-			if !first {
-				return
-			}
-			if first = false; lastError != "" {
-				c.log.Info("connected", "node", w.name)
+		err := client.WatchData(ctx, []string{"/mrh/node/config/name"}, func(*datatree.Node) {
+			if lastError != "" {
+				c.log.Info("connected", "node", node)
 				lastError = ""
 			}
-			calls.Go(func() { c.claimLoop(connection, w, heard) })
-			calls.Go(func() { c.followFlows(connection, w) })
+			select {
+			case c.changed <- struct{}{}:
+			default:
+			}
 		})
-		cancel()
-		calls.Wait()
-		if ctx.Err() != nil {
-			return
-		}
-		c.mu.Lock()
-		c.disconnect(w)
-		c.mu.Unlock()
-		heard()
-		if err.Error() != lastError {
+		if ctx.Err() == nil && err.Error() != lastError {
 			lastError = err.Error()
-			c.log.Warn("not connected; retrying", "node", w.name, "error", err)
+			c.log.Warn("not connected; retrying", "node", node, "error", err)
 		}
 		select {
 		case <-ctx.Done():
@@ -199,50 +140,69 @@ func (c *controller) watch(ctx context.Context, w *worker, heard func()) {
 	}
 }
 
-// observe takes a node's report, and looks only at the parts that it does not share with the last.
-func (c *controller) observe(w *worker, report *datatree.Node) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.workers[w.name] != w {
-		return
+// round reads the nodes and does what they need. It reports whether something is left to try again.
+func (c *controller) round(ctx context.Context) (unfinished bool) {
+	s := takeSurvey(ctx, c.clients)
+	heard := s.checkHeard(c.topology) == nil
+	reports := map[string]*report{}
+	for _, r := range s {
+		if reports[r.name] = r; r.older && c.progress[r.name] != toldToUpgrade {
+			c.progress[r.name] = toldToUpgrade
+			c.log.Warn("the node is of an earlier release, and this controller neither routes around its failed links nor follows its joins: "+
+				"upgrade the node, or run the controller of its release until then", "node", r.name)
+		}
 	}
-	before, isFirst := w.report, !w.connected
-	w.report, w.connected = report, true
-	changed := func(section string) bool { return isFirst || before.Child(section) != report.Child(section) }
-	c.indexGroups(w, before, report)
-	c.indexTrees(w, before, report)
-	if isFirst {
-		c.recheckTreesTo(w.name)
-		c.recheckFlowsTo(w.name)
+	for _, result := range fleet.Ask(ctx, reports, func(ctx context.Context, node string, r *report) (progress, error) {
+		switch was := c.progress[node]; {
+		case r.isEmpty():
+			return was, c.configureEmpty(ctx, s, r)
+		case r.err != nil || r.older:
+			return was, nil
+		default:
+			return c.moveOver(ctx, s, r, was, heard)
+		}
+	}) {
+		node, err := result.Node, result.Err
+		c.progress[node] = result.Value
+		unfinished = unfinished || err != nil || reports[node].err != nil || result.Value == computesNIFT && !s.hasOlder()
+		if err == nil {
+			delete(c.warnings, node)
+		} else if ctx.Err() == nil && c.warnings[node] != err.Error() {
+			c.warnings[node] = err.Error()
+			c.log.Warn("cannot configure; retrying", "node", node, "error", err)
+		}
 	}
-	if isFirst || graphDiffers(before, report) {
-		c.readGraph(w)
-		w.recheckTrees()
-	}
-	if changed("links") {
-		c.updateLinks(w.name)
-	}
-	if changed("nift") {
-		c.wakeOrdered()
-	}
-	if w.repairAt.IsZero() && (changed("nift") || changed("domain")) || changed("node") {
-		w.repairBy(time.Now())
-	}
+	return unfinished
 }
 
-// disconnect keeps the node's last report, to compare the next one with.
-func (c *controller) disconnect(w *worker) {
-	if !w.connected {
-		return
+// configureEmpty gives a node the file's configuration, unless that would undo an apply of another file.
+func (c *controller) configureEmpty(ctx context.Context, s survey, r *report) error {
+	plan, err := s.plan(ctx, c.topology, []*report{r})
+	if err != nil {
+		return err
 	}
-	w.connected = false
-	c.setMastership(w, unclaimed)
-	c.setGraph(w, nil)
-	c.updateLinks(w.name)
+	network, err := plan.Topology.Network()
+	if err != nil {
+		return err
+	}
+	domain := network.Config(r.name).Domain
+	if slices.ContainsFunc(s, func(other *report) bool { return len(other.config.Domain) > 0 }) &&
+		!slices.ContainsFunc(s, func(other *report) bool { return slices.EqualFunc(other.config.Domain, domain, sameNode) }) {
+		return errors.New("the node is empty, and the other nodes run another topology than the file's: run apply")
+	}
+	if named, err := r.client.GetConfig(ctx, "/mrh/node/config/name"); err != nil || named.Child("mrh", "node", "config", "name") != nil {
+		return err // or an apply came first
+	}
+	c.log.Info("configuring an empty node", "node", r.name)
+	return plan.Apply(ctx, false)[0].Err
 }
 
-func (c *controller) wakeAll() {
-	for _, w := range c.workers {
-		w.signal()
-	}
+// sameNode compares two entries of a domain, but for which links are enabled.
+func sameNode(a, b *config.DomainNode) bool {
+	x, y := *a, *b
+	x.Links, y.Links = nil, nil
+	return reflect.DeepEqual(x, y) && slices.EqualFunc(a.Links, b.Links, func(l, m config.DomainLink) bool {
+		l.Disabled = m.Disabled
+		return l == m
+	})
 }

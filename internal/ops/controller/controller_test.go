@@ -2,9 +2,8 @@ package controller
 
 import (
 	"context"
-	"errors"
 	"maps"
-	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -13,7 +12,7 @@ import (
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
-	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 )
 
 const triangle = `
@@ -27,17 +26,12 @@ links:
   - {a: c, b: a}
 trees:
   - {name: radio, ingress: a, group: 232.1.1.1, source: 192.0.2.1, dynamic: true}
-  - {name: tv, ingress: a, group: 239.1.1.1, dynamic: true}
+  - {name: tv, ingress: a, group: 239.1.1.1, egresses: [c], dynamic: true}
 `
 
 const (
-	radioGroup, radioEgresses = "232.1.1.1", "/mrh/trees/tree[name=radio]/config/egresses"
-	tvGroup, tvEgresses       = "239.1.1.1", "/mrh/trees/tree[name=tv]/config/egresses"
-
+	tvEgresses   = "/mrh/trees/tree[name=tv]/config/egresses"
 	linkFromAToB = "/mrh/domain/nodes/node[name=a]/links/link[number=1]/config/enabled"
-
-	include = gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_include
-	exclude = gen.Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode_exclude
 )
 
 // onTriangle runs a test on three configured nodes, with a simulated clock.
@@ -51,185 +45,115 @@ func onTriangle(t *testing.T, test func(*fakeNetwork)) {
 }
 
 // startController returns once the controller is idle.
-func (f *fakeNetwork) startController() (stop func()) {
+func (f *fakeNetwork) startController() (log *strings.Builder) {
 	ctx, cancel := context.WithCancel(f.Context())
-	done := make(chan struct{})
+	log, done := new(strings.Builder), make(chan struct{})
 	go func() {
 		defer close(done)
-		if err := Run(ctx, Inventory[*fakeNode]{f.topology, maps.Clone(f.nodes)}, nil, hclog.NewNullLogger(), func() {}); err != nil {
+		if err := Run(ctx, Inventory[*fakeNode]{f.topology, maps.Clone(f.nodes)}, nil, hclog.New(&hclog.LoggerOptions{Output: log}), func() {}); err != nil {
 			f.Error(err)
 		}
 	}()
-	stop = func() { cancel(); <-done }
-	f.Cleanup(stop)
+	f.Cleanup(func() { cancel(); <-done })
 	synctest.Wait()
-	return stop
+	return log
 }
 
 // awaitRetry advances the simulated clock past the controller's next retry.
 func awaitRetry() {
-	<-time.After(retryInterval)
+	<-time.After(maxRetryInterval)
 	synctest.Wait()
 }
 
-// setLink changes the status of the link from a to b, as a alone reports it.
-func (f *fakeNetwork) setLink(status gen.E_Mrh_OperStatus) {
-	f.setStatus(f.topology.Links[0].A, status)
-	awaitRetry() // which is longer than idleDelay
-}
-
-func (f *fakeNetwork) setReachable(node string, reachable bool) {
-	f.nodes[node].change(func() { f.nodes[node].unreachable = !reachable })
-	synctest.Wait()
-}
-
-func (f *fakeNetwork) join(node, group string, mode gen.E_Mrh_Mrh_Interfaces_Interface_Membership_Groups_Group_State_FilterMode, sources ...string) {
+// restart breaks a node's connection, and changes the node meanwhile.
+func (f *fakeNetwork) restart(node string, change func(*fakeNode)) {
 	n := f.nodes[node]
-	n.change(func() {
-		groups := n.state.Mrh.GetOrCreateInterfaces().GetOrCreateInterface("lan").GetOrCreateMembership().GetOrCreateGroups()
-		state := groups.GetOrCreateGroup(group).GetOrCreateState()
-		state.FilterMode, state.Sources = mode, sources
-	})
+	n.change(func() { n.unreachable = true })
 	synctest.Wait()
+	n.change(func() { change(n); n.unreachable = false })
+	awaitRetry()
 }
 
-func (f *fakeNetwork) leaveAll(node string) {
-	f.nodes[node].change(func() { f.nodes[node].state.Mrh.Interfaces = nil })
-	synctest.Wait()
+// runEarlierRelease makes the nodes older, with what their controller stores when the link from a to b is down and b has joined tv.
+func (f *fakeNetwork) runEarlierRelease() {
+	for _, n := range f.nodes {
+		n.older = true
+	}
+	f.setStatus(f.topology.Links[0].A, gen.Mrh_OperStatus_down)
+	f.update("a", linkFromAToB, "false")
+	f.apply()
+	f.update("a", tvEgresses, `["b","c"]`)
+	f.takeSets()
 }
 
 func TestAHealthyNetworkGetsNoSet(t *testing.T) {
 	onTriangle(t, func(f *fakeNetwork) {
+		f.hear()
 		f.startController()
 		awaitRetry()
 		expect.Equal(f, f.takeSets(), 0)
 	})
 }
 
-func TestAFailedLinkIsAvoidedUntilItReturns(t *testing.T) {
+func TestAnEmptyNodeGetsTheNumbersThatTheOthersKnowItBy(t *testing.T) {
 	onTriangle(t, func(f *fakeNetwork) {
-		f.startController()
-		f.setLink(gen.Mrh_OperStatus_down)
-		expect.Equal(f, f.config("a", linkFromAToB), "false")
-		f.expectConfigured(0)
-		f.setLink(gen.Mrh_OperStatus_up)
-		f.expectConfigured()
-	})
-}
-
-func TestAnIsolatedNodeLeavesTheNIFTs(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		f.startController()
-		f.setStatus(f.topology.Links[1].A, gen.Mrh_OperStatus_absent)
-		f.setLink(gen.Mrh_OperStatus_down)
-		expect.Equal(f, f.config("a", "/mrh/nift/entry[index=2]"), "")
-		f.expectConfigured(0, 1)
-	})
-}
-
-func TestANewControllerKeepsEarlierRepairs(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		stop := f.startController()
-		f.setLink(gen.Mrh_OperStatus_down)
-		f.join("b", tvGroup, exclude)
-		stop()
-		f.takeSets()
-		f.startController()
-		expect.Equal(f, f.takeSets(), 0)
-	})
-}
-
-func TestEgressesFollowJoins(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		f.startController()
-		for _, node := range []string{"c", "b", "a"} {
-			f.join(node, tvGroup, exclude)
-		}
-		expect.Equal(f, f.config("a", tvEgresses), `["b","c"]`)
-		f.leaveAll("b")
-		expect.Equal(f, f.config("a", tvEgresses), `["c"]`)
-		f.leaveAll("c")
-		f.expectConfigured()
-	})
-}
-
-func TestATreeWithASourceFollowsTheSourceFilter(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		f.startController()
-		f.join("b", radioGroup, include, "192.0.2.1")
-		f.join("c", radioGroup, include, "192.0.2.2")
-		expect.Equal(f, f.config("a", radioEgresses), `["b"]`)
-		f.join("b", radioGroup, exclude, "192.0.2.1")
-		f.join("c", radioGroup, exclude, "192.0.2.2")
-		expect.Equal(f, f.config("a", radioEgresses), `["c"]`)
-	})
-}
-
-func TestAnEmptyNodeIsConfiguredWithRepairsAndJoins(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		f.startController()
-		f.setLink(gen.Mrh_OperStatus_down)
-		f.join("b", tvGroup, exclude)
 		before := f.config("a", "/")
-		f.nodes["a"].change(func() { f.nodes["a"].config = nil })
-		synctest.Wait()
+		first := "  - {name: a, customer-interfaces: [lan]}\n"
+		f.topology = parse(f.T, strings.NewReplacer(first, "", "links:", first+"links:").Replace(triangle))
+		f.startController()
+		f.restart("a", func(n *fakeNode) { n.config = nil })
 		expect.Equal(f, f.config("a", "/"), before)
 	})
 }
 
-func TestLostContactChangesNothing(t *testing.T) {
+func TestTheControllerUndoesNoApplyOfAnotherFile(t *testing.T) {
 	onTriangle(t, func(f *fakeNetwork) {
-		f.startController()
-		f.setStatus(f.topology.Links[1].A, gen.Mrh_OperStatus_down)
-		f.setStatus(f.topology.Links[1].B, gen.Mrh_OperStatus_down)
-		f.join("b", tvGroup, exclude)
+		log := f.startController()
+		f.topology = parse(f.T, strings.NewReplacer("to-b}", "to-b, cost: 5}", "egresses: [c], dynamic: true", "egresses: [b]").Replace(triangle))
+		f.apply()
+		f.hear()
 		awaitRetry()
-		f.takeSets()
-		f.setReachable("b", false)
-		f.setReachable("c", false)
-		f.leaveAll("b")
-		awaitRetry()
-		expect.Equal(f, f.takeSets(), 0)
-		expect.Equal(f, f.config("a", tvEgresses), `["b"]`)
-
-		f.setReachable("b", true)
-		awaitRetry()
-		f.expectConfigured(1)
+		f.expectConfigured()
+		f.restart("a", func(n *fakeNode) { n.config = nil })
+		expect.Equal(f, f.config("a", "/"), "")
+		expect.Equal(f, strings.Count(log.String(), "run apply"), 1)
 	})
 }
 
-func TestANodeThatWasOutOfContactCatchesUp(t *testing.T) {
+func TestTheControllerMovesAnUpgradedNetworkOver(t *testing.T) {
 	onTriangle(t, func(f *fakeNetwork) {
-		f.setReachable("c", false)
-		f.startController()
-		f.setLink(gen.Mrh_OperStatus_down)
-		expect.Equal(f, f.config("b", linkFromAToB), "false")
-		expect.Equal(f, f.config("c", linkFromAToB), "")
-		f.setReachable("c", true)
-		awaitRetry()
-		f.expectConfigured(0)
-	})
-}
-
-func TestARefusedJoinBlocksNothingElse(t *testing.T) {
-	onTriangle(t, func(f *fakeNetwork) {
-		a := f.nodes["a"]
-		a.refuse = func(c *config.Config) error {
-			if slices.ContainsFunc(c.Trees, func(t *config.Tree) bool { return t.Name == "radio" && len(t.Egresses) > 0 }) {
-				return errors.New("cannot encode")
-			}
-			return nil
+		f.runEarlierRelease()
+		// The first release stored no egress mode, and no domain on a node without trees.
+		expect.NoError(f, f.nodes["a"].Set(f.Context(), gnmiclient.Delete("/mrh/trees/tree/config/egress-mode"), gnmiclient.Delete("/mrh/trees/tree/config/fixed-egresses")))
+		expect.NoError(f, f.nodes["b"].Set(f.Context(), gnmiclient.Delete("/mrh/domain")))
+		log := f.startController()
+		f.restart("c", func(*fakeNode) {})
+		expect.Named(f, "warnings", strings.Count(log.String(), "upgrade the node"), 3)
+		for name := range f.nodes {
+			f.restart(name, func(n *fakeNode) { n.older = false })
+			expect.Named(f, "the NIFT of "+name, f.config(name, "/mrh/nift"), "")
 		}
-		f.startController()
-		f.join("b", radioGroup, exclude)
-		f.join("c", tvGroup, exclude)
-		f.setLink(gen.Mrh_OperStatus_down)
-		expect.Equal(f, f.config("a", radioEgresses), "")
-		expect.Equal(f, f.config("a", tvEgresses), `["c"]`)
-		expect.Equal(f, f.config("a", linkFromAToB), "false")
-
-		a.change(func() { a.refuse = nil })
+		expect.Named(f, "until the nodes have heard each other", []string{f.config("a", tvEgresses), f.config("a", linkFromAToB)}, []string{`["b","c"]`, "false"})
+		f.hear()
 		awaitRetry()
-		expect.Equal(f, f.config("a", radioEgresses), `["b"]`)
+		f.expectConfigured()
+
+		f.update("a", linkFromAToB, "false")
+		f.restart("a", func(*fakeNode) {})
+		expect.Named(f, "what an operator sets afterwards", f.config("a", linkFromAToB), "false")
 	})
+}
+
+func TestADrainOutlivesApply(t *testing.T) {
+	f := newFakeNetwork(t, triangle)
+	f.apply()
+	expect.NoError(t, Drain(t.Context(), f.nodes, "b", "a", true))
+	f.apply()
+	for _, node := range []string{"a", "b"} {
+		expect.Equal(t, f.config(node, "/mrh/links/link[number=1]/config/drained"), "true")
+	}
+	expect.NoError(t, Drain(t.Context(), f.nodes, "a", "b", false))
+	f.expectConfigured()
+	expect.Error(t, Drain(t.Context(), f.nodes, "a", "a", true), "no link")
+	expect.Error(t, Drain(t.Context(), f.nodes, "a", "x", true), `no router "x"`)
 }

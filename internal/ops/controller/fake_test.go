@@ -9,7 +9,6 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -33,6 +32,7 @@ type fakeNode struct {
 	config      *datatree.Node
 	state       gen.Root
 	unreachable bool
+	older       bool                       // its model lacks /mrh/learned
 	refuse      func(*config.Config) error // a further check of each Set
 	sets        int                        // how many were accepted
 	changed     chan struct{}              // closed and replaced at each change
@@ -69,6 +69,9 @@ func (n *fakeNode) read(paths []string, withState bool) (*datatree.Node, <-chan 
 	defer n.mu.Unlock()
 	if n.unreachable {
 		return nil, nil, errUnreachable
+	}
+	if n.older && slices.Contains(paths, learnedPath) {
+		return nil, nil, status.Error(codes.Unimplemented, `"learned" is not in the model`)
 	}
 	patterns := make([]datatree.Path, len(paths))
 	for i, text := range paths {
@@ -120,12 +123,9 @@ func (n *fakeNode) WatchData(ctx context.Context, paths []string, report func(*d
 	}
 }
 
-// SetWith refuses extensions, as a node of the first release does.
 func (n *fakeNode) Set(ctx context.Context, ops ...gnmiclient.Op) error {
 	return n.SetWith(ctx, nil, ops...)
 }
-
-func (*fakeNode) Conn() *grpc.ClientConn { return nil }
 
 func (*fakeNode) Close() error { return nil }
 
@@ -189,6 +189,8 @@ type fakeNetwork struct {
 	*testing.T
 	topology *topology.Topology
 	nodes    map[string]*fakeNode
+	// applied is the topology with the numbers of the last apply.
+	applied *topology.Topology
 }
 
 func parse(t *testing.T, text string) *topology.Topology {
@@ -198,7 +200,7 @@ func parse(t *testing.T, text string) *topology.Topology {
 
 // newFakeNetwork returns nodes that are not configured, and whose links are up.
 func newFakeNetwork(t *testing.T, text string) *fakeNetwork {
-	f := &fakeNetwork{t, parse(t, text), map[string]*fakeNode{}}
+	f := &fakeNetwork{t, parse(t, text), map[string]*fakeNode{}, nil}
 	for _, n := range f.topology.Nodes {
 		if n.Role != config.RoleClient {
 			f.nodes[n.Name] = &fakeNode{changed: make(chan struct{})}
@@ -219,10 +221,24 @@ func (f *fakeNetwork) setStatus(end topology.End, status gen.E_Mrh_OperStatus) {
 	}
 }
 
+// hear makes every node report that it has heard the others, and has their joins.
+func (f *fakeNetwork) hear() {
+	for _, n := range f.nodes {
+		n.change(func() {
+			for _, other := range f.applied.Nodes {
+				s := n.state.GetOrCreateMrh().GetOrCreateLearned().GetOrCreateNodes().GetOrCreateNode(other.Address.String()).GetOrCreateState()
+				s.Reachable, s.HasCustomers, s.JoinedGroups = new(true), new(true), new(uint32(0))
+			}
+		})
+	}
+}
+
 // apply returns the differences of the nodes that had any.
 func (f *fakeNetwork) apply() map[string][]Difference {
 	f.Helper()
-	results := expect.Value(Apply(f.Context(), f.topology, f.nodes, false))(f)
+	plan := expect.Value(NewPlan(f.Context(), f.topology, f.nodes))(f)
+	results := plan.Apply(f.Context(), false)
+	f.applied = plan.Topology
 	expect.NoError(f, fleet.Failures(results))
 	differences := map[string][]Difference{}
 	for _, r := range results {
@@ -261,11 +277,15 @@ func (f *fakeNetwork) takeSets() (sets int) {
 	return sets
 }
 
-// expectConfigured checks that each node has just what the topology gives it while some links are down.
-func (f *fakeNetwork) expectConfigured(down ...int) {
+// expectConfigured checks that each node has just what the topology gives it.
+func (f *fakeNetwork) expectConfigured() {
 	f.Helper()
-	network := expect.Value(f.topology.Network(down...))(f)
-	for name := range f.nodes {
-		expect.Equal(f, f.config(name, "/"), expect.Value(yangconv.Encode(network.Config(name)))(f).String())
+	network := expect.Value(f.applied.Network())(f)
+	for name, n := range f.nodes {
+		c := network.Config(name)
+		if !n.older {
+			c.NIFT = nil
+		}
+		expect.Equal(f, f.config(name, "/"), expect.Value(yangconv.Encode(c))(f).String())
 	}
 }
