@@ -5,7 +5,6 @@ package cabled_test
 import (
 	"fmt"
 	"math/rand/v2"
-	"os/exec"
 	"slices"
 	"strings"
 	"testing"
@@ -109,8 +108,6 @@ func TestDynamicTreesOnSharedLANs(t *testing.T) {
 	s.membership = true
 	groups := s.addGroups("dynamic: true", s.routers...)
 	s.apply(t)
-	controller := exec.Command(harness.Binary(t), "controller", harness.File(t, "topology.yaml", s.topology()))
-	t.Cleanup(expect.Value(s.Machine("controller").Start(controller))(t).Stop)
 
 	// The streams start first, so the trees grow under them.
 	var streams []*harness.Stream

@@ -23,9 +23,8 @@ func TestDynamicRangesOnSharedLANs(t *testing.T) {
 	s.membership = true
 	s.trees = []string{"{name: v4, ingress: all, group: 239.0.0.0/8, dynamic: true}", "{name: v6, ingress: all, group: 'ff1e::/16', dynamic: true}"}
 	s.apply(t)
-	t.Cleanup(expect.Value(s.Machine("controller").Start(harness.Command(t, "controller", harness.File(t, "topology.yaml", s.topology()))))(t).Stop)
 	for _, router := range s.routers {
-		expect.Eventually(t, router+" has its controller", func() bool {
+		expect.Eventually(t, router+" has heard the others", func() bool {
 			return s.nodes[router].Get(t, "/mrh/trees").GetTrees().GetTree("v4").GetState().GetStatus().String() == "active"
 		})
 	}
@@ -35,7 +34,7 @@ func TestDynamicRangesOnSharedLANs(t *testing.T) {
 		stream := s.Stream(t, group, sender, listenerA, listenerB)
 		s.awaitMembers(t, "a", group)
 		s.awaitMembers(t, "b", group)
-		time.Sleep(harness.StrayWait) // for the controller to hear of them
+		time.Sleep(harness.StrayWait) // for the other routers to hear of them
 		expect.NoError(t, stream.Send(t.Context(), 100, time.Millisecond))
 		stream.Lossless(t, listenerA, listenerB)
 	}
@@ -56,13 +55,25 @@ func TestDynamicRangesOnSharedLANs(t *testing.T) {
 	}
 }
 
+func TestANewFlowsBurstCrossesSharedLANsWholeAndInOrder(t *testing.T) {
+	eachPairOfSites(t, func(t *testing.T, s *sites) {
+		s.membership = true
+		s.trees = []string{"{name: v4, ingress: all, group: 239.0.0.0/8, dynamic: true}", "{name: v6, ingress: all, group: 'ff1e::/16', dynamic: true}"}
+		s.apply(t)
+		for _, group := range []string{"239.1.1.1", "ff1e::1"} {
+			stream := s.Stream(t, group, "a-sender:eth0", listenerB)
+			s.awaitMembers(t, "b", group)
+			time.Sleep(harness.StrayWait) // for the other routers to hear of them
+			stream.Burst(t, 2000, listenerB)
+		}
+	})
+}
+
 func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
 	t.Parallel()
 	l := newLine(t, "dynamic: true")
 	l.topology = strings.NewReplacer(restartGroups[0], "239.0.0.0/8", restartGroups[1], "ff1e::/16").Replace(l.topology)
 	l.Apply(t, l.topology)
-	controller := expect.Value(l.Machine("sender").Start(harness.Command(t, "controller", harness.File(t, "line.yaml", l.topology))))(t)
-	defer controller.Stop()
 	l.watch(t)
 	expect.Eventually(t, "both flows are saved with their egress", func() bool {
 		saved, _ := os.ReadFile(groupsFile(l.nodes["ingress"])) // it may not exist yet
@@ -72,15 +83,11 @@ func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
 		return func(t *testing.T) {
 			l.nodes[role].Kill()
 			l.nodes[role].Start(t)
-			time.Sleep(time.Second) // the controller tries to connect twice a second
+			time.Sleep(time.Second) // for its sessions to come up, and its joins to be exchanged
 		}
 	}
 	l.lossless(t, "ingress", restart("ingress"))
 	l.lossless(t, "egress", restart("egress"))
-	l.lossless(t, "ingress without a controller", func(t *testing.T) {
-		controller.Kill()
-		restart("ingress")(t)
-	})
 }
 
 func TestOneHostsFlowsDisturbNoOtherOnASharedLAN(t *testing.T) {

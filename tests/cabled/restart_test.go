@@ -120,11 +120,9 @@ func (l *line) testFailedStarts(t *testing.T) {
 	n.Start(t)
 }
 
-func TestAControllerPrunesNothingDuringARestart(t *testing.T) {
+func TestTheIngressPrunesNothingDuringARestart(t *testing.T) {
 	t.Parallel()
 	l := newLine(t, "dynamic: true")
-	controller := expect.Value(l.Machine("sender").Start(harness.Command(t, "controller", harness.File(t, "line.yaml", l.topology))))(t)
-	defer controller.Stop()
 	l.watch(t)
 	// The viewer stays silent, so only the saved groups can keep its streams.
 	l.Machine("viewer").Run(t, "tc qdisc add dev eth0 root pfifo limit 0")
@@ -133,7 +131,7 @@ func TestAControllerPrunesNothingDuringARestart(t *testing.T) {
 		l.lossless(t, way, func(t *testing.T) {
 			end(n)
 			n.Start(t)
-			time.Sleep(1500 * time.Millisecond) // the controller tries to connect twice a second
+			time.Sleep(time.Second) // for its sessions to come up, and its joins to be exchanged
 		})
 	}
 
@@ -143,7 +141,7 @@ func TestAControllerPrunesNothingDuringARestart(t *testing.T) {
 	n.Start(t)
 	expect.Contains(t, expect.File(t, n.Log), "cannot restore the joined groups")
 	expect.Eventually(t, "the tree is pruned", func() bool {
-		return len(l.nodes["ingress"].Get(t, "/mrh/trees").GetTrees().GetTree("v4").GetConfig().GetEgresses()) == 0
+		return len(l.nodes["ingress"].Get(t, "/mrh/trees").GetTrees().GetTree("v4").GetState().GetEgresses()) == 0
 	})
 }
 

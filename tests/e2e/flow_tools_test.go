@@ -21,7 +21,7 @@ func TestToolsFollowTheFlowsOfADynamicRange(t *testing.T) {
 	const name = "flow-tools"
 	run := func(args ...string) harness.Result { return harness.Run(t, append(args, "--lab", name)...) }
 	file := harness.File(t, "lab.yaml", threeCities+"trees: [{name: everything, ingress: all, group: 239.0.0.0/8, dynamic: true}]")
-	expect.Contains(t, run("lab", "up", file).OK(t), "with a controller")
+	expect.Contains(t, run("lab", "up", file).OK(t), "is up. ")
 	t.Cleanup(func() { run("lab", "down") })
 	l := expect.Value(lab.Find(name))(t)
 

@@ -16,14 +16,14 @@ import (
 
 var feedsExample = testenv.Path("examples", "topologies", "feeds.yaml")
 
-// awaitLinksDown waits until the controller has told the studio of that many failed links.
+// awaitLinksDown waits until the studio has learned of that many failed links.
 func awaitLinksDown(t *testing.T, l *harness.Lab, want int) {
 	t.Helper()
 	expect.Eventually(t, "the ingress knows which links are down", func() bool {
 		ends := 0
 		for _, n := range l.Get(t, "studio", "/mrh/domain").GetDomain().GetNodes().Node {
 			for _, link := range n.GetOrCreateLinks().Link {
-				if enabled := link.GetConfig().Enabled; enabled != nil && !*enabled {
+				if enabled := link.GetState().Enabled; enabled != nil && !*enabled {
 					ends++
 				}
 			}
@@ -35,7 +35,7 @@ func awaitLinksDown(t *testing.T, l *harness.Lab, want int) {
 func TestEachSingleFailureLeavesOneFeedWithoutLoss(t *testing.T) {
 	testenv.Long(t, "it fails each link and transit node in turn")
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
-		l := harness.StartLab(t, feedsExample, lab.Options{Datapath: datapath, Controller: true})
+		l := harness.StartLab(t, feedsExample, lab.Options{Datapath: datapath})
 		feeds := []*harness.Stream{l.Stream(t, "studio", "239.1.1.1"), l.Stream(t, "studio", "239.1.1.2")}
 		failures := map[string][]lab.Link{}
 		for _, link := range l.Links {

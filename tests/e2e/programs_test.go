@@ -32,7 +32,7 @@ func startOnHost(t *testing.T, l *harness.Lab, node string, command ...string) (
 func TestOneLineCarriesRealPrograms(t *testing.T) {
 	testenv.Long(t, "it streams for some seconds")
 	iperf, ffmpeg := testenv.Tool(t, "iperf"), testenv.Tool(t, "ffmpeg")
-	l := startControlled(t, forward.Auto, fork+everything)
+	l := start(t, forward.Auto, fork+everything)
 	t.Run("families", func(t *testing.T) {
 		for _, family := range []struct{ group, flag string }{{"239.8.8.", "-u"}, {"ff1e::8:", "-uV"}} {
 			t.Run("iperf "+family.group, func(t *testing.T) {

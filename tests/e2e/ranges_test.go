@@ -44,7 +44,7 @@ func awaitFlowEgresses(t *testing.T, l *harness.Lab, ingress string, source neti
 func awaitJoin(t *testing.T, l *harness.Lab, node, group string) {
 	t.Helper()
 	expect.Eventually(t, node+" has a member of "+group, func() bool { return membershipOf(t, l, node, "cust0").GetGroups().GetGroup(group) != nil })
-	time.Sleep(harness.StrayWait) // for the controller to hear of it
+	time.Sleep(harness.StrayWait) // for the other nodes to hear of it
 }
 
 func senderOf(l *harness.Lab, node, group string) netip.Addr {
@@ -109,7 +109,7 @@ func TestAnyGroupFlowsFromAnySender(t *testing.T) {
 	testenv.Long(t, "it waits for protocol timers")
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
 		t.Parallel()
-		l := startControlled(t, datapath, fork+everything)
+		l := start(t, datapath, fork+everything)
 		for _, group := range []string{"239.7.7.7", "ff3e::8000:7"} {
 			fromIn, fromD := senderOf(l, "in", group), senderOf(l, "d", group)
 			atA, atC := l.Join(t, "a-host", group, anySource), l.Join(t, "c-host", group, fromD)
@@ -122,7 +122,6 @@ func TestAnyGroupFlowsFromAnySender(t *testing.T) {
 			expect.NoError(t, sender.Send(t.Context(), 20, 0))
 			expect.Named(t, "a has all", atA.Await(harness.Context(t), 20), true)
 			awaitFlowEgresses(t, l, "in", fromIn, group, "a")
-			overtaken := atA.Tally().Reordered // only the first ones wait in user space, where others can pass them
 			inUserSpace := l.Counters(t, "in").GetSocketPackets()
 			stop := harness.SendInBackground(t, sender)
 			expect.Eventually(t, "both ends have a rate", func() bool {
@@ -134,7 +133,7 @@ func TestAnyGroupFlowsFromAnySender(t *testing.T) {
 			for node, end := range map[string]gen.E_Mrh_FlowDirection{"in": gen.Mrh_FlowDirection_ingress, "a": gen.Mrh_FlowDirection_egress} {
 				expect.Named(t, "packets at "+node, flowState(t, l, node, fromIn, group, end).GetCounters().GetPackets(), uint64(sender.Sent()))
 			}
-			expect.Named(t, "at a", []int{atA.Tally().Distinct, atA.Tally().Duplicates, atA.Tally().Reordered}, []int{sender.Sent(), 0, overtaken})
+			expect.Named(t, "at a", []int{atA.Tally().Distinct, atA.Tally().Duplicates, atA.Tally().Reordered}, []int{sender.Sent(), 0, 0})
 			expect.Named(t, "packets toward c", linkState(t, l, "p", "b").GetCounters().GetPackets(), towardC)
 			if datapath == forward.Kernel {
 				expect.Named(t, "packets in user space", l.Counters(t, "in").GetSocketPackets(), inUserSpace)
@@ -158,7 +157,7 @@ func TestAnyGroupFlowsFromAnySender(t *testing.T) {
 
 func TestOneSenderCannotUseUpTheFlows(t *testing.T) {
 	testenv.Long(t, "it starts thousands of flows")
-	l := startControlled(t, forward.Auto, pair+everything)
+	l := start(t, forward.Auto, pair+everything)
 	s := l.Stream(t, "in", group4)
 	awaitJoin(t, l, "out", group4)
 	s.Deliver(t, 5, "out")
@@ -190,18 +189,13 @@ func TestOneSenderCannotUseUpTheFlows(t *testing.T) {
 	another.Deliver(t, 5, "out")
 }
 
-func TestFlowsFollowRepairsAndOutliveTheController(t *testing.T) {
+func TestFlowsFollowRepairsAndJoins(t *testing.T) {
 	testenv.Long(t, "it waits for processes to restart")
 	l := start(t, forward.Auto, square+everything)
 	status := func() *gen.Mrh_Mrh_Trees_Tree_State {
 		return l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("everything").GetState()
 	}
-	expect.Contains(t, status().GetReason(), "no controller")
-	run := func() (kill func()) {
-		p := expect.Value(l.Node("q").Namespace.Start(harness.Command(t, "controller", l.Topology.Name, "--lab", l.Name)))(t)
-		t.Cleanup(p.Kill)
-		return p.Kill
-	}
+	expect.Named(t, "status", status().GetStatus().String(), "active")
 	source, far := l.HostOf("in").IPv4, l.Join(t, "far-host", group4, anySource)
 	sender := l.Sender(t, "in", group4)
 	harness.SendInBackground(t, sender)
@@ -209,16 +203,12 @@ func TestFlowsFollowRepairsAndOutliveTheController(t *testing.T) {
 		t.Helper()
 		expect.Named(t, "it flows "+what, far.Await(harness.Context(t), far.Tally().Distinct+200), true)
 	}
-	kill := run()
-	flows("with a late controller")
+	flows("at first")
 	expect.NoError(t, l.SetLink("p", "far", false))
 	flows("around a failure")
 
-	kill()
-	expect.Eventually(t, "the controller is missed", func() bool { return status().GetStatus().String() == "degraded" })
 	l.Join(t, "near-host", group4, anySource)
-	flows("without a controller")
-	run()
+	flows("after another join")
 	awaitFlowEgresses(t, l, "in", source, group4, "far", "near")
 
 	// A tree of its own takes the flow over, and gives it back.
@@ -231,10 +221,22 @@ func TestFlowsFollowRepairsAndOutliveTheController(t *testing.T) {
 }
 
 func TestANewFlowWaitsForItsPlugin(t *testing.T) {
-	l := startControlled(t, forward.Auto, pair+everything)
+	l := start(t, forward.Auto, pair+everything)
 	s := l.Stream(t, "in", group4)
 	awaitJoin(t, l, "out", group4)
 	pid := l.Get(t, "in", "/mrh/schemes").GetSchemes().GetScheme(bundled.DefaultScheme).GetState().GetPid()
 	expect.NoError(t, syscall.Kill(int(pid), syscall.SIGKILL))
 	s.Deliver(t, 20, "out")
+}
+
+func TestANewFlowsBurstArrivesWholeAndInOrder(t *testing.T) {
+	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		l := start(t, datapath, square+everything)
+		for _, group := range []string{"239.7.7.7", "ff3e::8000:7"} {
+			s := l.Stream(t, "in", group)
+			awaitJoin(t, l, "near", group)
+			awaitJoin(t, l, "far", group)
+			s.Burst(t, 2000, "near", "far")
+		}
+	})
 }

@@ -100,7 +100,7 @@ func TestLocalRepairInEveryScheme(t *testing.T) {
 func TestAFlappingLinkGivesNoDuplicates(t *testing.T) {
 	testenv.Long(t, "it waits for hold-downs")
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
-		l := startControlled(t, datapath, protectedRing+treePerScheme("egresses: [a, b, leaf]"))
+		l := start(t, datapath, protectedRing+treePerScheme("egresses: [a, b, leaf]"))
 		streams, stops := sendInEveryScheme(t, l)
 		flowing := func() {
 			t.Helper()

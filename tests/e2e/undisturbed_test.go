@@ -65,7 +65,7 @@ func sendPaced(t *testing.T, nth, perSecond int, send func(i int)) (stop func() 
 
 func TestOtherSitesJoinAndLeaveUnnoticed(t *testing.T) {
 	testenv.Long(t, "it waits for protocol timers")
-	l := startControlled(t, forward.Kernel, fork+treePerScheme("dynamic: true"))
+	l := start(t, forward.Kernel, fork+treePerScheme("dynamic: true"))
 	others := []string{"a", "b", "d"}
 	for _, site := range others {
 		quickTimers(t, l, site, "cust0")

@@ -56,7 +56,7 @@ links: [{a: in, b: a}, {a: a, b: out, a-link: 7, b-link: 9}, {a: in, b: b}, {a: 
 
 func TestTheViewMovesATreeOffACutLink(t *testing.T) {
 	testenv.Long(t, "it starts a browser")
-	l := harness.StartLab(t, harness.File(t, "lab.yaml", twoWays+treePerScheme("egresses: [out]")), lab.Options{Controller: true})
+	l := harness.StartLab(t, harness.File(t, "lab.yaml", twoWays+treePerScheme("egresses: [out]")), lab.Options{})
 	b := harness.OpenBrowser(t)
 	b.Open(t, startView(t, "--lab", l.Name, "--tree", "rbs"))
 	b.Await(t, drawnTree, "a → out, in → a")
@@ -99,7 +99,7 @@ func TestTheViewMovesATreeOffACutLink(t *testing.T) {
 	b.Await(t, rowOf("Cost"), "Cost|5|5")
 }
 
-// With no controller, the nodes' own repair shows, and then what it cannot mend.
+// A local repair shows, and then what nothing can mend.
 func TestTheViewShowsFailuresAndKeepsNamesText(t *testing.T) {
 	testenv.Long(t, "it starts a browser")
 	const (

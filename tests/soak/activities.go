@@ -117,7 +117,7 @@ func (n *network) subscribe(ctx context.Context, i int) error {
 	return nil
 }
 
-// joinAndLeave makes the controller add an egress to the stream's tree, and take it out again.
+// joinAndLeave adds an egress to the stream's tree, and takes it out again.
 func (n *network) joinAndLeave(ctx context.Context, i int) error {
 	receiver, err := traffic.Join(n.HostOf([]string{"c", "d"}[i%2]).Namespace, lab.HostDevice, tv, netip.Addr{})
 	if err != nil {

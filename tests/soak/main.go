@@ -86,7 +86,7 @@ func (n *network) start(ctx context.Context, dir string, datapath forward.Datapa
 	if err != nil {
 		return err
 	}
-	n.Running, err = lab.Start(ctx, ring, lab.Options{Name: "soak", Executable: executable, Datapath: datapath, Controller: true})
+	n.Running, err = lab.Start(ctx, ring, lab.Options{Name: "soak", Executable: executable, Datapath: datapath})
 	return err
 }
 

@@ -41,7 +41,7 @@ func (u usage) add(process string, r resource, value int) {
 }
 
 func (u usage) sample(ctx context.Context, n *network) error {
-	errs := []error{u.sampleProcess("controller", n.ControllerPID)}
+	var errs []error
 	for _, node := range n.Nodes {
 		root, err := n.clients[node.Name].Get(ctx, "/mrh/node/state/goroutines", "/mrh/schemes/scheme/state/pid", "/mrh/schemes/scheme/state/restarts")
 		if err != nil {

@@ -3,6 +3,7 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -42,7 +43,7 @@ func StartLab(tb testing.TB, file string, o lab.Options) *Lab {
 	testenv.Root(tb)
 	t, err := topology.Load(file)
 	expect.NoError(tb, err)
-	o.Name, o.Executable = fmt.Sprint("t", labs.Add(1)), Binary(tb)
+	o.Name, o.Executable = fmt.Sprint("t", labs.Add(1)), cmp.Or(o.Executable, Binary(tb))
 	ctx, cancel := context.WithTimeout(context.Background(), 5*expect.Timeout)
 	defer cancel()
 	running, err := lab.Start(ctx, t, o)

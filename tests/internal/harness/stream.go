@@ -156,3 +156,13 @@ func (s *Stream) Lossless(tb testing.TB, nodes ...string) {
 		}
 	}
 }
+
+// Burst sends n datagrams with no pause, and checks that each of the nodes has every one sent, once and in order.
+func (s *Stream) Burst(tb testing.TB, n int, nodes ...string) {
+	tb.Helper()
+	expect.NoError(tb, s.Send(tb.Context(), n, 0))
+	s.Lossless(tb, nodes...)
+	for _, node := range nodes {
+		expect.Named(tb, "datagrams out of order at "+node, s.Receivers[node].Tally().Reordered, 0)
+	}
+}
