@@ -10,7 +10,7 @@
 #define MAX_CLAIMS 255
 #define CLAIM_DISJOINT 0x80 // in a claim's byte behind the claims
 
-enum hello_flag { HELLO_LEAVING = 2, HELLO_ACKNOWLEDGE = 4, HELLO_AWAY = 8 };
+enum hello_flag { HELLO_LEAVING = 2, HELLO_ACKNOWLEDGE = 4, HELLO_AWAY = 8, HELLO_HEARS_BROADCAST = 16 };
 
 // It starts at the source MAC address, which aligns its numbers.
 struct hello {
@@ -83,7 +83,7 @@ __noinline int answer_hello(struct __sk_buff *skb)
 	struct hello heard;
 	if (!own || bpf_skb_load_bytes(skb, ETH_ALEN, &heard, sizeof(heard)))
 		return 0;
-	struct hello answer = {.from = own->mac, .ethertype = heard.ethertype, .magic = heard.magic, .flags = HELLO_AWAY};
+	struct hello answer = {.from = own->mac, .ethertype = heard.ethertype, .magic = heard.magic, .flags = HELLO_AWAY | HELLO_HEARS_BROADCAST};
 	if (heard.flags & HELLO_ACKNOWLEDGE) {
 		answer.acked_peer = heard.from;
 		answer.acked_sequence = heard.sequence;

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
 // whileAway streams to some routers, which hear only the away hellos of another, and see what it delivers.
@@ -63,4 +64,21 @@ func TestAStandbyReplacesAnAwayPeerThatDeliversNothing(t *testing.T) {
 	expect.Named(t, "role after a short gap", standby.flows[outbound].role, Standby)
 	s.whileAwayAndCutOff(active, 4*helloInterval, outbound, standby)
 	expect.Named(t, "role after a long one", standby.flows[outbound].role, Active)
+}
+
+func TestHellosGoToTheGroupWhileAReleasedDatapathAnswers(t *testing.T) {
+	s := newSimulation(t, 1)
+	r := s.routers[0]
+	hear := func(flags ...helloFlags) []netdev.MAC {
+		for range 5 {
+			s.run(helloInterval)
+			for _, f := range flags {
+				expect.NoError(t, r.hear(s.now, &hello{from: netdev.MAC{6}, flags: f}))
+			}
+		}
+		return r.destinations()
+	}
+	expect.Named(t, "the released node", hear(0), []netdev.MAC{broadcast, allRouters})
+	expect.Named(t, "its datapath and the new daemon", hear(flagAway, flagHearsBroadcast), []netdev.MAC{broadcast, allRouters})
+	expect.Named(t, "the new node", hear(flagHearsBroadcast), []netdev.MAC{broadcast})
 }

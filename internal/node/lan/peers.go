@@ -17,11 +17,11 @@ const MaxClaims = 2 * MaxFlows
 
 // A peer is another router on the LAN.
 type peer struct {
-	address            netip.Addr
-	heard              time.Time
-	up, hearsBroadcast bool
-	// away is when its last hello with flagAway came.
-	away time.Time
+	address netip.Addr
+	heard   time.Time
+	up      bool
+	// away is when its last hello with flagAway came, and groupOnly when its last without flagHearsBroadcast did.
+	away, groupOnly time.Time
 	// acked is the last of this router's sequence numbers that the peer has acknowledged.
 	acked  uint32
 	claims map[Key]heardClaim
@@ -55,8 +55,9 @@ func (e *election) hear(now time.Time, h *hello) (err error) {
 	address := h.address
 	if h.flags&flagAway != 0 {
 		p.away, address = now, p.address // a datapath sends none
-	} else {
-		p.hearsBroadcast = h.flags&flagHearsBroadcast != 0
+	}
+	if h.flags&flagHearsBroadcast == 0 {
+		p.groupOnly = now
 	}
 	e.metPeer = e.metPeer || !p.up
 	e.changed = e.changed || !p.up || p.address != address
@@ -166,7 +167,8 @@ func (e *election) publishPeers() {
 func (e *election) destinations() []netdev.MAC {
 	needsGroup := e.phase == discovering
 	for _, p := range e.peers {
-		needsGroup = needsGroup || !p.hearsBroadcast
+		// During an upgrade, the old release's datapath still answers beside the new daemon.
+		needsGroup = needsGroup || p.heard.Sub(p.groupOnly) < holdTime
 	}
 	if needsGroup {
 		return []netdev.MAC{broadcast, allRouters}

@@ -195,11 +195,11 @@ func (s *Speaker) closed() bool {
 }
 
 func (s *Speaker) send(h *hello) {
-	h.flags |= flagHearsBroadcast
 	s.sendTo(s.election.destinations(), h)
 }
 
 func (s *Speaker) sendTo(destinations []netdev.MAC, h *hello) {
+	h.flags |= flagHearsBroadcast
 	for _, to := range destinations {
 		if err := send(s.socket, h.marshal(to)); err != nil {
 			s.warnSend.Do(func() { s.Logger.Warn("cannot send a hello", "error", err) })
