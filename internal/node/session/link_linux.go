@@ -115,6 +115,10 @@ func (l *link) read(update func(hello)) error {
 }
 
 func (l *link) write() error {
+	// The first frame has no message, since a caller reads only the hello in it.
+	if l.frames.Send(&sessionv1.Frame{Hello: l.newHello.Swap(nil)}) != nil {
+		return nil // read fails too
+	}
 	for sent := uint64(0); ; {
 		select {
 		case <-l.ended:
