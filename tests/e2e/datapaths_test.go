@@ -43,14 +43,16 @@ func TestDatapathsEmitTheSameBytes(t *testing.T) {
 		if random.IntN(2) == 0 {
 			source, group = source4, netip.AddrFrom4([4]byte{239, 128, 0, byte(i)})
 		}
-		datagram := harness.Datagram(source, group, make([]byte, random.IntN(1+random.IntN(1400))))
+		size := random.IntN(1 + random.IntN(1400))
+		datagram := harness.Datagram(source, group, make([]byte, size))
 
 		frames, n := kernel.transit(t, codec, egresses, datagram)
 		leaving, err := codec.Leaving(egresses)
 		expect.NoError(t, err)
 		const otherCustomer = 1
 		fromCore, copies = append(fromCore, frames...), copies+n+len(leaving)+otherCustomer
-		fromHost = append(fromHost, kernel.taps["cust0"].Multicast(datagram))
+		// It is another datagram, or the node would take it for the one that it has delivered there, and drop it as a loop.
+		fromHost = append(fromHost, kernel.taps["cust0"].Multicast(harness.Datagram(source, group, slices.Repeat([]byte{1}, size+1))))
 		list, _ := json.Marshal(egresses)
 		trees = append(trees, harness.Update(fmt.Sprintf("/mrh/trees/tree[name=t%d]/config", i),
 			fmt.Sprintf(`{"group":%q,"scheme":%q,"egresses":%s}`, group, codec.Info.Name, list)))
