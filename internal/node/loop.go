@@ -202,6 +202,11 @@ func (l *loop) step(dirty input) (err error) {
 		l.ports = ports
 		err = errors.Join(err, l.resolveLinks())
 	}
+	if dirty&configInput != 0 { // a flow that a configured tree had taken over may be its range's again
+		for _, listed := range l.flows.Save() {
+			l.trees.SetFlow(listed.Flow, true)
+		}
+	}
 	for flow, exists := range l.flows.TakeChanges() {
 		l.trees.SetFlow(flow, exists)
 	}
