@@ -28,13 +28,12 @@ import (
 // A failureCase is one kind of failure on one network. A stream of 1,000 packets a second
 // runs from the node "in" to every other, and is measured at the node "far".
 type failureCase struct {
-	name       string
-	geant      bool // otherwise the ring
-	settings   string
-	controller bool
+	name     string
+	geant    bool // otherwise the ring
+	settings string
 	// fail breaks the path at one hop, and returns how to mend it.
 	fail     func(ctx context.Context, l *lab.Running, from, to string) (mend func() error, err error)
-	targetMS float64 // 0 for a figure that is only for comparison
+	targetMS float64
 }
 
 const (
@@ -47,12 +46,16 @@ links: [{a: in, b: a}, {a: a, b: b}, {a: b, b: c}, {a: c, b: far}, {a: far, b: d
 `
 )
 
-var failureCases = []failureCase{
-	{"carrier lost, local repair, ring", false, localRepair, false, loseCarrier, 5},
-	{"silent loss, BFD at 10 ms x 3, local repair, ring", false, localRepair + "bfd: {interval: 10, multiplier: 3}\n", false, silence, 50},
-	{"carrier lost, local repair, Geant2012", true, localRepair, false, loseCarrier, 5},
-	{"carrier lost, controller alone, Geant2012", true, "", true, loseCarrier, 0},
-	{"a transit node dies, BFD at 20 ms x 3, controller, Geant2012", true, "bfd: {interval: 20, multiplier: 3}\n", true, killNode, 150},
+var repairCases = []failureCase{
+	{"carrier lost, local repair, ring", false, localRepair, loseCarrier, 5},
+	{"silent loss, BFD at 10 ms x 3, local repair, ring", false, localRepair + "bfd: {interval: 10, multiplier: 3}\n", silence, 50},
+	{"carrier lost, local repair, Geant2012", true, localRepair, loseCarrier, 5},
+}
+
+var reroutingCases = []failureCase{
+	{"carrier lost, no local repair, Geant2012", true, "", loseCarrier, 20},
+	{"silent loss, no BFD, Geant2012", true, "", silence, 4000},
+	{"a transit node dies, BFD at 20 ms x 3, Geant2012", true, "bfd: {interval: 20, multiplier: 3}\n", killNode, 90},
 }
 
 // loseCarrier disables the far end, so the sending node learns of it only from its carrier.
@@ -70,8 +73,17 @@ func killNode(ctx context.Context, l *lab.Running, _, node string) (func() error
 	return func() error { return l.StartNode(ctx, node) }, nil
 }
 
-// failures measures the gap that each kind of failure leaves in a stream, and a join on a busy ingress.
 func (b *bench) failures() error {
+	if err := b.gaps(repairCases); err != nil {
+		return err
+	}
+	return b.joinAmongManyTrees()
+}
+
+func (b *bench) rerouting() error { return b.gaps(reroutingCases) }
+
+// gaps measures the gap that each kind of failure leaves in a stream.
+func (b *bench) gaps(cases []failureCase) error {
 	b.closeForwarders()
 	geant, err := geantNetwork()
 	if errors.Is(err, fs.ErrNotExist) {
@@ -80,7 +92,7 @@ func (b *bench) failures() error {
 		return err
 	}
 	tree := fmt.Sprintf("trees: [{name: t, ingress: in, group: %s, egresses: all}]\n", groupFor(0, 1))
-	for _, c := range failureCases {
+	for _, c := range cases {
 		network := ringNetwork
 		if c.geant {
 			network = geant
@@ -89,7 +101,7 @@ func (b *bench) failures() error {
 			continue
 		}
 		fmt.Fprintln(os.Stderr, " ", c.name)
-		err := b.inLab(c.settings+network+tree, lab.Options{Datapath: forward.Kernel, Controller: c.controller},
+		err := b.inLab(c.settings+network+tree, lab.Options{Datapath: forward.Kernel},
 			func(l *lab.Running, t *topology.Topology) error { return b.failAlongPath(c, l, t) })
 		if b.ctx.Err() != nil {
 			return b.ctx.Err()
@@ -99,7 +111,7 @@ func (b *bench) failures() error {
 			b.report.add("failures", fmt.Sprintf("FAILED: %s: %v", c.name, err), 1, "case")
 		}
 	}
-	return b.joinAmongManyTrees()
+	return nil
 }
 
 // geantNetwork returns Geant2012.gml as YAML, which can hold settings and trees. The stream
@@ -263,10 +275,9 @@ func (b *bench) joinAmongManyTrees() error {
 	for i := range trees {
 		fmt.Fprintf(&text, "  - {name: t%d, ingress: in, group: %s, dynamic: true}\n", i, groupFor(i/256, i%256))
 	}
-	return b.inLab(text.String(), lab.Options{Datapath: forward.Kernel, Controller: true}, func(l *lab.Running, _ *topology.Topology) error {
+	return b.inLab(text.String(), lab.Options{Datapath: forward.Kernel}, func(l *lab.Running, _ *topology.Topology) error {
 		var waits []float64
-		// The first join also waits for the controller to read the trees, and does not count.
-		for i := range 1 + b.rounds {
+		for i := range b.rounds {
 			wait, err := b.timeJoin(l, groupFor(i%(trees/256), 1+i%255), 0)
 			if err != nil {
 				return err
@@ -274,14 +285,14 @@ func (b *bench) joinAmongManyTrees() error {
 			waits = append(waits, milliseconds(wait))
 			time.Sleep(100 * time.Millisecond)
 		}
-		b.report.add("failures", joinFigure, median(waits[1:]), "ms")
-		b.report.add("failures", "the same, longest", slices.Max(waits[1:]), "ms")
+		b.report.add("failures", joinFigure, median(waits), "ms")
+		b.report.add("failures", "the same, longest", slices.Max(waits), "ms")
 		return nil
 	})
 }
 
 func (r *report) failureTargets() (targets []Target) {
-	for _, c := range failureCases {
+	for _, c := range slices.Concat(repairCases, reroutingCases) {
 		targets = append(targets, Target{Name: "ms of gap: " + c.name, AtMost: c.targetMS, Measured: r.figure(medianGap + c.name)})
 	}
 	return append(targets, Target{Name: "ms for a join among 10,000 dynamic trees", AtMost: 50, Measured: r.figure(joinFigure)})

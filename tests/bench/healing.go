@@ -36,10 +36,10 @@ func (b *bench) healing() error {
 	}
 	trees += fmt.Sprintf("  - {name: dynamic, ingress: in, group: %s, dynamic: true}\n", groupFor(0, 2))
 	for _, datapath := range []forward.Datapath{forward.Kernel, forward.Socket} {
-		err := b.inLab(healingNetwork+trees, lab.Options{Datapath: datapath, Controller: true}, func(l *lab.Running, _ *topology.Topology) error {
+		err := b.inLab(healingNetwork+trees, lab.Options{Datapath: datapath}, func(l *lab.Running, _ *topology.Topology) error {
 			var err error
 			for i, codec := range b.codecs {
-				err = errors.Join(err, b.cuts(l, fmt.Sprintf("%s, %s, controller", datapath, codec.Info.Name), groupFor(i, 1), 200*time.Millisecond))
+				err = errors.Join(err, b.cuts(l, fmt.Sprintf("%s, %s", datapath, codec.Info.Name), groupFor(i, 1), 200*time.Millisecond))
 			}
 			return errors.Join(err, b.join(l, datapath, groupFor(0, 2)))
 		})

@@ -60,14 +60,17 @@ func (b *bench) suites() []suite {
 		{"management", b.management, nil},
 		{"healing", b.healing, nil},
 		{"failures", b.failures, nil},
+		{"rerouting", b.rerouting, nil},
 		{"ranges", b.ranges, nil},
+		{"groups", b.groups, nil},
+		{"joins", b.joins, nil},
 	}
 }
 
 func main() {
 	quick := flag.Bool("quick", false, "fewer cases and rounds")
 	asJSON := flag.Bool("json", false, "print JSON")
-	only := flag.String("only", "", "run only these comma-separated `suites`: roles, forwarders, long, cores, memory, headers, cold, flood, latency, management, healing, failures, ranges")
+	only := flag.String("only", "", "run only these comma-separated `suites`: roles, forwarders, long, cores, memory, headers, cold, flood, latency, management, healing, failures, rerouting, ranges, groups, joins")
 	schemes := flag.String("schemes", "", "measure only these comma-separated `schemes`")
 	rounds := flag.Uint("rounds", 0, "measure each case `n` times (default 5, or 3 with --quick)")
 	window := flag.Duration("window", 200*time.Millisecond, "how long each round measures each case")

@@ -3,18 +3,12 @@
 package main
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/netip"
-	"os"
-	"slices"
-	"time"
 
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
-	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 )
 
@@ -27,43 +21,17 @@ const (
 
 const (
 	groupsOfARange = 1000
-	activeGroups   = 5000
-	// timedEvents is how many joins are timed, and how many new senders.
-	timedEvents = 25
-
-	slowestJoin   = "a join among 5,000 active groups, slowest: "
-	slowestSender = "a new sender among 5,000 active groups, slowest: "
+	everyGroup     = "trees: [{name: everything, ingress: all, group: 239.0.0.0/8, dynamic: true}]"
 )
-
-// The active groups' senders are spread over all sites, or all at the site that is timed.
-var senderLayouts = []string{"senders everywhere", "one ingress"}
 
 func (b *bench) ranges() error {
 	if err := b.withFresh(b.hub, []string{kernel}, (*bench).rangeRates); err != nil {
 		return err
 	}
 	b.closeForwarders()
-	const everything = "trees: [{name: everything, ingress: all, group: 239.0.0.0/8, dynamic: true}]"
-	err := b.inLab(healingNetwork+everything, lab.Options{Controller: true}, func(l *lab.Running, _ *topology.Topology) error {
-		return b.cuts(l, "a flow of a dynamic range, controller", groupFor(0, 1), settleTime)
+	return b.inLab(healingNetwork+everyGroup, lab.Options{}, func(l *lab.Running, _ *topology.Topology) error {
+		return b.cuts(l, "a flow of a dynamic range", groupFor(0, 1), settleTime)
 	})
-	if err != nil {
-		return err
-	}
-	network, err := geantNetwork()
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "leaving out 5,000 active groups:", err)
-		return nil
-	}
-	for _, layout := range senderLayouts {
-		err := b.inLab(network+everything, lab.Options{Controller: true}, func(l *lab.Running, t *topology.Topology) error {
-			return b.amongActiveGroups(l, t, layout)
-		})
-		if err != nil {
-			return fmt.Errorf("%s: %w", layout, err)
-		}
-	}
-	return nil
 }
 
 // rangeRates measures an ingress with one group in a tree of its own, and with many in a range.
@@ -103,107 +71,9 @@ func groupsFrom(first netip.Addr, n int) (groups []netip.Addr) {
 	return groups
 }
 
-// amongActiveGroups times joins and new senders while many groups flow, each with one datagram a second to one site.
-func (b *bench) amongActiveGroups(l *lab.Running, t *topology.Topology, layout string) error {
-	ctx, cancel := context.WithTimeout(b.ctx, 3*time.Minute)
-	defer cancel()
-	var senders []*traffic.Sender
-	var receivers []*traffic.Receiver
-	others := t.AllEgresses("in")
-	for i, group := range groupsFrom(netip.MustParseAddr("239.100.0.0"), activeGroups) {
-		from, to := "in", others[i%len(others)]
-		if layout == senderLayouts[0] {
-			from = slices.Concat([]string{"in"}, others)[i%len(t.Nodes)]
-			to = t.AllEgresses(from)[i%len(others)]
-		}
-		r, err := traffic.Join(l.HostOf(to).Namespace, lab.HostDevice, group, netip.Addr{})
-		if err != nil {
-			return err
-		}
-		defer r.Close()
-		s, err := traffic.Dial(l.HostOf(from).Namespace, group)
-		if err != nil {
-			return err
-		}
-		defer s.Close()
-		senders, receivers = append(senders, s), append(receivers, r)
-	}
-	sending := make(chan error)
-	go func() { sending <- sendEachSecond(ctx, senders) }()
-	err := b.timeEvents(ctx, l, layout, receivers)
-	cancel()
-	return errors.Join(err, <-sending)
-}
-
-func sendEachSecond(ctx context.Context, senders []*traffic.Sender) error {
-	const batch = 50
-	ticker := time.NewTicker(time.Second * batch / time.Duration(len(senders)))
-	defer ticker.Stop()
-	for i := 0; ctx.Err() == nil; i++ {
-		if err := senders[i%len(senders)].Send(ctx, 1, 0); err != nil {
-			return err
-		}
-		if i%batch == 0 {
-			<-ticker.C
-		}
-	}
-	return nil
-}
-
-func (b *bench) timeEvents(ctx context.Context, l *lab.Running, layout string, background []*traffic.Receiver) error {
-	for i, r := range background {
-		if !r.Await(ctx, 3) {
-			return fmt.Errorf("active group %d never arrived", i)
-		}
-	}
-	var joins, senders []float64
-	for pair := range slices.Chunk(groupsFrom(netip.MustParseAddr("239.200.0.0"), 2*timedEvents), 2) {
-		join, joinErr := b.timeJoin(l, pair[0], settleTime)
-		sender, senderErr := timeNewSender(ctx, l, pair[1])
-		if err := errors.Join(joinErr, senderErr); err != nil {
-			return err
-		}
-		joins, senders = append(joins, milliseconds(join)), append(senders, milliseconds(sender))
-	}
-	b.report.add("ranges", "a join among 5,000 active groups, median: "+layout, median(joins), "ms")
-	b.report.add("ranges", slowestJoin+layout, slices.Max(joins), "ms")
-	b.report.add("ranges", "a new sender among 5,000 active groups, median: "+layout, median(senders), "ms")
-	b.report.add("ranges", slowestSender+layout, slices.Max(senders), "ms")
-	return nil
-}
-
-// settleTime lets a sender, or a join, be known before the other is timed.
-const settleTime = 200 * time.Millisecond
-
-// timeNewSender returns how long the only datagram of a group takes to a host that has joined.
-func timeNewSender(ctx context.Context, l *lab.Running, group netip.Addr) (time.Duration, error) {
-	r, err := joinAtFar(l, group)
-	if err != nil {
-		return 0, err
-	}
-	defer r.Close()
-	s, err := traffic.Dial(l.HostOf("in").Namespace, group)
-	if err != nil {
-		return 0, err
-	}
-	defer s.Close()
-	time.Sleep(settleTime)
-	start := time.Now()
-	if err := s.Send(ctx, 1, 0); err != nil || !r.Await(ctx, 1) {
-		return 0, errors.Join(err, errors.New("a new sender's first datagram never arrived"))
-	}
-	return time.Since(start), nil
-}
-
 func (r *report) rangeTargets() []Target {
-	targets := []Target{
+	return []Target{
 		r.worst("a static range of 1,000 groups vs one group", 0.9, staticRange, kernel, kernel),
 		r.worst("a dynamic range of 1,000 groups vs one group", 0.9, dynamicRange, kernel, kernel),
 	}
-	for _, layout := range senderLayouts {
-		for _, figure := range []string{slowestJoin + layout, slowestSender + layout} {
-			targets = append(targets, Target{Name: "ms for " + figure, AtMost: 100, Measured: r.figure(figure)})
-		}
-	}
-	return targets
 }

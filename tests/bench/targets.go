@@ -8,7 +8,7 @@ import (
 )
 
 // A Target is a ratio that the kernel forwarders should reach, and the worst scheme's. Those of
-// the suite failures, and some of ranges, are times.
+// the suites on labs are mostly times.
 type Target struct {
 	Name string `json:"name"`
 	// A figure that is only for comparison has neither bound.
@@ -31,11 +31,6 @@ func (r *report) worst(name string, atLeast float64, ofCase, forwarder, peer str
 }
 
 func (r *report) targets() []Target {
-	// Resident sizes move a little by themselves, so 1% counts as the same.
-	memory := Target{Name: "memory after ten million headers vs after one", AtMost: 1.01}
-	if first := r.figure(afterOneHeader); first > 0 {
-		memory.Measured = r.figure(afterManyHeaders) / first
-	}
 	const cachedPathOneHeader = 1.07 // a kernel forwarder may be 3% slower
 	return []Target{
 		r.worst("every header new vs the bridge", 1, newHeaders, kernel, bridge),
@@ -44,7 +39,8 @@ func (r *report) targets() []Target {
 		r.worst("128-byte headers vs the bridge", 0, longHeaders, kernel, bridge),
 		r.worst("two generators vs one", 1.8, twoGenerators, kernel, kernel),
 		r.worst("the same for the bridge", 0, twoGenerators, bridge, bridge),
-		memory,
+		// Resident sizes move a little by themselves, so 1% counts as the same.
+		{Name: "memory after ten million headers vs after one", AtMost: 1.01, Measured: r.quotient(afterManyHeaders, afterOneHeader)},
 	}
 }
 
@@ -54,6 +50,14 @@ func (r *report) figure(name string) float64 {
 		return r.Figures[i].Value
 	}
 	return 0
+}
+
+// quotient divides one figure by another, or returns 0 if they were not measured.
+func (r *report) quotient(name, by string) float64 {
+	if r.figure(by) == 0 {
+		return 0
+	}
+	return r.figure(name) / r.figure(by)
 }
 
 func (t Target) row() []string {

@@ -1,0 +1,95 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/net/ipv4"
+
+	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
+	"github.com/mrh-nos/mrh-nos/internal/lab"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
+)
+
+const (
+	withNoJoins   = "a transit node with no joins in the domain"
+	withManyJoins = "a transit node with 100,000 joins in the domain"
+	// joinsPerSocket fit in a socket's option memory.
+	joinsPerSocket = 200
+)
+
+// joins measures the memory of a transit node, the one with the most links, before and after the hosts join many groups.
+func (b *bench) joins() error {
+	const transit, joins, pause = "DE", 100_000, 5 * time.Second
+	return b.onGeant(`"`+transit+`"`, "role: transit", func(l *lab.Running, _ *topology.Topology) error {
+		measure := func(figure string) error {
+			time.Sleep(pause)
+			size, err := memoryOf(l.Process(transit).PID(), "VmRSS")
+			b.report.add("joins", figure, size, "MB")
+			return err
+		}
+		if err := measure(withNoJoins); err != nil {
+			return err
+		}
+		start := time.Now()
+		for i, groups := range slices.Collect(slices.Chunk(groupsFrom(netip.MustParseAddr("239.100.0.0"), joins), joinsPerSocket)) {
+			conn, err := joinAll(l.Hosts[i%len(l.Hosts)], groups)
+			if err != nil {
+				return err
+			}
+			defer conn.Close()
+		}
+		if err := awaitJoins(b.ctx, l.Node("in"), joins); err != nil {
+			return err
+		}
+		b.report.add("joins", "from the first join until an edge node has all", time.Since(start).Seconds(), "s")
+		return measure(withManyJoins)
+	})
+}
+
+func joinAll(host lab.Host, groups []netip.Addr) (conn net.PacketConn, err error) {
+	if err := host.Namespace.Sysctl("ipv4/igmp_max_memberships", fmt.Sprint(joinsPerSocket)); err != nil {
+		return nil, err
+	}
+	err = host.Namespace.Do(func() error {
+		if conn, err = net.ListenPacket("udp4", ":0"); err != nil {
+			return err
+		}
+		for _, group := range groups {
+			if err := ipv4.NewPacketConn(conn).JoinGroup(nil, &net.UDPAddr{IP: group.AsSlice()}); err != nil {
+				return errors.Join(err, conn.Close())
+			}
+		}
+		return nil
+	})
+	return conn, err
+}
+
+// awaitJoins waits until a node knows of that many joins in the domain.
+func awaitJoins(ctx context.Context, node *lab.Node, want int) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
+	defer cancel()
+	client, err := gnmiclient.Dial(node.GNMI, gnmiclient.Options{})
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	for known := 0; known < want; time.Sleep(200 * time.Millisecond) {
+		root, err := client.Get(ctx, "/mrh/learned/nodes/node/state")
+		if err != nil {
+			return fmt.Errorf("%s knows of %d joins of %d: %w", node.Name, known, want, err)
+		}
+		known = 0
+		for _, n := range root.GetMrh().GetLearned().GetNodes().Node {
+			known += int(n.GetState().GetJoinedGroups())
+		}
+	}
+	return nil
+}
