@@ -27,7 +27,7 @@ func TestPrometheusExample(t *testing.T) {
 	s := newShell(t)
 	l := harness.StartLab(t, testenv.Path("examples", "topologies", "ring.yaml"), lab.Options{})
 	harness.KernelCache.Select(t, l.Clients["brussels"])
-	l.Set(t, "paris", harness.Update(tv+"/config/egresses", `["cologne"]`))
+	l.Set(t, "paris", harness.Update(tv+"/config", `{"egress-mode": "static", "egresses": ["cologne"]}`))
 	traffic := l.Stream(t, "paris", "239.1.1.1")
 	watch(t, l.Clients["cologne"], onChange, "/mrh/interfaces/interface/membership/groups").until(t, "the host has joined",
 		func(leaves map[string]string) bool {
