@@ -28,18 +28,17 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 		expect.NoError(t, os.WriteFile(launcher, fmt.Appendf(nil, "#!/bin/sh\nexec %s \"$@\" --keep-forwarding\n", binary), 0o755))
 	}
 	install(released)
-	l := harness.StartLab(t, harness.File(t, "lab.yaml", square+fmt.Sprintf(`trees:
+	// The steady streams go through q. Only the tree named cut crosses the link that will fail.
+	network := strings.NewReplacer(", cost: 2", "", "{a: p, b: far}", "{a: p, b: far, cost: 2}").Replace(square)
+	l := harness.StartLab(t, harness.File(t, "lab.yaml", network+fmt.Sprintf(`trees:
   - {name: fixed, ingress: in, group: %q, egresses: [near, far]}
   - {name: tv, ingress: in, group: %q, scheme: rbs, dynamic: true}
   - {name: range, ingress: in, group: 239.7.0.0/16, dynamic: true}
   - {name: late, ingress: in, group: %q, dynamic: true}
-  - {name: cut, ingress: in, group: %q, egresses: [far]}
+  - {name: cut, ingress: in, group: %q, scheme: rbs, egresses: [far], paths: [[in, p, far]]}
 `, group6, group4, joinedLate, overTheCut)), lab.Options{Datapath: forward.Kernel, Executable: launcher})
 	old := runControllerOf(t, released, l, l.Topology.Name, "--lab", l.Name)
 
-	// The steady streams go around p, whose link to far is the one that will be cut.
-	harness.Run(t, "drain", "in", "p", "--lab", l.Name).OK(t)
-	awaitWayToFar(t, l, "q")
 	var streams []*harness.Stream
 	for _, group := range []string{group6, group4, inRange} {
 		streams = append(streams, l.Stream(t, "in", group))
@@ -47,6 +46,10 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 	awaitEgresses(t, l, "tv", "far", "near")
 	awaitJoin(t, l, "near", inRange)
 	awaitJoin(t, l, "far", inRange)
+	cut := l.Stream(t, "in", overTheCut)
+	awaitJoin(t, l, "far", overTheCut)
+	awaitJoin(t, l, "far", group6)
+	awaitJoin(t, l, "near", group6)
 	var stops []func() int
 	for _, s := range streams {
 		stops = append(stops, harness.SendInBackground(t, s.Sender))
@@ -83,7 +86,7 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 			expect.Eventually(t, fmt.Sprint("the link is stored as enabled: ", up), func() bool {
 				return l.Get(t, "in", "/mrh/domain").GetDomain().GetNodes().GetNode("p").GetLinks().GetLink(2).GetConfig().GetEnabled() == up
 			})
-			l.Stream(t, "in", overTheCut).Deliver(t, 10, "far")
+			cut.Deliver(t, 10, "far")
 		}
 	}
 
@@ -108,7 +111,7 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 	}
 	expect.Named(t, "stored egresses", l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("tv").GetConfig().GetEgresses(), nil)
 	flowing()
-	harness.Run(t, "drain", "in", "p", "--undo", "--lab", l.Name).OK(t)
+	harness.Run(t, "drain", "q", "far", "--lab", l.Name).OK(t)
 	awaitWayToFar(t, l, "p")
 	flowing()
 	for i, s := range streams {
