@@ -9,6 +9,7 @@ import (
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/ops/controller"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
@@ -34,7 +35,28 @@ func (r *Running) configure(ctx context.Context, t *topology.Topology) error {
 		return err
 	}
 	r.options.Progress("waiting until the routers have heard each other")
-	return controller.AwaitHeard(ctx, t, nodes)
+	if err := controller.AwaitHeard(ctx, t, nodes); err != nil {
+		return err
+	}
+	return fleet.Failures(fleet.Ask(ctx, nodes, awaitPaths))
+}
+
+// awaitPaths waits until a node uses every link. What it heard first may be from before some were up.
+func awaitPaths(ctx context.Context, _ string, client *gnmiclient.Client) (struct{}, error) {
+	enabledLinks := yangconv.Path("domain", "nodes", "node", "*", "links", "link", "*", "state", "enabled")
+	for ; ; time.Sleep(10 * time.Millisecond) {
+		data, err := client.GetData(ctx, enabledLinks.String())
+		if err != nil {
+			return struct{}{}, fmt.Errorf("waiting until it uses every link: %w", err)
+		}
+		avoids := false
+		for _, enabled := range data.Find(enabledLinks) {
+			avoids = avoids || enabled.Value() == "false"
+		}
+		if !avoids {
+			return struct{}{}, nil
+		}
+	}
 }
 
 // awaitLinks waits until a node knows the MAC address of each neighbor.

@@ -54,6 +54,9 @@ func testSampledCounters(t *testing.T, decider harness.Decider) {
 	egress := watch(t, l.Clients["b"], gnmi.SubscriptionMode_SAMPLE, scheme, cache, "/mrh/node/state/counters")
 	headerSize := len(l.Get(t, "a", tv).GetTrees().GetTree("tv").GetState().Headers[0]) / 2
 	expect.Named(t, "the first sample", ingress.value(tv+"/state/counters/packets"), "0")
+	// It is 1, unless the link came up only after the tree was configured.
+	encoded := l.Get(t, "a", scheme).GetSchemes().GetScheme("flexbits").GetState().GetCounters().GetTreesEncoded()
+	expect.Named(t, "the tree has been encoded once or twice", encoded == 1 || encoded == 2, true)
 
 	s := l.Stream(t, "a", "239.1.1.1")
 	s.Deliver(t, 1, "b") // a cache's only miss
@@ -64,7 +67,7 @@ func testSampledCounters(t *testing.T, decider harness.Decider) {
 	ingress.await(t, tv+"/state/counters/octets", 60*datagramSize)
 	ingress.await(t, link+"/packets", 60)
 	ingress.await(t, link+"/octets", 60*(ipv6Size+headerSize+datagramSize))
-	ingress.await(t, scheme+"/trees-encoded", 1)
+	ingress.await(t, scheme+"/trees-encoded", encoded)
 	ingress.await(t, noTree, 7)
 	egress.await(t, scheme+"/packets", 60)
 	misses, hits := 1, 59
