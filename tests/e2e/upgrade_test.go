@@ -102,8 +102,15 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 	old.Stop()
 	flowing()
 	c := runController(t, l, l.Topology.Name, "--lab", l.Name)
+	var left harness.Result
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("left to do: %s%s\nthe controller: %s", left.Stdout, left.Stderr, expect.File(t, c.log))
+		}
+	})
 	expect.Eventually(t, "nothing of the released controller's is left", func() bool {
-		return !strings.Contains(harness.Run(t, "apply", l.Topology.Name, "--lab", l.Name, "--dry-run").OK(t), "would change")
+		left = harness.Run(t, "apply", l.Topology.Name, "--lab", l.Name, "--dry-run")
+		return !strings.Contains(left.OK(t), "would change") && left.Stderr == ""
 	})
 	c.Stop()
 	for _, n := range l.Nodes {
