@@ -20,14 +20,22 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 	const precision = 16
 	rank := precision * len(t.Reached)
 	if t.Of.IsDynamicRange() {
-		// A LAN's routers serve the same joins as a rule, so they always compete, and only a fault
+		// A LAN's routers serve the same joins as a rule, so they compete, and only a fault
 		// moves the flow. Each counts its own hosts too, so that a join raises every rank alike.
 		const healthy = 1 << 15
 		reach.Egresses, rank = math.MaxUint64, healthy
 		if wanted := len(t.Egresses); wanted > 0 {
 			rank = healthy * len(t.Reached) / wanted
 		}
-		if rank += len(t.Reached); l.neighbors.database.Join(now.config.Node.Address, flow.Group).Wants(flow.Source) {
+		isWantedHere := l.neighbors.database.Join(now.config.Node.Address, flow.Group).Wants(flow.Source)
+		if len(t.Reached) == 0 && (!isWantedHere || now.customers.count == 1) {
+			// It may be cut off and know of no join, so it must lose to any router that has a receiver.
+			rank >>= 10
+		} else if reach.Indexes = l.trees.Partition(); reach.Indexes != nil {
+			// A peer in another part of a split domain serves other receivers, so both forward.
+			reach.Egresses = 0
+		}
+		if rank += len(t.Reached); isWantedHere {
 			rank++
 		}
 		if len(now.unheard) > 0 && !l.flows.IsFollowed() {

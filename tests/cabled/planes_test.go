@@ -44,3 +44,43 @@ func TestTheOtherPlaneTakesOverWhenAnEgressLosesItsLAN(t *testing.T) {
 		}
 	})
 }
+
+func TestBothRoutersOfASenderForwardWhereEachReachesOtherListeners(t *testing.T) {
+	t.Parallel()
+	const group, listenerC = "239.2.2.2", "c-listener:eth0"
+	m := newMesh(t, "a1-b1 a2-c1")
+	for _, router := range m.routers {
+		m.nodes[router] = m.Machine(router).StartNode(forward.Kernel)
+	}
+	m.apply(t, "trees: [{name: range, ingress: all, group: 239.2.0.0/16, dynamic: true}]")
+	stream := m.Stream(t, group, "a-sender:eth0", listenerB, listenerC)
+	harness.SendInBackground(t, stream.Sender)
+	stream.AwaitMore(t, 500, listenerB, listenerC)
+	for name, r := range stream.Receivers {
+		expect.Named(t, "duplicates at "+name, r.Tally().Duplicates, 0)
+	}
+}
+
+// A router that has restarted while a node is cut off lacks that node's joins, and so ranks low.
+func TestARouterThatIsCutOffGivesUpAFlowOnceItHasAListener(t *testing.T) {
+	t.Parallel()
+	const group = "239.2.2.2"
+	m := newMesh(t, "a1-b1 a2-b1")
+	for _, router := range m.routers {
+		m.nodes[router] = m.Machine(router).StartNode(forward.Kernel)
+	}
+	m.apply(t, "trees: [{name: range, ingress: all, group: 239.2.0.0/16, dynamic: true}]")
+	m.awaitHeard(t, "a2", "a1", "b1")
+	m.nodes["a1"].Stop()
+	m.nodes["b1"].Stop()
+	m.Machine("b1").Run(t, "ip link set a2 down")
+	m.nodes["b1"].Start(t)
+	stream := m.Stream(t, group, "a-sender:eth0")
+	harness.SendInBackground(t, stream.Sender)
+	s := &sites{Network: m.Network, routers: m.routers, nodes: m.nodes}
+	s.awaitFlow(t, "a2", group)
+	m.nodes["a1"].Start(t)
+	s.awaitFlow(t, "a1", group)
+	stream.Receivers = m.Stream(t, group, "a-sender:eth0", listenerB).Receivers
+	stream.AwaitMore(t, 100, listenerB)
+}

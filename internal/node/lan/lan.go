@@ -59,7 +59,7 @@ type Reach struct {
 	Egresses uint64
 	// Rank is higher for a tree that reaches more egresses now.
 	Rank uint16
-	// Indexes are those egresses, ascending, or nil for a dynamic range. They must not be changed.
+	// Indexes are those egresses, ascending, or nil if any node may be one. They must not be changed.
 	Indexes []sdk.NodeIndex
 }
 

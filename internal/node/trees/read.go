@@ -3,9 +3,14 @@
 package trees
 
 import (
+	"slices"
+
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/routing"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
 // Changes are what has happened to a Table since they were last taken.
@@ -66,6 +71,31 @@ func (t *Table) Match(flow fib.Flow) (tree *compile.Tree, isOwn bool) {
 		tree = t.configured[c.Name].tree
 	}
 	return tree, false
+}
+
+// Partition returns this node and the egresses that working links lead to, ascending. It returns
+// nil if that is the whole domain, or if an IGP finds the paths. The caller must not change it.
+func (t *Table) Partition() []sdk.NodeIndex {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.partition
+}
+
+func partitionOf(routes *routing.Routes) (indexes []sdk.NodeIndex) {
+	egresses := 0
+	for _, n := range routes.Nodes {
+		if n.Role != config.RoleTransit {
+			egresses++
+		}
+	}
+	if len(routes.Computed) == egresses {
+		return nil
+	}
+	for _, e := range routes.Computed {
+		indexes = append(indexes, e.Index)
+	}
+	slices.Sort(indexes)
+	return indexes
 }
 
 // Tree returns a configured tree, or nil.

@@ -22,7 +22,7 @@ import (
 // Joined says which other nodes want a flow, ascending. If that is not decided yet, the flow gets no tree.
 type Joined func(fib.Flow) (nodes []sdk.NodeIndex, decided bool)
 
-// A Table belongs to one goroutine. Others may call Match, Tree, Configured and Flows.
+// A Table belongs to one goroutine. Others may call Match, Tree, Configured, Flows and Partition.
 type Table struct {
 	joined Joined
 	result *compile.Result
@@ -35,10 +35,11 @@ type Table struct {
 	byGroup map[netip.Addr]set[*entry]
 	changes Changes
 
-	// mu guards the two maps, result and each entry's tree, against the other goroutines.
+	// mu guards the two maps, partition, result and each entry's tree, against the other goroutines.
 	mu         sync.RWMutex
 	configured map[string]*entry
 	flows      map[fib.Flow]*entry
+	partition  []sdk.NodeIndex
 }
 
 type set[T comparable] map[T]bool
@@ -96,7 +97,7 @@ func removeFrom[K, T comparable](sets map[K]set[T], key K, member T) {
 func (t *Table) Configure(result *compile.Result, routes *routing.Routes, encoded []*compile.Tree) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.result, t.routes = result, routes
+	t.result, t.routes, t.partition = result, routes, partitionOf(routes)
 	old := t.configured
 	t.configured = make(map[string]*entry, len(old))
 	for _, c := range result.Config.Trees {
@@ -140,7 +141,9 @@ func (t *Table) Configure(result *compile.Result, routes *routing.Routes, encode
 // SetRoutes has the trees encoded again that the routes may change.
 func (t *Table) SetRoutes(routes *routing.Routes) {
 	if routes != t.routes {
-		t.routes = routes
+		t.mu.Lock()
+		t.routes, t.partition = routes, partitionOf(routes)
+		t.mu.Unlock()
 		t.findStale()
 	}
 }
