@@ -13,8 +13,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
@@ -46,35 +44,21 @@ func (b *bench) onGeant(node, keys string, f func(*lab.Running, *topology.Topolo
 	return b.inLab(network+everyGroup, lab.Options{}, f)
 }
 
-// activeGroups each carry a datagram a second from the node "in" to one other site.
-type activeGroups struct {
-	ctx     context.Context
-	lab     *lab.Running
-	sites   []string
-	next    netip.Addr
-	senders *errgroup.Group
-	sockets []interface{ Close() }
-}
-
 // groups measures joins and new flows at an ingress that has more and more flows. It has two hosts, since one may have only 8,192.
 func (b *bench) groups() error {
 	return b.onGeant("in", "customer-interfaces: [host1, host2]", func(l *lab.Running, t *topology.Topology) (err error) {
-		ctx, cancel := context.WithTimeout(b.ctx, 5*time.Minute)
-		a := &activeGroups{ctx: ctx, lab: l, sites: t.AllEgresses("in"), next: netip.MustParseAddr("239.100.0.0"), senders: new(errgroup.Group)}
-		defer func() {
-			cancel()
-			err = errors.Join(err, a.senders.Wait())
-			for _, s := range a.sockets {
-				s.Close()
-			}
-		}()
+		a, err := newActiveGroups(b.ctx, l, t.AllEgresses("in"))
+		defer func() { err = errors.Join(err, a.close()) }()
+		if err != nil {
+			return err
+		}
 		for _, stage := range []struct {
 			host    string
 			more    int
 			measure func() error
 		}{
 			{"in-host", 1000, func() error { return b.timeNewFlows(a, cpuAmongFew) }},
-			{"in-host", 4000, func() error { return b.timeEvents(ctx, l) }},
+			{"in-host", 4000, func() error { return b.timeEvents(a.ctx, l) }},
 			{"in-host2", 5000, func() error { return b.timeNewFlows(a, cpuAmongMany) }},
 		} {
 			if err := a.add(stage.host, stage.more); err != nil {
@@ -88,68 +72,10 @@ func (b *bench) groups() error {
 	})
 }
 
-// open joins n new groups, each at one site, and returns a host's senders to them.
-func (a *activeGroups) open(host string, n int) (senders []*traffic.Sender, receivers []*traffic.Receiver, err error) {
-	ns, err := a.lab.Namespace(host)
-	if err != nil {
-		return nil, nil, err
-	}
-	for i := range n {
-		a.next = a.next.Next()
-		r, err := traffic.Join(a.lab.HostOf(a.sites[i%len(a.sites)]).Namespace, lab.HostDevice, a.next, netip.Addr{})
-		if err != nil {
-			return nil, nil, err
-		}
-		a.sockets = append(a.sockets, r)
-		s, err := traffic.Dial(ns, a.next)
-		if err != nil {
-			return nil, nil, err
-		}
-		a.sockets, senders, receivers = append(a.sockets, s), append(senders, s), append(receivers, r)
-	}
-	return senders, receivers, nil
-}
-
-// add returns once n more groups flow.
-func (a *activeGroups) add(host string, n int) error {
-	senders, receivers, err := a.open(host, n)
-	if err != nil {
-		return err
-	}
-	a.senders.Go(func() error { return sendEachSecond(a.ctx, senders) })
-	return awaitAll(a.ctx, receivers, 3)
-}
-
-func awaitAll(ctx context.Context, receivers []*traffic.Receiver, datagrams int) error {
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	for i, r := range receivers {
-		if !r.Await(ctx, datagrams) {
-			return fmt.Errorf("group %d of %d does not arrive", i+1, len(receivers))
-		}
-	}
-	return nil
-}
-
-func sendEachSecond(ctx context.Context, senders []*traffic.Sender) error {
-	const batch = 50
-	ticker := time.NewTicker(time.Second * batch / time.Duration(len(senders)))
-	defer ticker.Stop()
-	for i := 0; ctx.Err() == nil; i++ {
-		if err := senders[i%len(senders)].Send(ctx, 1, 0); err != nil {
-			return err
-		}
-		if i%batch == 0 {
-			<-ticker.C
-		}
-	}
-	return nil
-}
-
 // timeNewFlows measures the CPU of the ingress and its plugins while new flows start, each with one datagram that must arrive.
 func (b *bench) timeNewFlows(a *activeGroups, figure string) error {
 	const perSecond, seconds = 30, 10 // a node reads its flows' counters at least that often
-	senders, receivers, err := a.open("in-host", perSecond*seconds)
+	sender, groups, err := a.open("in-host", perSecond*seconds)
 	if err != nil {
 		return err
 	}
@@ -166,14 +92,14 @@ func (b *bench) timeNewFlows(a *activeGroups, figure string) error {
 	ticker := time.NewTicker(time.Second / perSecond)
 	defer ticker.Stop()
 	before, start := cpuOf(pids), time.Now()
-	for _, s := range senders {
-		if err := s.Send(a.ctx, 1, 0); err != nil {
+	for _, group := range groups {
+		if err := sendTo(sender, group); err != nil {
 			return err
 		}
 		<-ticker.C
 	}
 	b.report.add("groups", figure, 100*float64(cpuOf(pids)-before)/float64(time.Since(start)), "%")
-	return awaitAll(a.ctx, receivers, 1)
+	return a.await(groups, 1)
 }
 
 func (b *bench) timeEvents(ctx context.Context, l *lab.Running) error {

@@ -4,14 +4,10 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
-
-	"golang.org/x/net/ipv4"
 
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
@@ -21,8 +17,6 @@ import (
 const (
 	withNoJoins   = "a transit node with no joins in the domain"
 	withManyJoins = "a transit node with 100,000 joins in the domain"
-	// joinsPerSocket fit in a socket's option memory.
-	joinsPerSocket = 200
 )
 
 // joins measures the memory of a transit node, the one with the most links, before and after the hosts join many groups.
@@ -40,7 +34,7 @@ func (b *bench) joins() error {
 		}
 		start := time.Now()
 		for i, groups := range slices.Collect(slices.Chunk(groupsFrom(netip.MustParseAddr("239.100.0.0"), joins), joinsPerSocket)) {
-			conn, err := joinAll(l.Hosts[i%len(l.Hosts)], groups)
+			conn, err := joinAll(&l.Hosts[i%len(l.Hosts)], groups)
 			if err != nil {
 				return err
 			}
@@ -52,24 +46,6 @@ func (b *bench) joins() error {
 		b.report.add("joins", "from the first join until an edge node has all", time.Since(start).Seconds(), "s")
 		return measure(withManyJoins)
 	})
-}
-
-func joinAll(host lab.Host, groups []netip.Addr) (conn net.PacketConn, err error) {
-	if err := host.Namespace.Sysctl("ipv4/igmp_max_memberships", fmt.Sprint(joinsPerSocket)); err != nil {
-		return nil, err
-	}
-	err = host.Namespace.Do(func() error {
-		if conn, err = net.ListenPacket("udp4", ":0"); err != nil {
-			return err
-		}
-		for _, group := range groups {
-			if err := ipv4.NewPacketConn(conn).JoinGroup(nil, &net.UDPAddr{IP: group.AsSlice()}); err != nil {
-				return errors.Join(err, conn.Close())
-			}
-		}
-		return nil
-	})
-	return conn, err
 }
 
 // awaitJoins waits until a node knows of that many joins in the domain.
