@@ -59,7 +59,7 @@ func (c *controller) moveOver(ctx context.Context, s survey, r *report, was prog
 	return now, nil
 }
 
-// computeNIFTOps deletes a whole stored NIFT, which is one that has the node's own entry. The first
+// computeNIFTOps deletes a node's stored NIFT. The first
 // release gave transit nodes no domain to compute theirs from, so those get another node's.
 func (s survey) computeNIFTOps(r *report) (ops []gnmiclient.Op) {
 	self := r.config.Node
@@ -75,7 +75,7 @@ func (s survey) computeNIFTOps(r *report) (ops []gnmiclient.Op) {
 	} else if !slices.ContainsFunc(r.config.Domain, isLinked) {
 		return nil
 	}
-	if r.stored.Child("mrh", "nift", "entry").Entry(strconv.Itoa(int(self.Index))) != nil {
+	if len(r.stored.Child("mrh", "nift", "entry").Entries()) > 0 {
 		ops = append(ops, gnmiclient.Delete("/mrh/nift"))
 	}
 	return ops
