@@ -124,6 +124,10 @@ func TestTheIngressPrunesNothingDuringARestart(t *testing.T) {
 	t.Parallel()
 	l := newLine(t, "dynamic: true")
 	l.watch(t)
+	expect.Eventually(t, "both groups are saved", func() bool {
+		saved, _ := os.ReadFile(groupsFile(l.nodes["egress"])) // it may not exist yet
+		return !slices.ContainsFunc(restartGroups, func(group string) bool { return !strings.Contains(string(saved), group) })
+	})
 	// The viewer stays silent, so only the saved groups can keep its streams.
 	l.Machine("viewer").Run(t, "tc qdisc add dev eth0 root pfifo limit 0")
 	n := l.nodes["egress"]

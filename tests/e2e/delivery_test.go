@@ -162,6 +162,7 @@ func TestOneSetMovesAStream(t *testing.T) {
 				s.AwaitMore(t, 100, "d")
 				stop()
 				s.Lossless(t, "b", "c")
+				time.Sleep(harness.StrayWait) // for the last datagrams to reach d too
 				s.Deliver(t, 100, "b", "c", "d")
 
 				after := configs(t, l)

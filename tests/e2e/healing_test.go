@@ -159,5 +159,6 @@ func TestASilentNeighborCountsAsAFailure(t *testing.T) {
 	s := l.Stream(t, "in", group4)
 	harness.SendInBackground(t, s.Sender)
 	s.AwaitMore(t, 50, "far")
-	expect.Named(t, "the link's status", linkState(t, l, "p", "far").GetOperStatus().String(), "down")
+	// far may be the first to notice.
+	expect.Eventually(t, "the link is down at p", func() bool { return linkState(t, l, "p", "far").GetOperStatus().String() == "down" })
 }

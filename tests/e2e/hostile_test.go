@@ -150,14 +150,18 @@ func TestMutatedFramesMeetTheSameFateOnBothDatapaths(t *testing.T) {
 	testenv.Long(t, "it sends long streams")
 	hub := func(d harness.Decider) *hubNode { return startHubWith(t, d, 4, 3, 2) }
 	forwarders, kernel, socket := hub(harness.KernelForwarder), hub(harness.KernelCache), hub(harness.SocketCache)
-	datagram4 := harness.Datagram(source4, netip.MustParseAddr(group4), []byte("payload"))
 	random := rand.New(rand.NewPCG(3, 4))
 	var fromCore, fromHost [][]byte
+	// No two are alike, since the loop guard's verdict on a repeated datagram depends on the time between them.
+	datagram := func(source netip.Addr, group string) []byte {
+		return harness.Datagram(source, netip.MustParseAddr(group), fmt.Appendf(nil, "%07d", len(fromCore)+len(fromHost)))
+	}
 	for range 200 {
-		for _, datagram := range [][]byte{datagram4, datagram6} {
-			fromHost = append(fromHost, mutate(random, kernel.taps["cust0"].Multicast(datagram)))
+		for i, group := range []string{group4, group6} {
+			source := []netip.Addr{source4, source6}[i]
+			fromHost = append(fromHost, mutate(random, kernel.taps["cust0"].Multicast(datagram(source, group))))
 			for _, codec := range kernel.codecs {
-				frames, _ := kernel.transit(t, codec, []string{"b1.1", "b1.3", "b3.2", "b4.1", "hub"}, datagram)
+				frames, _ := kernel.transit(t, codec, []string{"b1.1", "b1.3", "b3.2", "b4.1", "hub"}, datagram(source, group))
 				fromCore = append(fromCore, mutate(random, frames[0]))
 			}
 		}
