@@ -63,7 +63,10 @@ func (r *Routes) Next(c *config.Config, t *Topology, computed, fromKernel []fib.
 func usable(c *config.Config, computed []fib.NIFTEntry) (entries []fib.NIFTEntry) {
 	configured, hops := map[sdk.NodeIndex]bool{}, map[sdk.NodeIndex]fib.NIFTEntry{}
 	for _, e := range c.NIFT {
-		configured[e.Index], hops[e.NextHopIndex] = true, e
+		// An entry without an address is refused, and a computed one that copied it would get the blame.
+		if configured[e.Index] = true; e.NextHopAddress.IsValid() {
+			hops[e.NextHopIndex] = e
+		}
 	}
 	for _, e := range computed {
 		i := slices.IndexFunc(c.Links, func(l fib.Link) bool { return l.Number == e.Link })
