@@ -32,7 +32,9 @@ type sites struct {
 	routers []string
 	nodes   map[string]*testnet.Node
 	// links are those of the topology. They start as a full mesh.
-	links      [][2]string
+	links [][2]string
+	// indexes are those that are not left to the topology.
+	indexes    map[string]int
 	membership bool
 	trees      []string
 	groups     int
@@ -102,6 +104,9 @@ func (s *sites) topology() string {
 	for _, r := range s.routers {
 		nodes = append(nodes, fmt.Sprintf("{name: %s, address: '2001:db8::%[1]s', customer-interfaces: [lan], membership: %t, gnmi: '%s'}",
 			r, s.membership, s.nodes[r].Target))
+		if index, given := s.indexes[r]; given {
+			nodes[len(nodes)-1] = fmt.Sprintf("{index: %d, %s", index, nodes[len(nodes)-1][1:])
+		}
 	}
 	for _, l := range s.links {
 		links = append(links, fmt.Sprintf("{a: %s, a-interface: core, b: %s, b-interface: core}", l[0], l[1]))

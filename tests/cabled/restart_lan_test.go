@@ -109,6 +109,7 @@ func TestADatapathWithoutItsDaemonGivesWayToAPeer(t *testing.T) {
 func TestADatapathWithoutItsDaemonKeepsAFlowThatNoPeerCompetesFor(t *testing.T) {
 	t.Parallel()
 	s := newKeptSites(t, 2)
+	s.indexes = map[string]int{"a1": 2, "a2": 3, "b1": 1, "b2": 65} // one bit of a claim stands for both egresses
 	s.addGroups("egresses: [b1]", "a1")
 	s.groups = 0
 	s.addGroups("egresses: [b1]", "a2")
