@@ -25,6 +25,8 @@ import (
 type Network struct {
 	// MTU is that of the cables made from now on. It starts at 1,500.
 	MTU int
+	// Binary is what nodes run. Without it, mrh-nos is built from this source.
+	Binary string
 	// Clients has a gNMI client for each node started, by its machine's name.
 	Clients fleet.Fleet
 
