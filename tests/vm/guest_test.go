@@ -68,7 +68,9 @@ func (g *guest) plug(t *testing.T, cable int, ends ...string) {
 	for i, end := range ends {
 		machine, name, _ := strings.Cut(end, ":")
 		nic := fmt.Sprintf("cable%d%c", cable, 'a'+i)
-		harness.Wait(t, exec.Command("ip", "link", "set", nic, "netns", string(g.Machine(machine).Namespace), "name", name, "up")).OK(t)
+		// The mount keeps the namespace until the guest ends: closing an emulated vmxnet3 can crash its driver.
+		const script = `ip link set $0 netns $1 name $2 up; : >/run/$0; mount --no-canonicalize --bind $1 /run/$0`
+		harness.Wait(t, exec.Command("sh", "-ec", script, nic, string(g.Machine(machine).Namespace), name)).OK(t)
 	}
 }
 
@@ -131,15 +133,24 @@ func (g *guest) testBond(t *testing.T) {
 		ip, ok := harness.Parse(frame).NetworkLayer().(*layers.IPv4)
 		return ok && ip.Protocol == layers.IPProtocolIGMP && ip.Payload[0] == advertisement
 	}
-	// The first and the periodic advertisements are too few to pass for all of these.
-	const failovers = 8
-	failedOver := 0
-	expect.Eventually(t, "an advertisement has followed each failover", func() bool {
-		if slices.ContainsFunc(taps[failedOver%2].DrainAll(), isAdvertisement) {
-			failedOver++
-			taps[failedOver%2].DrainAll()
-			g.Machine("a").Run(t, "ip link set bond0 type bond active_slave port%d", failedOver%2)
+	// A start and a failover each bring three advertisements. Periodic ones are too rare to pass for those of two failovers.
+	var seen [2]int
+	hasThree := func(port int) bool {
+		seen[port] += len(slices.DeleteFunc(taps[port].DrainAll(), func(frame []byte) bool { return !isAdvertisement(frame) }))
+		return seen[port] >= 3
+	}
+	expect.Eventually(t, "the first port has its advertisements", func() bool { return hasThree(0) })
+	ports := []int{0, 1, 0}
+	expect.Eventually(t, "advertisements have followed each failover", func() bool {
+		if hasThree(ports[0]) {
+			if ports = ports[1:]; len(ports) == 0 {
+				return true
+			}
+			hasThree(ports[0])
+			seen[ports[0]] = 0
+			t.Log("failing over to port", ports[0])
+			g.Machine("a").Run(t, "ip link set bond0 type bond active_slave port%d", ports[0])
 		}
-		return failedOver > failovers
+		return false
 	})
 }

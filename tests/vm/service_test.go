@@ -26,7 +26,7 @@ mkdir -p /run/usr/bin /run/usr/lib/mrh-nos/plugins /run/units/service.d /run/no-
 cp "$1" /run/usr/bin/mrh-nos
 cp "$2"/*.service /run/units
 for target in sysinit basic shutdown; do printf '[Unit]\nDefaultDependencies=no\n' >/run/units/$target.target; done
-printf '[Service]\nStandardOutput=append:` + serviceLog + `\nTimeoutStartSec=infinity\n' >/run/units/service.d/test.conf
+printf '[Service]\nStandardOutput=append:` + serviceLog + `\nTimeoutStartSec=infinity\nEnvironment=MRH_NOS_FLAGS=--keep-forwarding-for=10m\n' >/run/units/service.d/test.conf
 printf 'root:x:0:0::/:/bin/sh\nmrh-nos:x:999:999::/:/bin/sh\n' >/run/passwd
 mount --bind /run/passwd /etc/passwd
 mount -t overlay -o lowerdir=/run/usr:/usr overlay /usr
