@@ -238,10 +238,10 @@ func TestAKeptDatapathKeepsBFDUpUntilItEnds(t *testing.T) {
 		t.Run(neighbor, func(t *testing.T) {
 			n := bfdNetwork(t)
 			a, b := n.Machine("a").StartNode(forward.Kernel), n.Machine("b").StartNode(forward.Kernel, keepFlag)
-			n.Apply(t, bfdTopology)
 			if neighbor == "2fa2cb6" {
 				restartAs(t, a, harness.ReleaseBinary(t, neighbor))
 			}
+			n.Apply(t, bfdTopology)
 			awaitSession(t, a, true, up)
 			downs := strings.Count(expect.File(t, a.Log), "status=down")
 			stream := n.Stream(t, "239.1.1.1", "sender:eth0", listener)

@@ -23,13 +23,12 @@ func TestAReleasedNodeSharesALANAndIsUpgradedWithoutLoss(t *testing.T) {
 	t.Parallel()
 	released, s := harness.ReleaseBinary(t, "2fa2cb6"), newKeptSites(t, 2)
 	s.addGroups("egresses: all", s.routers...)
-	s.Apply(t, s.topology())
 	for _, router := range []string{"a1", "b1"} {
 		s.nodes[router].Stop()
 		s.Machine(router).Run(t, "%s stop-forwarding", harness.Binary(t))
 		restartAs(t, s.nodes[router], released)
 	}
-	s.awaitReady(t)
+	s.apply(t)
 	losslessRun(t, "side by side", listenerB, func(*testing.T) {}, s.stream)
 
 	// The streams start while only the released nodes are on the LANs, so those are the active ones.
