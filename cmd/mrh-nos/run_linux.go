@@ -31,12 +31,16 @@ func runCommand() *cobra.Command {
 configuration names, and is managed over gNMI. SIGHUP reloads the key file, and
 its certificate, client authorities and users.
 
+With --core, --customer or --local-interface it needs no configuration. It finds
+the nodes that have the same key, and carries every group to the hosts that join.
+
 With --state-dir, each Set is stored there before it is acknowledged, and the
 node returns with it. --config then counts only on the first start.
 
 With --keep-forwarding, the kernel goes on forwarding after SIGTERM or a crash,
 and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`,
-		Example: `  sudo mrh-nos run --config node.yaml
+		Example: `  sudo mrh-nos run --key-file key --core 'eth[12]' --customer 'br*'
+  sudo mrh-nos run --config node.yaml
   sudo mrh-nos run --state-dir /var/lib/mrh-nos --listen :9339 --users /etc/mrh-nos/users`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
@@ -51,6 +55,9 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
 			o.DroppedLogLines = logging.queue.Dropped
 			if cmd.Flags().Changed("key-file") && o.KeyFile == "" {
 				return usagef("--key-file is empty, which would authenticate nobody")
+			}
+			if err := checkShorthand(cmd, &o); err != nil {
+				return err
 			}
 			if err := keep.setOptions(cmd, &o); err != nil {
 				return err
@@ -70,6 +77,7 @@ and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`
 	flags.StringVar(&o.StateDir, "state-dir", "", "`directory` for the stored configuration and the generated certificate")
 	flags.StringArrayVar(&o.Listen, "listen", []string{defaultTarget}, "gNMI `address`: unix:///PATH, or HOST:PORT with TLS; may be repeated")
 	flags.StringVar(&o.KeyFile, "key-file", "", "`file` with the key that the nodes share, which authenticates and encrypts their sessions")
+	registerShorthand(cmd, &o.Shorthand)
 	registerNodeFlags(cmd, &o.Datapath, &o.PluginDir)
 	flags.BoolVar(&o.LowMemory, "low-memory", false, "take about half the memory, with smaller receive rings and one process for the bundled plugins")
 	flags.StringVar(&o.Security.CertFile, "tls-cert", "", "the node's certificate, a PEM `file` (default: generated)")

@@ -22,6 +22,8 @@ type Device struct {
 	Addresses []netip.Addr
 	// HasFilters is true if the operator has tc filters at its ingress.
 	HasFilters bool
+	// IsPort is true if a bridge, a bond or the like gets its frames.
+	IsPort bool
 	// ActivePort is the index of the device that a bond sends by, if there is just one.
 	ActivePort int
 	// SlowCarrier, if not zero, is the index of the device that gives this one its carrier, and
@@ -125,6 +127,7 @@ func (s *Stack) Devices() (map[string]Device, error) {
 			Up: a.RawFlags&running == running, Addresses: addresses[a.Index],
 			HasFilters: filtered[a.Index], SlowCarrier: slowCarrier(link, byIndex),
 		}
+		d.IsPort = byIndex[a.MasterIndex] != nil && byIndex[a.MasterIndex].Type() != "vrf"
 		if bond, ok := link.(*netlink.Bond); ok {
 			d.ActivePort = max(bond.ActiveSlave, 0)
 		}

@@ -24,12 +24,15 @@ func (l *loop) announce(old, r *running, changes trees.Changes) {
 			paths = append(paths, yangconv.Path(path...))
 		}
 	}
-	reconfigured := old.config != r.config
-	note(reconfigured || old.links != r.links || old.backups != r.backups, "links")
-	note(reconfigured || !maps.Equal(old.faults, r.faults) || !maps.EqualFunc(old.devices, r.devices, sameInterfaceState), "interfaces")
+	reconfigured := old.compiled != r.compiled
+	note(old.config != nil && old.config.Node != r.config.Node, "node", "state")
+	note(old.config != r.config || old.links != r.links || old.backups != r.backups, "links")
+	note(old.found != r.found, "learned", "nodes", "node", "*", "state")
+	note(old.sessions != r.sessions, "interfaces", "interface", "*", "unlinked-neighbors")
+	note(reconfigured || !sameInterfaces(r.config, old.config) || !maps.Equal(old.faults, r.faults) || !maps.EqualFunc(old.devices, r.devices, sameInterfaceState), "interfaces")
 	note(old.compiled != r.compiled || !maps.Equal(old.schemes, r.schemes), "schemes")
 	note(old.nift != r.nift, "nift")
-	note(old.routes != nil && !maps.Equal(old.routes.Avoided, r.routes.Avoided), "domain")
+	note(old.routes != nil && old.routes.Topology != r.routes.Topology, "domain")
 	l.neighbors.announceNodes(old.nodes, r.nodes)
 
 	samePayloadMTU := func(a, b links.Link) bool {
@@ -53,6 +56,7 @@ func (l *loop) announce(old, r *running, changes trees.Changes) {
 		l.edge.groups.noteChange()
 	}
 	l.logChanges(old, r)
+	l.logDiscoveries(old, r)
 }
 
 func sameInterfaceState(a, b netdev.Device) bool {
@@ -83,7 +87,10 @@ func (l *loop) logChanges(old, r *running) {
 		return
 	}
 	for port, link := range r.links.Ports {
-		if before, ok := old.links.Ports[port]; !ok || before.Status == link.Status || l.ports[port].Number == 0 {
+		before, existed := old.links.Ports[port]
+		if link.Reason != before.Reason && link.Reason != "" && link.Reason == r.miscabling(l.ports[port]) {
+			l.log.Warn("a cable leads to the wrong node", "link", port, "cause", link.Reason)
+		} else if !existed || before.Status == link.Status || l.ports[port].Number == 0 {
 			continue
 		} else if link.IsUp() {
 			l.log.Info("link status changed", "link", port, "status", link.Status.String())

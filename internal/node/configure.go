@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/auth"
@@ -19,7 +20,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
-	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/discovery"
 	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 )
 
@@ -31,6 +32,7 @@ type backend struct {
 	sweeper         *sweeper
 	security        *auth.Authenticator // nil without a TCP listener
 	droppedLogLines func() uint64
+	derived         atomic.Pointer[derived]
 
 	// The server makes one change at a time, and that guards these.
 	decoder   yangconv.Decoder
@@ -84,6 +86,7 @@ type change struct {
 	*backend
 	base     compile.Base
 	result   *compile.Result
+	found    *discovery.Result
 	routes   *routing.Routes
 	prepared *compile.Prepared
 	// acceptedBefore is set for a stored configuration, or one that a rollback returns to.
@@ -110,20 +113,26 @@ func (b *backend) Prepare(ctx context.Context, data *datatree.Node) (gnmiserver.
 }
 
 func (c *change) prepare(ctx context.Context, refusesNoTree bool) (err error) {
-	next := c.result.Config
 	devices, err := c.stack.Devices()
 	if err != nil {
 		return gnmiserver.Internal(err)
 	}
+	var now running
+	var picked discovery.State
+	if err := c.do(ctx, func() {
+		now, picked = c.next, c.discovery
+		c.base = compile.Base{Result: now.compiled, Routes: now.routes, Trees: c.trees.Encoded(), Restoring: refusesNoTree}
+	}); err != nil {
+		return err
+	}
+	c.found = picked.Expand(time.Now(), discovery.Input{Configured: c.result.Config, Devices: devices, Sessions: now.sessions, Nodes: now.nodes}, now.config)
+	next, nodes := c.found.Config, now.nodes
+	if !c.acceptedBefore && c.lacksKey(c.result.Config) && !c.lacksKey(c.base.Result.Config) {
+		return fmt.Errorf("%s: %w", yangconv.Path("node", "discovery", "config", "enabled"), errNoKey)
+	}
 	fromKernel, err := c.links.NIFTFromRoutes(next, devices)
 	if err != nil {
 		return gnmiserver.Internal(err)
-	}
-	var nodes []linkstate.Node
-	if err := c.do(ctx, func() {
-		c.base, nodes = compile.Base{Result: c.next.compiled, Routes: c.next.routes, Trees: c.trees.Encoded(), Restoring: refusesNoTree}, c.next.nodes
-	}); err != nil {
-		return err
 	}
 	if c.routes, err = compile.RoutesOf(next, c.base.Routes, routing.Match(next.Domain, nodes), fromKernel); err != nil {
 		return err
@@ -145,15 +154,19 @@ func (c *change) prepare(ctx context.Context, refusesNoTree bool) (err error) {
 	return nil
 }
 
-// newInterfaces returns those that the configuration names for the first time, less the local one.
+var errNoKey = errors.New("discovery on a core interface needs a key: start the node with --key-file")
+
+func (l *loop) lacksKey(c *config.Config) bool {
+	return slices.ContainsFunc(interfacesOf(c), func(in config.Interface) bool { return !in.Customer }) && c.Node.Discovery.Enabled && !l.neighbors.sessions.HasKey()
+}
+
+// newInterfaces returns those that the configuration names for the first time, less patterns and the local one.
 func (c *change) newInterfaces() []config.Interface {
 	known := map[string]bool{c.result.Config.Node.LocalInterface: true}
-	if old := c.base.Result.Config; old != nil {
-		for _, in := range old.Interfaces {
-			known[in.Name] = true
-		}
+	for _, in := range interfacesOf(c.base.Result.Config) {
+		known[in.Name] = true
 	}
-	return slices.DeleteFunc(slices.Clone(c.result.Config.Interfaces), func(in config.Interface) bool { return known[in.Name] })
+	return slices.DeleteFunc(slices.Clone(c.result.Config.Interfaces), func(in config.Interface) bool { return known[in.Name] || config.IsPattern(in.Name) })
 }
 
 // reserveInterfaces checks and reserves the new interfaces' devices. A device that goes bad later
@@ -201,10 +214,10 @@ func (c *change) Commit() (err error) {
 func (c *change) switchOrRevert() error {
 	old := c.next
 	undo := &compile.Prepared{Forwarders: slices.Collect(maps.Values(c.schemes.loaded)), Backups: old.backups}
-	if c.routes == c.base.Routes {
+	if c.routes == c.base.Routes && slices.Equal(old.routes.Nodes, c.routes.Nodes) {
 		c.routes = old.routes // which may be newer
 	}
-	err := c.switchTo(c.result, c.routes, c.prepared)
+	err := c.switchTo(c.result, c.found, c.routes, c.prepared)
 	for _, in := range c.newInterfaces() {
 		if fault := c.next.faults[in.Name]; err == nil && fault != "" && !in.MayBeAbsent && !c.acceptedBefore {
 			err = fmt.Errorf("%s: %s", yangconv.Path("interfaces", "interface", in.Name), fault)
@@ -212,16 +225,19 @@ func (c *change) switchOrRevert() error {
 	}
 	if err != nil && old.config != nil {
 		undo.Trees = slices.Concat(slices.Collect(maps.Values(c.base.Trees))...)
-		err = errors.Join(err, c.switchTo(old.compiled, old.routes, undo))
+		err = errors.Join(err, c.switchTo(old.compiled, old.found, old.routes, undo))
 	}
 	return err
 }
 
-func (l *loop) switchTo(result *compile.Result, routes *routing.Routes, prepared *compile.Prepared) error {
+func (l *loop) switchTo(result *compile.Result, found *discovery.Result, routes *routing.Routes, prepared *compile.Prepared) error {
 	r := &l.next
-	r.compiled, r.config, r.routes, r.backups = result, result.Config, routes, cmp.Or(prepared.Backups, r.backups)
+	if r.routes != nil && !slices.Equal(r.routes.Nodes, routes.Nodes) {
+		l.order = routing.Order{} // the schemes have been given the new NIFT already
+	}
+	r.compiled, r.config, r.found, r.routes, r.backups = result, found.Config, found, routes, cmp.Or(prepared.Backups, r.backups)
 	// The trees must find their joined egresses under the new domain's indexes.
-	r.learned = newLearned(r.nodes, r.config, routes.Topology)
+	r.learned = newLearned(r.nodes, routing.Match(r.config.Domain, r.nodes), r.config, routes.Topology)
 	l.schemes.use(result, prepared.Forwarders...)
 	l.trees.Configure(result, routes, prepared.Trees)
 	l.trees.FollowAll()

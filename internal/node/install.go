@@ -58,14 +58,14 @@ func (l *loop) resolveLinks() error {
 // install publishes the next state, and gives the datapath what has changed.
 func (l *loop) install(old *running, changed trees.Changes) error {
 	r, changes := &l.next, changed.Datapath
-	newInterfaces := l.reinstall || r.config != old.config || !maps.Equal(r.faults, old.faults) || !maps.EqualFunc(r.devices, old.devices, sameDevice)
-	if !newInterfaces && maps.Equal(r.schemes, old.schemes) && maps.Equal(r.links.Ports, old.links.Ports) {
+	newInterfaces := l.reinstall || r.compiled != old.compiled || !sameInterfaces(r.config, old.config) || !maps.Equal(r.faults, old.faults) || !maps.EqualFunc(r.devices, old.devices, sameDevice)
+	if !newInterfaces && maps.Equal(r.links.BFD, old.links.BFD) && maps.Equal(r.schemes, old.schemes) && maps.Equal(r.links.Ports, old.links.Ports) {
 		l.now.Store(new(*r))
+		if len(changed.Names) > 0 || r.routes != old.routes { // what a dynamic range claims does not depend on its flows
+			defer l.edge.updateLANs(r)
+		}
 		if len(changes) == 0 {
 			return nil
-		}
-		if len(changed.Names) > 0 { // the flows of a dynamic range all claim every egress
-			defer l.edge.updateLANs(r)
 		}
 		return l.engine.SetTrees(changes)
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/discovery"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/links"
@@ -48,8 +49,10 @@ const (
 // running is the node at one moment. Once published it is immutable.
 type running struct {
 	compiled *compile.Result
-	config   *config.Config
-	devices  map[string]netdev.Device
+	// config is the compiled one, with what discovery has filled in.
+	config  *config.Config
+	found   *discovery.Result
+	devices map[string]netdev.Device
 	// faults says why the node cannot use some interfaces whose devices exist.
 	faults   map[string]string
 	links    *links.Table
@@ -81,6 +84,7 @@ type loop struct {
 	trees     *trees.Table
 	flows     *flows.Table
 	order     routing.Order
+	identity  *identityFile
 
 	dirty atomic.Uint32
 	wake  chan struct{}
@@ -91,10 +95,11 @@ type loop struct {
 
 	// Only the loop's goroutine uses the rest.
 	next       running
+	discovery  discovery.State
 	ports      map[fib.Port]fib.Link
 	fromKernel []fib.NIFTEntry
 	progress   linkstate.Progress
-	learnAt    time.Time // when a timer of the database or of order runs out
+	learnAt    time.Time // when a timer of the database, of discovery or of order runs out
 	retryAt    time.Time
 	reinstall  bool
 }
@@ -152,18 +157,20 @@ func (l *loop) run(ctx context.Context) {
 			l.schemes.closeUnused()
 		}
 		l.stepping.Unlock()
-		timer.Reset(untilFirst(l.learnAt, l.retryAt))
+		if at := earliest(l.learnAt, l.retryAt); !at.IsZero() {
+			timer.Reset(time.Until(at))
+		}
 	}
 }
 
-func untilFirst(times ...time.Time) time.Duration {
-	wait := time.Duration(math.MaxInt64)
+// earliest takes the zero time for never.
+func earliest(times ...time.Time) (first time.Time) {
 	for _, t := range times {
-		if !t.IsZero() {
-			wait = min(wait, time.Until(t))
+		if !t.IsZero() && (first.IsZero() || t.Before(first)) {
+			first = t
 		}
 	}
-	return wait
+	return first
 }
 
 func (l *loop) takeDirty(now time.Time) input {
@@ -195,9 +202,9 @@ func (l *loop) step(dirty input) (err error) {
 	}
 	resolved := *r
 	if dirty&(kernelInput|linkInput|learnedInput|configInput) != 0 {
-		err = errors.Join(err, l.learn(dirty&configInput != 0))
+		err = errors.Join(err, l.learn(dirty))
 	}
-	if ports := l.schemes.ports(r.routes); dirty&configInput != 0 || !maps.Equal(ports, l.ports) || r.backups != old.backups ||
+	if ports := l.schemes.ports(r.routes); dirty&configInput != 0 || r.config != old.config || !maps.Equal(ports, l.ports) || r.backups != old.backups ||
 		l.neighbors.differ(&resolved, r) {
 		l.ports = ports
 		err = errors.Join(err, l.resolveLinks())
@@ -222,6 +229,9 @@ func (l *loop) step(dirty input) (err error) {
 	if err = errors.Join(err, l.install(old, changes)); err != nil || len(r.faults) > 0 {
 		l.retryLater()
 	}
+	if r.found != old.found || len(r.found.Links) > 0 && !maps.Equal(r.schemes, old.schemes) {
+		l.neighbors.describe(r)
+	}
 	if r.nift == r.routes {
 		l.neighbors.database.SetProgress(l.progress)
 	}
@@ -230,17 +240,24 @@ func (l *loop) step(dirty input) (err error) {
 }
 
 // learn takes in what the other nodes have said, and routes by it.
-func (l *loop) learn(reconfigured bool) error {
+func (l *loop) learn(dirty input) error {
 	r, now, database := &l.next, time.Now(), l.neighbors.database
 	expiresAt := database.Advance(now)
-	changes, t := database.TakeChanges(), r.routes.Topology
-	if changes.Nodes || reconfigured {
-		was := r.learned
-		r.learned = newLearned(database.Nodes(), r.config, t)
-		var err error
-		if t, err = t.Next(r.config.Domain, r.records); err != nil {
+	changes, t, was, before := database.TakeChanges(), r.routes.Topology, r.learned, r.config
+	nodes := r.nodes
+	if changes.Nodes {
+		nodes = database.Nodes()
+	}
+	if changes.Nodes || dirty&^learnedInput != 0 || !r.found.Again.IsZero() && !now.Before(r.found.Again) {
+		l.discover(now, nodes)
+	}
+	if changes.Nodes || dirty&configInput != 0 || r.config != before {
+		records := routing.Match(r.config.Domain, nodes)
+		next, err := t.Next(r.config.Domain, records)
+		if err != nil {
 			return err
 		}
+		t, r.learned = next, newLearned(nodes, records, r.config, next)
 		if !maps.Equal(was.indexes, r.indexes) || !slices.Equal(was.unheard, r.unheard) {
 			l.trees.FollowAll()
 		}
@@ -251,9 +268,7 @@ func (l *loop) learn(reconfigured bool) error {
 	computed, progress, orderedBy := l.order.Step(now, r.config, t, func(e fib.NIFTEntry) (linkstate.Progress, bool) {
 		return database.Progress(t.NodeAt(e.NextHopIndex).Address)
 	})
-	if l.learnAt = expiresAt; !orderedBy.IsZero() && (expiresAt.IsZero() || orderedBy.Before(expiresAt)) {
-		l.learnAt = orderedBy
-	}
+	l.learnAt = earliest(expiresAt, orderedBy, r.found.Again)
 	routes, err := r.routes.Next(r.config, t, computed, l.fromKernel)
 	if err != nil {
 		return err

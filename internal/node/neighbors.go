@@ -3,6 +3,8 @@
 package node
 
 import (
+	"cmp"
+	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -59,8 +61,8 @@ type learned struct {
 	unheard []string
 }
 
-func newLearned(nodes []linkstate.Node, c *config.Config, t *routing.Topology) learned {
-	l := learned{nodes: nodes, records: routing.Match(c.Domain, nodes), indexes: map[netip.Addr]sdk.NodeIndex{}}
+func newLearned(nodes []linkstate.Node, records routing.Records, c *config.Config, t *routing.Topology) learned {
+	l := learned{nodes: nodes, records: records, indexes: map[netip.Addr]sdk.NodeIndex{}}
 	followsJoins := hasCustomers(c)
 	for _, n := range c.Domain {
 		record := l.records[n.Name]
@@ -91,7 +93,7 @@ func (l learned) node(address netip.Addr) linkstate.Node {
 // any of its addresses, so the domain's comes first.
 func (r *running) farEnd(l fib.Link) (far session.Neighbor, leadsToNode bool) {
 	far = session.Neighbor{Ifindex: r.devices[l.Interface].Index, Address: l.NeighborAddress}
-	if n := r.routes.NodeAt(l.NeighborIndex); n != nil && n.Address.IsValid() {
+	if n := r.routes.NodeAt(l.NeighborIndex); n != nil && n.Address.IsValid() && !r.isDiscovered(l) {
 		far.Address = n.Address
 	}
 	return far, l.Number != 0 && l.Carries() && l.Encapsulation == fib.EncapMRH && (l.Interface == "" || far.Ifindex != 0)
@@ -103,7 +105,38 @@ func (r *running) neighbor(l fib.Link) links.Neighbor {
 		return links.Neighbor{}
 	}
 	n := r.node(far.Address)
-	return links.Neighbor{Session: r.sessions.Sessions[far].Status, HasRecord: n.Record != nil, Reachable: n.Reachable}
+	report := r.sessions.Sessions[far]
+	is := links.Neighbor{Session: report.Status, HasRecord: n.Record != nil, Reachable: n.Reachable, LinkLocal: report.LinkLocal, Discovered: r.isDiscovered(l)}
+	if is.Instead = r.miscabling(l); is.Instead != "" {
+		is.HasRecord = is.HasRecord || slices.ContainsFunc(r.sessions.Strangers, func(s session.Stranger) bool { return s.Address == far.Address })
+	}
+	return is
+}
+
+func (r *running) isDiscovered(l fib.Link) bool { return r.found.Links[l.Number].Number != 0 }
+
+// miscabling names the node that is heard on a configured link's interface in place of its neighbor.
+func (r *running) miscabling(l fib.Link) string {
+	far, _ := r.farEnd(l)
+	if s := r.sessions.Sessions[far].Status; s == session.Up || s == session.Restarting || far.Ifindex == 0 || r.isDiscovered(l) {
+		return ""
+	}
+	found := ""
+	for _, s := range r.sessions.Strangers {
+		if s.Neighbor == far {
+			return ""
+		} else if s.Ifindex == far.Ifindex && found == "" {
+			found = cmp.Or(s.Name, s.Address.String())
+		}
+	}
+	if found == "" {
+		return ""
+	}
+	expected := far.Address.String()
+	if n := r.routes.NodeAt(l.NeighborIndex); n != nil {
+		expected = n.Name
+	}
+	return fmt.Sprintf("expected %s on %s, found %s", expected, l.Interface, found)
 }
 
 // differ reports whether what has been learned makes a difference to some link.
@@ -120,54 +153,17 @@ func (n *neighbors) connect(r *running) {
 	for _, in := range r.config.Interfaces {
 		if d := r.device(in.Name); !in.Customer && d.Up && d.Ethernet {
 			s.Devices = append(s.Devices, session.Device{Index: d.Index, HasLinkLocal: querierDevice(d).LinkLocal.IsValid()})
+			if r.config.Node.Discovery.Enabled && n.sessions.HasKey() {
+				s.Discover = append(s.Discover, d.Index)
+			}
 		}
 	}
 	for _, l := range r.config.Links {
-		if far, leadsToNode := r.farEnd(l); leadsToNode && !slices.Contains(s.Neighbors, far) {
+		if far, leadsToNode := r.farEnd(l); leadsToNode && !r.isDiscovered(l) && !slices.Contains(s.Neighbors, far) {
 			s.Neighbors = append(s.Neighbors, far)
 		}
 	}
 	n.sessions.Configure(s)
-}
-
-// describe renews this node's record.
-func (n *neighbors) describe(r *running) {
-	c := r.config
-	if n.quiet || !c.Node.Address.IsValid() {
-		return
-	}
-	record := linkstate.Record{Address: c.Node.Address, Name: c.Node.Name, Index: c.Node.Index, MaxLink: c.Node.MaxLink, HasCustomers: hasCustomers(c)}
-	for _, s := range r.compiled.Schemes {
-		if s.Plugin != nil {
-			record.Schemes = append(record.Schemes, linkstate.Scheme{Name: s.Entry.Name, RoutingType: s.RoutingType})
-		}
-	}
-	for _, l := range c.Links {
-		switch l.Type {
-		case sdk.LinkLocal:
-			record.LocalLink = l.Number
-		case sdk.LinkSplit:
-			record.SplitLink = l.Number
-		default:
-			record.Links = append(record.Links, r.describeLink(l))
-		}
-	}
-	n.database.SetRecord(time.Now(), record)
-}
-
-func (r *running) describeLink(l fib.Link) linkstate.Link {
-	far, _ := r.farEnd(l)
-	link, report := r.links.Ports[fib.Port(l.Number)], r.sessions.Sessions[far]
-	described := linkstate.Link{
-		Number: l.Number, Neighbor: far.Address, Ifindex: far.Ifindex, RemoteIfindex: report.RemoteIfindex, Cost: 1, MTU: r.devices[l.Interface].MTU,
-		Up: link.IsUp(), Drained: l.Drained, Adjacent: report.Status == session.Up || report.Status == session.Restarting,
-	}
-	if self := r.routes.Node(r.routes.Self); self != nil {
-		if i := slices.IndexFunc(self.Links, func(dl config.DomainLink) bool { return dl.Number == l.Number }); i >= 0 {
-			described.Cost = self.Links[i].Cost
-		}
-	}
-	return described
 }
 
 func (n *neighbors) announceNodes(old, now []linkstate.Node) {

@@ -31,10 +31,12 @@ import (
 type Options struct {
 	// ConfigFile is used unless StateDir holds a configuration.
 	ConfigFile string
-	StateDir   string
-	PluginDir  string
-	Listen     []string
-	Security   auth.Options
+	// Shorthand is written over that configuration.
+	Shorthand Shorthand
+	StateDir  string
+	PluginDir string
+	Listen    []string
+	Security  auth.Options
 	// KeyFile, if set, authenticates and encrypts the sessions with other nodes.
 	KeyFile  string
 	Datapath forward.Datapath
@@ -77,6 +79,9 @@ func Run(ctx context.Context, o Options) error {
 		first, n.restoring = stored.Config()
 	}
 	first, err := n.firstConfig(first, o)
+	if err == nil {
+		first, err = o.Shorthand.apply(first, o.StateDir, o.Logger)
+	}
 	if err != nil {
 		return err
 	}
@@ -147,8 +152,10 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 		return err
 	}
 	n.restoring = false
+	o.Shorthand.remember(o.StateDir, n.log)
 	_ = n.do(loopCtx, func() { n.edge.groups.restored = nil }) // the loop runs
 
+	tasks.Go(func() { n.identity.keep(ctx, n.log) })
 	tasks.Go(func() { n.sweeper.run(ctx) })
 	tasks.Go(func() { n.links.PollCarriers(ctx, func() { n.mark(kernelInput) }) })
 	tasks.Go(func() { n.retryPlugins(ctx) })

@@ -3,7 +3,11 @@
 package node
 
 import (
+	"cmp"
+	"math/rand/v2"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -13,6 +17,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/discovery"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/links"
@@ -61,7 +66,16 @@ func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
 		},
 	}
 	l.flows = flows.NewTable(flows.Events{TakeChanges: func() { l.mark(flowInput) }, IsFollowed: func() { changed(yangconv.Path("trees")) }})
-	l.next = running{compiled: new(compile.Result), links: new(links.Table), sessions: new(session.Reports), backups: new(compile.Backups)}
+	l.discovery.Hostname, _ = os.Hostname() // discovery has a name for a machine without one
+	l.discovery.Seed, l.identity = rand.Uint64(), &identityFile{pending: make(chan []byte, 1)}
+	if dir := cmp.Or(o.StateDir, o.RuntimeDir); dir != "" {
+		l.identity.path = filepath.Join(dir, identityFileName)
+		if err := readJSON(l.identity.path, &l.discovery.Identity); err != nil {
+			l.log.Warn("cannot restore this node's index and link numbers", "file", l.identity.path, "error", err)
+			l.discovery.Identity = discovery.Identity{}
+		}
+	}
+	l.next = running{compiled: new(compile.Result), found: new(discovery.Result), links: new(links.Table), sessions: new(session.Reports), backups: new(compile.Backups)}
 	l.now.Store(new(l.next))
 	return l, nil
 }

@@ -5,6 +5,7 @@ package node
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/openconfig/ygot/ygot"
 
@@ -12,6 +13,8 @@ import (
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/version"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 )
@@ -52,6 +55,31 @@ func (b *backend) State(_ context.Context, selected datatree.Selection) (ygot.Go
 	return &gen.Root{Mrh: r.out}, errors.Join(r.linkStates(), r.flows(), r.deviceCounters())
 }
 
+// derived is the YANG data of what discovery has filled in.
+type derived struct {
+	of   *config.Config
+	data *datatree.Node
+}
+
+// Derived implements gnmiserver.Deriver.
+func (b *backend) Derived() *datatree.Node {
+	now := b.now.Load()
+	c := now.config
+	if c == now.compiled.Config {
+		return nil
+	}
+	if last := b.derived.Load(); last != nil && last.of == c {
+		return last.data
+	}
+	matched := slices.DeleteFunc(slices.Clone(c.Interfaces), func(in config.Interface) bool { return now.found.Patterns[in.Name] == "" })
+	data, err := yangconv.Encode(&config.Config{Node: c.Node, Interfaces: matched, Links: c.Links, Domain: c.Domain})
+	if err != nil {
+		b.log.Error("cannot report what was discovered", "error", err)
+	}
+	b.derived.Store(&derived{c, data})
+	return data
+}
+
 func (r *report) nodeState() {
 	s := r.stats
 	datapath, reason := r.engine.Datapath()
@@ -69,6 +97,9 @@ func (r *report) nodeState() {
 	}
 	if datapath == forward.Kernel {
 		node.State.Datapath = gen.Mrh_Mrh_Node_State_Datapath_kernel
+	}
+	if r.backend.lacksKey(r.compiled.Config) {
+		node.GetOrCreateDiscovery().GetOrCreateState().Reason = new(errNoKey.Error())
 	}
 	drops := node.GetOrCreateDrops()
 	for _, d := range fib.Drops() {

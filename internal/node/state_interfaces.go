@@ -3,6 +3,7 @@
 package node
 
 import (
+	"cmp"
 	"net/netip"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
@@ -19,7 +20,8 @@ func (r *report) interfaces() {
 		if in.Name == r.config.Node.LocalInterface { // it need not have a configuration to repeat
 			entry.State.Name, entry.State.Role = &in.Name, gen.Mrh_Mrh_Interfaces_Interface_Config_Role_customer
 		}
-		if exists {
+		if entry.State.Pattern = yangconv.Leaf(r.found.Patterns[in.Name]); exists {
+			r.unlinkedNeighbors(device.Index, entry)
 			entry.State.OperStatus = gen.Mrh_OperStatus_down
 		}
 		switch fault := r.faults[in.Name]; {
@@ -35,6 +37,15 @@ func (r *report) interfaces() {
 		}
 		if q, ok := r.queriers[in.Name]; ok {
 			r.membership(in.Name, q, entry.GetOrCreateMembership())
+		}
+	}
+}
+
+func (r *report) unlinkedNeighbors(ifindex int, out *gen.Mrh_Mrh_Interfaces_Interface) {
+	for _, s := range r.sessions.Strangers {
+		if s.Ifindex == ifindex {
+			state := out.GetOrCreateUnlinkedNeighbors().GetOrCreateNeighbor(s.Address.String()).GetOrCreateState()
+			state.Address, state.Name, state.Problem = new(s.Address.String()), yangconv.Leaf(s.Name), new(cmp.Or(s.Problem, "has no link to this node"))
 		}
 	}
 }

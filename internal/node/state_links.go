@@ -3,10 +3,16 @@
 package node
 
 import (
+	"cmp"
+	"fmt"
+	"slices"
+
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/node/links"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
 )
 
 func (r *report) linkStates() error {
@@ -22,7 +28,7 @@ func (r *report) linkStates() error {
 		}
 		p := r.links.Ports[port]
 		state.OperStatus, state.Reason, state.ActiveInterface = p.Status, yangconv.Leaf(p.Reason), yangconv.Leaf(p.Device)
-		if l.BFD.Enabled {
+		if state.Discovered = yangconv.Leaf(r.isDiscovered(l)); l.BFD.Enabled {
 			entry.GetOrCreateBfd().State = r.bfdState(p.BFD)
 		}
 		state.Backup, state.Session = r.backup(port), r.session(l)
@@ -47,7 +53,25 @@ func (r *report) session(l fib.Link) *gen.Mrh_Mrh_Links_Link_State_Session {
 	}
 	const first = gen.Mrh_SessionStatus_none // the model has them in the same order
 	s := r.sessions.Sessions[far]
-	return &gen.Mrh_Mrh_Links_Link_State_Session{Status: first + gen.E_Mrh_SessionStatus(s.Status), Authenticated: &s.Authenticated, Problem: yangconv.Leaf(s.Problem)}
+	problem := cmp.Or(r.miscabling(l), s.Problem, r.missingScheme(r.node(far.Address).Record))
+	return &gen.Mrh_Mrh_Links_Link_State_Session{Status: first + gen.E_Mrh_SessionStatus(s.Status), Authenticated: &s.Authenticated, Problem: yangconv.Leaf(problem)}
+}
+
+// missingScheme names a scheme whose packets a neighbor could not read, if this node's trees or backup
+// paths use it, or it has had such packets itself.
+func (r *report) missingScheme(far *linkstate.Record) string {
+	for _, s := range r.compiled.Schemes {
+		name := s.Entry.Name
+		if far == nil || s.Plugin == nil || slices.Contains(far.Schemes, linkstate.Scheme{Name: name, RoutingType: s.RoutingType}) {
+			continue
+		}
+		stats, err := r.engine.Stats()
+		if name == r.config.Node.FastReroute.Scheme || err == nil && stats.SchemePackets[s.RoutingType] > 0 ||
+			slices.ContainsFunc(r.config.Trees, func(t *config.Tree) bool { return t.Scheme == name }) {
+			return fmt.Sprintf("does not run scheme %s with routing type %d", name, s.RoutingType)
+		}
+	}
+	return ""
 }
 
 func (r *report) bfdState(l links.BFDSession) *gen.Mrh_Mrh_Links_Link_Bfd_State {

@@ -72,7 +72,7 @@ func (r *report) learnedState() {
 		entry := r.out.GetOrCreateLearned().GetOrCreateNodes().GetOrCreateNode(address)
 		entry.State = &gen.Mrh_Mrh_Learned_Nodes_Node_State{
 			Address: &address, Name: yangconv.Leaf(n.Name), Index: yangconv.Leaf(uint16(n.Index)), Version: &n.Version,
-			Reachable: &n.Reachable, HasCustomers: &n.HasCustomers,
+			Reachable: &n.Reachable, HasCustomers: &n.HasCustomers, Problem: yangconv.Leaf(r.found.Problems[n.Address]),
 		}
 		for _, s := range n.Schemes {
 			entry.State.Schemes = append(entry.State.Schemes, s.Name)

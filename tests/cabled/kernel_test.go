@@ -135,8 +135,9 @@ func TestANodeFollowsItsKernel(t *testing.T) {
 			n.out.Stop()
 			in.Run(t, "ip -6 route add default via fe80::7 dev direct")
 			n.Machine("switch").Run(t, "ip link set port1 up")
-			n.awaitDirectLink(t, "up", "out:direct")
+			n.awaitDirectLink(t, "down", "out:direct") // as its node has stopped
 			n.out.Start(t)
+			n.awaitDirectLink(t, "up", "out:direct")
 		})
 		t.Run("a host route through a plain router", func(t *testing.T) {
 			in.Run(t, "ip route add 2001:db8::2 via fe80::7 dev direct metric 9000")

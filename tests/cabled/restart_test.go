@@ -54,9 +54,8 @@ func TestARestartLosesNothing(t *testing.T) {
 	l.lossless(t, "a change of schemes before it", func(t *testing.T) {
 		n := l.nodes["transit"]
 		before := l.programs(t, "transit", "west")
-		for _, enabled := range []string{"false", "true"} {
-			n.Set(t, harness.Update("/mrh/schemes", `{"scheme": [{"name": "rbs", "config": {"name": "rbs", "enabled": `+enabled+`}}]}`))
-		}
+		n.Set(t, harness.Update("/mrh/schemes/scheme[name=rbs]/config/routing-type", "200"))
+		n.Set(t, gnmiclient.Delete("/mrh/schemes/scheme[name=rbs]"))
 		if after := l.programs(t, "transit", "west"); len(after) != 1 || after[0] == before[0] {
 			t.Errorf("the programs were %v, and are %v", before, after)
 		}

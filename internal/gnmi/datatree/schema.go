@@ -58,6 +58,7 @@ type Schema struct {
 	byName      map[string]*Schema
 	maxElements int
 	target      *Schema   // of a leafref
+	unless      *Schema   // see ReferUnless
 	targets     []*Schema // at the root: what config leaves other than keys refer to
 }
 

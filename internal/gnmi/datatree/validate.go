@@ -26,6 +26,16 @@ func Validate(config, valid *Node) error {
 	return err
 }
 
+// ReferUnless makes a leaf's values refer to those of target as a leafref's do, except while the
+// boolean leaf unless is true. YANG could say that only with a must, which this package does not read.
+func (s *Schema) ReferUnless(root, target, unless *Schema) {
+	reference := *s.Type
+	for _, step := range target.path() {
+		reference.Reference += "/" + step.Schema.Name
+	}
+	s.Type, s.target, s.unless, root.targets = &reference, target, unless, append(root.targets, target, unless)
+}
+
 type validator struct {
 	config *Node
 	known  map[*Schema]map[string]bool // the values of each leafref target
@@ -57,7 +67,7 @@ func (v *validator) lost(target *Schema, before *Node) (lost bool) {
 
 func (v *validator) check(at Path, n *Node) error {
 	s := n.schema
-	if s.target != nil && !s.IsKey() {
+	if s.target != nil && !s.IsKey() && (s.unless == nil || !v.values(s.unless)["true"]) {
 		known := v.values(s.target)
 		if i := slices.IndexFunc(n.values, func(value string) bool { return !known[value] }); i >= 0 {
 			return at.errorf("%s is not in %s", quote(n.values[i]), s.Type.Reference)

@@ -151,7 +151,9 @@ func TestRandomConfigurationsAgreeWithYgot(t *testing.T) {
 		document := expect.Value(json.Marshal(map[string]any{"mrh:mrh": g.object(module.Dir["mrh"])}))(t)
 		root, err := readByDatatree(document)
 		structs, ygotErr := readByYgot(document)
-		if (err == nil) != (ygotErr == nil) {
+		if err != nil && strings.HasPrefix(err.Error(), "/mrh/trees/") && strings.Contains(err.Error(), "is not in /mrh/domain") {
+			continue // the module cannot tell ygot of this rule
+		} else if (err == nil) != (ygotErr == nil) {
 			t.Fatalf("seed %d: datatree says %v, and ygot %v, of %s", seed, err, ygotErr, document)
 		} else if err != nil {
 			continue

@@ -39,6 +39,12 @@ type Backend interface {
 	RecordsChanged()
 }
 
+// A Deriver is a Backend that runs more than is configured.
+type Deriver interface {
+	// Derived returns such settings, or nil. They are repeated in state containers, and are no configuration.
+	Derived() *datatree.Node
+}
+
 type rollbackKey struct{}
 
 // IsRollback reports whether Prepare was called to undo a commit.

@@ -232,3 +232,10 @@ func TestBackendErrorsKeepTheStoredConfig(t *testing.T) {
 		expect.Equal(t, startWith(t, setup{stateDir: dir}).value(nodeName), `"kept"`)
 	}
 }
+
+func TestOnlyWithDiscoveryMayATreeNameANodeOutsideTheDomain(t *testing.T) {
+	const discovery = "/mrh/node/discovery/config/enabled"
+	s := start(t)
+	s.update(discovery, "true", tv+"/config/egresses", `["Z"]`)
+	refused(t, s.set(&gnmi.SetRequest{Delete: paths(discovery)}), codes.InvalidArgument, `"Z" is not in /mrh/domain/nodes/node/config/name`)
+}

@@ -50,6 +50,11 @@ func (s *Server) render(ctx context.Context, backend Backend, config *datatree.N
 	if backend == nil || !selected.Wants() {
 		return view, nil
 	}
+	if d, derives := backend.(Deriver); derives {
+		if derived := d.Derived(); derived != nil {
+			view = datatree.Merge(view, selected.Intersect(s.leaves.state).Effective(derived))
+		}
+	}
 	state, err := backend.State(ctx, selected)
 	if err != nil {
 		return nil, withCode(codes.Internal, err)

@@ -33,6 +33,10 @@ func bindNode(c *codec, n *config.Node) {
 	boolean(c, "nift-from-routes", &n.NIFTFromRoutes)
 	text(c, "local-interface", &n.LocalInterface)
 	container(c, "fast-reroute", &n.FastReroute, bindFastReroute)
+	container(c, "discovery", &n.Discovery, func(c *codec, d *config.Discovery) {
+		boolean(c, "enabled", &d.Enabled)
+		container(c, "bfd", &d.BFD, bindBFD)
+	})
 }
 
 func bindFastReroute(c *codec, f *config.FastReroute) {
@@ -48,6 +52,8 @@ func bindInterface(c *codec, i *config.Interface) {
 	choice(c, "role", &i.Customer, "customer", "core")
 	boolean(c, "may-be-absent", &i.MayBeAbsent)
 	boolean(c, "accept-ttl-1", &i.AcceptTTL1)
+	number(c, "cost", &i.Cost)
+	boolean(c, "drained", &i.Drained)
 	container(c, "boundary", &i.Boundary, bindBoundary)
 	container(c, "election", &i.NoElection, func(c *codec, off *bool) { negated(c, "enabled", off) })
 	container(c, "membership", &i.Membership, bindMembership)

@@ -20,6 +20,11 @@ var compiled = sync.OnceValue(func() *datatree.Schema {
 		panic(err)
 	}
 	markRestrictions(root, false)
+	mrh := root.Child("mrh")
+	tree, discovers := mrh.Child("trees", "tree").Entry, mrh.Child("node", "discovery", "config", "enabled")
+	for _, names := range []*datatree.Schema{tree.Child("config", "egresses"), tree.Child("paths", "path").Entry.Child("config", "nodes")} {
+		names.ReferUnless(root, mrh.Child("domain", "nodes", "node").Entry.Child("config", "name"), discovers)
+	}
 	return root
 })
 

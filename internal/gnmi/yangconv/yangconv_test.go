@@ -36,9 +36,10 @@ func fullConfig() *config.Config {
 	}
 	return &config.Config{
 		Node: config.Node{Name: "PE1", Index: 1, Address: addr("2001:db8::1"), MaxLink: 16, CoreMTU: 1400, NIFTFromRoutes: true, LocalInterface: "mrh0",
-			FastReroute: config.FastReroute{Enabled: true, Scheme: "adaptive", FallbackScheme: "rbs", HeaderBudget: 32}},
+			FastReroute: config.FastReroute{Enabled: true, Scheme: "adaptive", FallbackScheme: "rbs", HeaderBudget: 32},
+			Discovery:   config.Discovery{Enabled: true, BFD: fib.BFD{Enabled: true, Interval: 50 * time.Millisecond, Multiplier: 5}}},
 		Interfaces: []config.Interface{
-			{Name: "core0", MayBeAbsent: true, Membership: config.DefaultMembership()},
+			{Name: "core0", MayBeAbsent: true, Cost: 7, Drained: true, Membership: config.DefaultMembership()},
 			{Name: "lan0", Customer: true, AcceptTTL1: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
 				Enabled: true, FastLeave: true, QueryInterval: time.Minute, QueryResponseInterval: 5 * time.Second, LastMemberQueryInterval: time.Second / 2,
 				StaticJoins: []config.StaticJoin{{Group: addr("232.1.1.9")}, {Group: addr("232.1.1.10"), Sources: []netip.Addr{addr("192.0.2.1")}}},

@@ -50,6 +50,13 @@ type Node struct {
 	NIFTFromRoutes bool
 	LocalInterface string
 	FastReroute    FastReroute
+	Discovery      Discovery
+}
+
+// Discovery is /mrh/node/discovery.
+type Discovery struct {
+	Enabled bool
+	BFD     fib.BFD
 }
 
 // FastReroute is /mrh/node/fast-reroute. It is zero unless it is enabled.
@@ -66,6 +73,8 @@ type Interface struct {
 	MayBeAbsent bool
 	AcceptTTL1  bool
 	Boundary    Boundary
+	Cost        uint32
+	Drained     bool
 	NoElection  bool
 	Membership  Membership
 }

@@ -25,6 +25,7 @@ func checkIdentity(c *config.Config) error {
 		return at(errors.New("missing, and needed "+why), "node", "config", leaf)
 	}
 	switch n := c.Node; {
+	case n.Discovery.Enabled:
 	case !n.Address.IsValid() && len(c.Links)+len(c.NIFT)+len(c.Trees) > 0:
 		return missing("address", "to send and receive MRH packets")
 	case n.Index == 0 && (len(c.NIFT) > 0 || n.NIFTFromRoutes):
@@ -38,7 +39,9 @@ func checkIdentity(c *config.Config) error {
 func checkInterfaces(c *config.Config) error {
 	customer := map[string]bool{}
 	for _, in := range c.Interfaces {
-		customer[in.Name] = in.Customer
+		if customer[in.Name] = in.Customer; len(in.Name) > config.MaxDeviceName && !config.IsPattern(in.Name) {
+			return at(fmt.Errorf("a device's name has at most %d bytes", config.MaxDeviceName), "interfaces", "interface", in.Name)
+		}
 		if m := in.Membership; !in.Customer && (m.Enabled || len(m.StaticJoins) > 0) {
 			return at(errors.New("only a customer interface has group membership"), "interfaces", "interface", in.Name, "membership")
 		}
@@ -64,7 +67,9 @@ func checkOwnEntry(c *config.Config) error {
 		return nil
 	}
 	i := slices.IndexFunc(c.Domain, func(n *config.DomainNode) bool { return n.Name == c.Node.Name })
-	if i < 0 {
+	if i < 0 && c.Node.Discovery.Enabled {
+		return nil
+	} else if i < 0 {
 		return at(fmt.Errorf("the domain has no node %q, so no tree can start here", c.Node.Name), "node", "config", "name")
 	}
 	self := c.Domain[i]

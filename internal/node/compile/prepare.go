@@ -128,7 +128,7 @@ func (r *Result) prepareScheme(ctx context.Context, s *Scheme, routes *routing.R
 		return nil
 	}
 	// What nodes have learned never refuses a change, so these count as they would with every link up.
-	unlearned, err := RoutesOf(r.Config, nil, nil, routes.FromKernel)
+	unlearned, err := RoutesOf(routes.Config(), nil, nil, routes.FromKernel)
 	if err != nil {
 		return err
 	}
@@ -146,14 +146,14 @@ func (r *Result) wasAccepted(t, was *Tree) bool {
 	if was == nil || was.Of != t.Of || was.plugin != t.plugin || (was.partner == nil) != (t.partner == nil) {
 		return false
 	}
-	return was.Err != nil || t.WaitsForPlugin() || r.Config.Node.NIFTFromRoutes || slices.ContainsFunc(r.Config.Domain, func(n *config.DomainNode) bool {
+	return was.Err != nil || t.WaitsForPlugin() || r.Config.Node.NIFTFromRoutes || r.Config.Node.Discovery.Enabled || slices.ContainsFunc(r.Config.Domain, func(n *config.DomainNode) bool {
 		return slices.ContainsFunc(n.Links, func(l config.DomainLink) bool { return l.Disabled })
 	})
 }
 
 // Check runs the checks of a Set on a configuration, and returns its trees.
 func Check(ctx context.Context, host *pluginhost.Host, c *config.Config) ([]*Tree, error) {
-	routes, err := RoutesOf(c, nil, nil, nil)
+	routes, err := RoutesOf(withOwnEntry(c), nil, nil, nil)
 	if err != nil {
 		return nil, cmp.Or(check(c), err)
 	}
@@ -168,4 +168,19 @@ func Check(ctx context.Context, host *pluginhost.Host, c *config.Config) ([]*Tre
 	}
 	p.Close()
 	return p.Trees, nil
+}
+
+// withOwnEntry puts a node with discovery into its domain, as it would do itself on its start.
+func withOwnEntry(c *config.Config) *config.Config {
+	if !c.Node.Discovery.Enabled || slices.ContainsFunc(c.Domain, func(n *config.DomainNode) bool { return n.Name == c.Node.Name }) {
+		return c
+	}
+	c = new(*c)
+	self := &config.DomainNode{Name: cmp.Or(c.Node.Name, "this node"), Index: 1}
+	for _, n := range c.Domain {
+		self.Index = max(self.Index, n.Index+1)
+	}
+	self.Index = cmp.Or(c.Node.Index, self.Index)
+	c.Node.Name, c.Node.Index, c.Domain = self.Name, self.Index, append(slices.Clip(c.Domain), self)
+	return c
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
@@ -116,12 +117,21 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 		t.Degraded = fmt.Sprintf("scheme %s does not run: %v", s.Entry.Name, s.Err)
 		return t, nil
 	}
-	paths, err := routes.TreeWithPartner(routes.Self, whole, t.partner, s.Plugin.Info(), routes.Tables.NextHop)
+	partner, unknown := t.partner, []string(nil)
+	if r.Config.Node.Discovery.Enabled {
+		if whole, unknown = knownPart(whole, routes); partner != nil {
+			partner, _ = knownPart(partner, routes)
+		}
+	}
+	paths, err := routes.TreeWithPartner(routes.Self, whole, partner, s.Plugin.Info(), routes.Tables.NextHop)
 	if err != nil {
 		t.fail(err, q.Was)
 		return t, nil
 	}
-	t.Degraded, t.Shared, t.digest = paths.Degraded, paths.Shared, sha256.Sum256(appendEncoderInput(nil, paths.Root))
+	if paths.Degraded != "" {
+		unknown = append(unknown, paths.Degraded)
+	}
+	t.Degraded, t.Shared, t.digest = strings.Join(unknown, "; "), paths.Shared, sha256.Sum256(appendEncoderInput(nil, paths.Root))
 	for _, egress := range paths.Root.Egresses() {
 		t.Reached = append(t.Reached, egress.Index)
 	}
@@ -158,6 +168,31 @@ func withJoined(c *config.Tree, joined []sdk.NodeIndex, routes *routing.Routes) 
 	slices.Sort(tree.Egresses)
 	tree.Egresses = slices.Compact(tree.Egresses)
 	return &tree
+}
+
+// knownPart leaves out the egresses and paths that have not been discovered, or not yet, and says which.
+func knownPart(c *config.Tree, routes *routing.Routes) (known *config.Tree, reasons []string) {
+	known = new(*c)
+	known.Egresses, known.Paths = nil, nil
+	var missing []string
+	for _, name := range c.Egresses {
+		if name == routes.Self || routes.Connects(routes.Self, name) {
+			known.Egresses = append(known.Egresses, name)
+		} else {
+			missing = append(missing, name)
+		}
+	}
+	if len(missing) > 0 {
+		reasons = append(reasons, fmt.Sprintf("no link that has been discovered leads to %q", missing))
+	}
+	for _, path := range c.Paths {
+		if err := routes.Check(routes.Self, &config.Tree{Paths: [][]string{path}}); err == nil {
+			known.Paths = append(known.Paths, path)
+		} else if slices.Contains(known.Egresses, path[len(path)-1]) {
+			reasons = append(reasons, err.Error()+", so it falls back to the shortest")
+		}
+	}
+	return known, reasons
 }
 
 func (t *Tree) fail(cause error, was *Tree) {

@@ -53,7 +53,7 @@ func (s *kernelSnapshot) succeeded(err error) bool {
 
 // resolve finds the way to a link's neighbor: through its own interface if that
 // works, else by the kernel's route.
-func (s *kernelSnapshot) resolve(l fib.Link, was Link) Link {
+func (s *kernelSnapshot) resolve(l fib.Link, far Neighbor, was Link) Link {
 	own, exists := s.devices[l.Interface]
 	_, up := s.core[own.Index]
 	p := Link{Status: gen.Mrh_OperStatus_down, Reason: "the interface is down"}
@@ -65,7 +65,13 @@ func (s *kernelSnapshot) resolve(l fib.Link, was Link) Link {
 		return p
 	case up:
 		p.Reason = "the neighbor does not answer"
-		if s.through(&p, s.direct(l, own, was), was); p.Drop == fib.NoDrop {
+		if p.Drop = fib.DropNeighborUnresolved; !far.Discovered {
+			s.through(&p, s.direct(l, own, was), was)
+		}
+		if p.Drop != fib.NoDrop && far.LinkLocal.IsValid() {
+			s.through(&p, netdev.Gateway{Ifindex: own.Index, Address: far.LinkLocal.WithZone("")}, was)
+		}
+		if p.Drop == fib.NoDrop {
 			p.Status, p.Reason = gen.Mrh_OperStatus_up, ""
 		}
 	case l.Interface == "":
@@ -77,7 +83,7 @@ func (s *kernelSnapshot) resolve(l fib.Link, was Link) Link {
 		return p
 	}
 	p.Destination = l.NeighborAddress
-	if p.Drop != fib.NoDrop && !l.NeighborAddress.IsLinkLocalUnicast() {
+	if p.Drop != fib.NoDrop && !far.Discovered && !l.NeighborAddress.IsLinkLocalUnicast() {
 		if gateway, ok := s.route(l.NeighborAddress); ok && gateway != p.gateway {
 			s.through(&p, gateway, was)
 			if l.Interface == "" && p.Drop == fib.NoDrop {

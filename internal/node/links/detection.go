@@ -23,7 +23,7 @@ type BFDSession struct {
 func (l BFDSession) runs() bool { return l.Neighbor.Ifindex != 0 }
 
 // session finds a link's BFD session, given the adjacency that the kernel's tables alone make.
-func (s *kernelSnapshot) session(l fib.Link, a, was Link) BFDSession {
+func (s *kernelSnapshot) session(l fib.Link, far Neighbor, a, was Link) BFDSession {
 	own, up := s.core[s.devices[l.Interface].Index]
 	switch {
 	case !l.BFD.Enabled:
@@ -39,7 +39,7 @@ func (s *kernelSnapshot) session(l fib.Link, a, was Link) BFDSession {
 	ran, resolved := was.BFD.Neighbor.Ifindex == own.Index && was.Destination == l.NeighborAddress, a.Status == gen.Mrh_OperStatus_up
 	switch {
 	case ran && resolved && neighbor == was.BFD.Neighbor:
-	case resolved && s.isNeighborItself(l, own, a.gateway):
+	case resolved && (address == far.LinkLocal.WithZone("") || s.isNeighborItself(l, own, a.gateway)):
 		// Should the link be dead already, BFD would take the neighbor for one that does not speak it.
 		_ = s.stack.Probe(a.gateway) // fails if the entry has just gone, and then it is resolved afresh
 	case ran && (!resolved || s.sessions[was.BFD.Neighbor].Failed):
@@ -78,9 +78,9 @@ func sourceToward(d netdev.Device, to netip.Addr) (netip.Addr, bool) {
 
 // avoidFailures moves copies that would go to a neighbor whose BFD session has failed to a route through
 // another interface. With no such route they stay, as BFD may be wrong.
-func (s *kernelSnapshot) avoidFailures(l fib.Link, a *Link, was Link) {
+func (s *kernelSnapshot) avoidFailures(l fib.Link, far Neighbor, a *Link, was Link) {
 	a.lastResort = a.Drop == fib.NoDrop && s.sessions[bfd.Neighbor{Ifindex: a.Ifindex, MAC: a.DestinationMAC}].Failed
-	if !a.lastResort || l.NeighborAddress.IsLinkLocalUnicast() {
+	if !a.lastResort || far.Discovered || l.NeighborAddress.IsLinkLocalUnicast() {
 		return
 	}
 	others := maps.Clone(s.core)

@@ -32,7 +32,7 @@ type health struct {
 	hold time.Duration
 	// heldUntil is when that hold-down ends, once the link is back.
 	heldUntil time.Time
-	// givesUpAt is set while the neighbor has had no session here, and the other nodes have lost it too.
+	// givesUpAt is set while the neighbor has had no session here, and the other nodes have lost it too, or another is in its place.
 	givesUpAt time.Time
 }
 
@@ -47,7 +47,7 @@ type evidence struct {
 // weigh returns why the link has failed, or nothing.
 func (h *health) weigh(e evidence, now time.Time) (reason string) {
 	switch {
-	case e.Session != session.None || e.Reachable:
+	case e.Session != session.None || e.Reachable && e.Instead == "":
 		h.givesUpAt = time.Time{}
 	case e.HasRecord && h.givesUpAt.IsZero():
 		h.givesUpAt = now.Add(sessionPatience)
@@ -61,7 +61,9 @@ func (h *health) weigh(e evidence, now time.Time) (reason string) {
 	case e.Session == session.Down || !h.givesUpAt.IsZero() && !now.Before(h.givesUpAt):
 		reason = "the neighbor has stopped, or is not heard"
 	}
-	h.observe(reason == "", now)
+	if h.observe(reason == "", now); reason != "" && e.fault == "" {
+		return cmp.Or(e.Instead, reason)
+	}
 	return reason
 }
 

@@ -94,6 +94,11 @@ type Neighbor struct {
 	Session session.Status
 	// HasRecord is set if the node has lately been heard, and Reachable if it still is, by any path.
 	HasRecord, Reachable bool
+	// LinkLocal is its address on the link, if a session has shown that. Nothing else leads to a discovered one.
+	LinkLocal  netip.Addr
+	Discovered bool
+	// Instead says which other node is heard in its place, if any.
+	Instead string
 }
 
 // A Table is all links at one moment. It is immutable.
@@ -137,10 +142,10 @@ func (m *Manager) Resolve(in Input) (*Table, error) {
 	}
 	table := &Table{Ports: make(map[fib.Port]Link, len(in.Ports))}
 	for port, l := range in.Ports {
-		was := m.table.Ports[port]
-		a := s.resolve(l, was)
-		a.BFD = s.session(l, a, was)
-		s.avoidFailures(l, &a, was)
+		was, far := m.table.Ports[port], in.Neighbor(l)
+		a := s.resolve(l, far, was)
+		a.BFD = s.session(l, far, a, was)
+		s.avoidFailures(l, far, &a, was)
 		if limit := in.Config.Node.CoreMTU; limit != 0 {
 			a.MTU = min(a.MTU, limit)
 		}

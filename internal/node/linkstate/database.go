@@ -24,7 +24,8 @@ type Database struct {
 	now      time.Time // the latest that a caller has given
 	due      time.Time // when Advance next has work
 
-	self        *entry // nil until SetRecord
+	self        *entry  // nil until SetRecord
+	earlier     *Record // the first of its address that another process has made
 	conflict    conflict
 	entries     []*entry // in order of arrival, which keeps a simulation repeatable
 	byAddress   map[netip.Addr]*entry
@@ -65,6 +66,8 @@ type Node struct {
 	JoinsKnown bool
 	// Duplicate is set on this node's own entry while another node uses its address.
 	Duplicate bool
+	// Earlier, on this node's own entry, is the record that the others had of its address when it started.
+	Earlier *Record
 }
 
 // Changes say what to read again.
@@ -166,6 +169,9 @@ func (d *Database) Nodes() []Node {
 			Record: &e.Record, Reachable: e.reachable,
 			JoinsKnown: e == d.self || d.keepsJoins() && e.hadJoins() && (e.kept == nil || !e.kept.truncated),
 			Duplicate:  e == d.self && d.conflict.count > freeAnswers,
+		}
+		if e == d.self {
+			nodes[i].Earlier = d.earlier
 		}
 	}
 	slices.SortFunc(nodes, func(a, b Node) int { return a.Address.Compare(b.Address) })

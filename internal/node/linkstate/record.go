@@ -22,8 +22,10 @@ type Record struct {
 	LocalLink, SplitLink, MaxLink sdk.LinkNumber
 	// IndexClaim is the size of the node's domain when it last settled there, which decides who keeps an index.
 	IndexClaim uint32
-	Schemes    []Scheme
-	Links      []Link // by ascending number
+	// Reserved are the configured indexes, ascending, that the node knows if it has discovery. No node may pick them.
+	Reserved []sdk.NodeIndex
+	Schemes  []Scheme
+	Links    []Link // by ascending number
 }
 
 // A Scheme is one that a node runs.
@@ -44,6 +46,8 @@ type Link struct {
 	// Adjacent is set while the link's session is up, or the neighbor is restarting. Records that no
 	// chain of such links leads to expire.
 	Adjacent bool
+	// ToLeaf is set if the link has the type egress.
+	ToLeaf bool
 }
 
 // A Join is what a node's hosts want of a group: only Sources or, with Exclude, all but Sources.

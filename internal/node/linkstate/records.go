@@ -57,7 +57,7 @@ func (d *Database) SetRecord(now time.Time, r Record) {
 			}
 		}
 		d.remove(isOwn)
-		d.self, d.conflict = d.add(r.Address), conflict{}
+		d.self, d.earlier, d.conflict = d.add(r.Address), nil, conflict{}
 		d.wakeAll()
 	}
 	d.publish(r, above)
@@ -134,6 +134,10 @@ func (p *Peer) receiveRecord(b []byte) error {
 	}
 	d, theirs := p.d, stamp{r.Version, r.instance}
 	e := d.byAddress[r.Address]
+	if e != nil && e == d.self && r.instance != d.instance && d.earlier == nil {
+		d.earlier = &r.Record
+		d.nodesChanged()
+	}
 	switch {
 	case e == nil:
 		if len(d.entries) >= maxNodes || d.recordBytes+len(b) > maxRecordBytes {

@@ -28,7 +28,7 @@ func TestRecordArrivesWhole(t *testing.T) {
 	r := Record{
 		Address: c[0].address, Name: "zürich", Index: 7, HasCustomers: true, Automatic: true, LocalLink: 1, SplitLink: 2, MaxLink: 30, IndexClaim: 9,
 		Schemes: []Scheme{{"rbs", 253}},
-		Links:   []Link{{3, c[1].address, 4, 5, 6, 1500, true, false, true}, {Number: 4, Drained: true}},
+		Links:   []Link{{3, c[1].address, 4, 5, 6, 1500, true, false, true, true}, {Number: 4, Drained: true}},
 	}
 	c[0].SetRecord(n.now, r)
 	n.wait(0)

@@ -127,7 +127,7 @@ func (r *wireRecord) encode() []byte {
 		Address: r.Address.AsSlice(), Version: r.Version, Instance: r.instance, Name: clipName(r.Name), Index: uint32(r.Index),
 		HasCustomers: r.HasCustomers, Automatic: r.Automatic, IndexClaim: r.IndexClaim,
 		LocalLink: uint32(r.LocalLink), SplitLink: uint32(r.SplitLink), MaxLink: uint32(r.MaxLink),
-		HasJoins: r.hasJoins, Silent: encodeAddresses(r.silent),
+		HasJoins: r.hasJoins, Silent: encodeAddresses(r.silent), ReservedIndexes: encodeIndexes(r.Reserved),
 	}
 	for _, s := range r.Schemes {
 		m.Schemes = append(m.Schemes, &pb.Scheme{Name: clipName(s.Name), RoutingType: uint32(s.RoutingType)})
@@ -135,7 +135,7 @@ func (r *wireRecord) encode() []byte {
 	for _, l := range r.Links {
 		m.Links = append(m.Links, &pb.Link{
 			Number: uint32(l.Number), Neighbor: l.Neighbor.AsSlice(), Ifindex: uint32(l.Ifindex), RemoteIfindex: uint32(l.RemoteIfindex),
-			Cost: l.Cost, Mtu: uint32(l.MTU), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent,
+			Cost: l.Cost, Mtu: uint32(l.MTU), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent, ToLeaf: l.ToLeaf,
 		})
 	}
 	return marshal(m)
@@ -155,7 +155,7 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 			Address: c.node(m.Address), Version: m.Version, Name: c.name(m.Name), Index: sdk.NodeIndex(c.uint16(m.Index)),
 			HasCustomers: m.HasCustomers, Automatic: m.Automatic, IndexClaim: m.IndexClaim,
 			LocalLink: sdk.LinkNumber(c.uint16(m.LocalLink)), SplitLink: sdk.LinkNumber(c.uint16(m.SplitLink)),
-			MaxLink: sdk.LinkNumber(c.uint16(m.MaxLink)), Links: slices.Grow([]Link(nil), len(m.Links)),
+			MaxLink: sdk.LinkNumber(c.uint16(m.MaxLink)), Reserved: c.indexes(m.ReservedIndexes, "reserved indexes"), Links: slices.Grow([]Link(nil), len(m.Links)),
 		},
 		instance: m.Instance, hasJoins: m.HasJoins, silent: c.ascending(m.Silent, maxLinks, "silent neighbors"), bytes: b,
 	}
@@ -167,7 +167,7 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 		c.require(i == 0 || m.Links[i-1].Number < l.Number, "link numbers do not ascend")
 		r.Links = append(r.Links, Link{
 			Number: sdk.LinkNumber(c.uint16(l.Number)), Neighbor: c.address(l.Neighbor), Ifindex: int(l.Ifindex), RemoteIfindex: int(l.RemoteIfindex),
-			Cost: l.Cost, MTU: int(l.Mtu), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent,
+			Cost: l.Cost, MTU: int(l.Mtu), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent, ToLeaf: l.ToLeaf,
 		})
 	}
 	return r, c.err
@@ -199,21 +199,28 @@ func encodeJoin(group netip.Addr, j Join) *pb.Join {
 	return &pb.Join{Group: group.AsSlice(), Exclude: j.Exclude, Sources: encodeAddresses(j.Sources)}
 }
 
-func encodeProgress(p Progress) *pb.Progress {
-	m := &pb.Progress{Topology: p.Topology}
-	for _, index := range p.Pending[:min(len(p.Pending), maxNodes)] {
-		m.Pending = append(m.Pending, uint32(index))
+func encodeIndexes(list []sdk.NodeIndex) (all []uint32) {
+	for _, index := range list[:min(len(list), maxNodes)] {
+		all = append(all, uint32(index))
 	}
-	slices.Sort(m.Pending)
-	return m
+	slices.Sort(all)
+	return all
+}
+
+func (c *decoder) indexes(list []uint32, what string) (all []sdk.NodeIndex) {
+	c.require(len(list) <= maxNodes && slices.IsSorted(list), "the "+what+" are too many, or do not ascend")
+	for _, index := range list {
+		all = append(all, sdk.NodeIndex(c.uint16(index)))
+	}
+	return all
+}
+
+func encodeProgress(p Progress) *pb.Progress {
+	return &pb.Progress{Topology: p.Topology, Pending: encodeIndexes(p.Pending)}
 }
 
 func decodeProgress(m *pb.Progress) (*Progress, error) {
 	var c decoder
-	c.require(len(m.Pending) <= maxNodes && slices.IsSorted(m.Pending), "the pending egresses are too many, or do not ascend")
-	p := &Progress{Topology: m.Topology}
-	for _, index := range m.Pending {
-		p.Pending = append(p.Pending, sdk.NodeIndex(c.uint16(index)))
-	}
+	p := &Progress{Topology: m.Topology, Pending: c.indexes(m.Pending, "pending egresses")}
 	return p, c.err
 }

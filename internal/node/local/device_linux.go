@@ -43,10 +43,16 @@ func Find(name string) (*Pair, error) {
 	if err != nil {
 		return nil, err
 	}
-	if number, ok := strings.CutPrefix(node.Attrs().Name, nodeEndPrefix); !ok || number == "" || strings.Trim(number, "0123456789") != "" {
+	if !IsNodeEnd(node.Attrs().Name) {
 		return nil, errForeign
 	}
 	return &Pair{programs, node}, nil
+}
+
+// IsNodeEnd reports whether a device has the name of a node's end.
+func IsNodeEnd(name string) bool {
+	number, ok := strings.CutPrefix(name, nodeEndPrefix)
+	return ok && number != "" && strings.Trim(number, "0123456789") == ""
 }
 
 // Create makes a pair, which is down until it is set up.

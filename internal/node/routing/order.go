@@ -30,7 +30,7 @@ func (o *Order) Step(now time.Time, c *config.Config, t *Topology, progress func
 	entries []fib.NIFTEntry, own linkstate.Progress, again time.Time,
 ) {
 	if t != o.topology || c.Node != o.self {
-		if o.waitsUntil = now; c.Node == o.self && t.keepsPathsOf(o.topology) {
+		if o.waitsUntil = now; c.Node.Index == o.self.Index && t.keepsPathsOf(o.topology) {
 			o.waitsUntil = now.Add(orderTimeout)
 		}
 		o.topology, o.self, o.target = t, c.Node, ShortestNIFT(c, t)
@@ -73,12 +73,21 @@ func isPathInPlace(e fib.NIFTEntry, digest uint64, progress func(fib.NIFTEntry) 
 
 // keepsPathsOf reports whether every link that an earlier topology used still carries packets.
 func (t *Topology) keepsPathsOf(old *Topology) bool {
-	if old == nil || !slices.Equal(old.Nodes, t.Nodes) {
+	if old == nil {
 		return false
 	}
-	for end := range t.failed {
-		if !old.Avoided[end] {
-			return false
+	for _, was := range old.Nodes {
+		n := t.NodeAt(was.Index)
+		for _, l := range was.Links {
+			if l.Disabled || old.Avoided[End{was.Name, l.Number}] {
+				continue
+			}
+			sameLink := func(is config.DomainLink) bool {
+				return is.Number == l.Number && is.Neighbor == l.Neighbor && (!is.Disabled || t.Avoided[End{n.Name, l.Number}])
+			}
+			if n == nil || n.Address != was.Address || t.failed[End{n.Name, l.Number}] || !slices.ContainsFunc(n.Links, sameLink) {
+				return false
+			}
 		}
 	}
 	return true

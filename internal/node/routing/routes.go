@@ -2,10 +2,10 @@ package routing
 
 import (
 	"cmp"
-	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -21,6 +21,9 @@ type Routes struct {
 
 	config *config.Config
 }
+
+// Config returns a configuration that gives these routes.
+func (r *Routes) Config() *config.Config { return r.config }
 
 // ShortestNIFT returns the entries that a node computes for itself.
 func ShortestNIFT(c *config.Config, t *Topology) []fib.NIFTEntry {

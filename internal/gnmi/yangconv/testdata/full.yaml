@@ -4,10 +4,13 @@ mrh:
     config: {name: PE1, index: 1, address: "2001:db8::1", max-link-number: 16, cache-size: 0, core-mtu: 1400, nift-from-routes: true, local-interface: mrh0}
     fast-reroute:
       config: {enabled: true, scheme: adaptive, fallback-scheme: rbs, header-budget: 32}
+    discovery:
+      config: {enabled: true}
+      bfd: {config: {enabled: true, interval: 50, multiplier: 5}}
   interfaces:
     interface:
       - name: core0
-        config: {role: core, may-be-absent: true}
+        config: {role: core, may-be-absent: true, cost: 7, drained: true}
       - name: lan0
         config: {role: customer, accept-ttl-1: true}
         boundary:

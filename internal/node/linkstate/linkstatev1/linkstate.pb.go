@@ -213,9 +213,11 @@ type Record struct {
 	// Unless set, the node has no joins to fetch.
 	HasJoins bool `protobuf:"varint,14,opt,name=has_joins,json=hasJoins,proto3" json:"has_joins,omitempty"`
 	// Adjacent neighbors to which no session is open, as while they restart. A Fetch goes around them.
-	Silent        [][]byte `protobuf:"bytes,15,rep,name=silent,proto3" json:"silent,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Silent [][]byte `protobuf:"bytes,15,rep,name=silent,proto3" json:"silent,omitempty"`
+	// The configured indexes, ascending, which a node with discovery knows and no node may pick.
+	ReservedIndexes []uint32 `protobuf:"varint,16,rep,packed,name=reserved_indexes,json=reservedIndexes,proto3" json:"reserved_indexes,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Record) Reset() {
@@ -353,6 +355,13 @@ func (x *Record) GetSilent() [][]byte {
 	return nil
 }
 
+func (x *Record) GetReservedIndexes() []uint32 {
+	if x != nil {
+		return x.ReservedIndexes
+	}
+	return nil
+}
+
 type Scheme struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -417,6 +426,8 @@ type Link struct {
 	Up            bool   `protobuf:"varint,7,opt,name=up,proto3" json:"up,omitempty"`
 	Drained       bool   `protobuf:"varint,8,opt,name=drained,proto3" json:"drained,omitempty"`
 	Adjacent      bool   `protobuf:"varint,9,opt,name=adjacent,proto3" json:"adjacent,omitempty"`
+	// The link has the type egress, so the neighbor never forwards.
+	ToLeaf        bool `protobuf:"varint,10,opt,name=to_leaf,json=toLeaf,proto3" json:"to_leaf,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -510,6 +521,13 @@ func (x *Link) GetDrained() bool {
 func (x *Link) GetAdjacent() bool {
 	if x != nil {
 		return x.Adjacent
+	}
+	return false
+}
+
+func (x *Link) GetToLeaf() bool {
+	if x != nil {
+		return x.ToLeaf
 	}
 	return false
 }
@@ -791,7 +809,7 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\x05Stamp\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
-	"\binstance\x18\x03 \x01(\x06R\binstance\"\xd6\x03\n" +
+	"\binstance\x18\x03 \x01(\x06R\binstance\"\x81\x04\n" +
 	"\x06Record\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
@@ -811,10 +829,11 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\aschemes\x18\f \x03(\v2\x18.mrh.linkstate.v1.SchemeR\aschemes\x12,\n" +
 	"\x05links\x18\r \x03(\v2\x16.mrh.linkstate.v1.LinkR\x05links\x12\x1b\n" +
 	"\thas_joins\x18\x0e \x01(\bR\bhasJoins\x12\x16\n" +
-	"\x06silent\x18\x0f \x03(\fR\x06silent\"?\n" +
+	"\x06silent\x18\x0f \x03(\fR\x06silent\x12)\n" +
+	"\x10reserved_indexes\x18\x10 \x03(\rR\x0freservedIndexes\"?\n" +
 	"\x06Scheme\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12!\n" +
-	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\xe7\x01\n" +
+	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\x80\x02\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1a\n" +
 	"\bneighbor\x18\x02 \x01(\fR\bneighbor\x12\x18\n" +
@@ -824,7 +843,9 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\x03mtu\x18\x06 \x01(\rR\x03mtu\x12\x0e\n" +
 	"\x02up\x18\a \x01(\bR\x02up\x12\x18\n" +
 	"\adrained\x18\b \x01(\bR\adrained\x12\x1a\n" +
-	"\badjacent\x18\t \x01(\bR\badjacent\"P\n" +
+	"\badjacent\x18\t \x01(\bR\badjacent\x12\x17\n" +
+	"\ato_leaf\x18\n" +
+	" \x01(\bR\x06toLeaf\"P\n" +
 	"\x04Join\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\fR\x05group\x12\x18\n" +
 	"\aexclude\x18\x02 \x01(\bR\aexclude\x12\x18\n" +

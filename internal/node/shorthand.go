@@ -1,0 +1,143 @@
+//go:build linux
+
+package node
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"slices"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/atomicfile"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+)
+
+// shorthandFileName holds the flags of the last start, so that the next can take back what it no longer says.
+const shorthandFileName = "flags.json"
+
+// Shorthand is the flags that stand for leaves of the model.
+type Shorthand struct {
+	Name           string   `json:"name,omitzero"`
+	LocalInterface string   `json:"local-interface,omitzero"`
+	Core           []string `json:"core,omitzero"`
+	Customer       []string `json:"customer,omitzero"`
+}
+
+func (s Shorthand) hasInterfaces() bool {
+	return len(s.Core)+len(s.Customer) > 0 || s.LocalInterface != ""
+}
+
+func (s Shorthand) isEmpty() bool { return !s.hasInterfaces() && s.Name == "" }
+
+// An edit collects changes of a configuration, and its first error.
+type edit struct {
+	*datatree.Editor
+	err error
+}
+
+func (e *edit) set(value string, path ...string) {
+	at := yangconv.Path(path...)
+	text, _ := json.Marshal(value) // a string cannot fail
+	leaf, err := at.End(yangconv.Schema()).ParseJSON(at, text, datatree.FromFile)
+	if err == nil {
+		e.Update(at, leaf)
+	} else if e.err == nil {
+		e.err = fmt.Errorf("%s: %w", at, err)
+	}
+}
+
+func (e *edit) enable(path ...string) {
+	at := yangconv.Path(path...)
+	e.Update(at, at.End(yangconv.Schema()).NewLeaf("true"))
+}
+
+// apply returns a configuration that says what the flags say. It keeps all else, such as what Sets have added.
+func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger) (*datatree.Node, error) {
+	if s.isEmpty() {
+		return data, nil
+	}
+	c, err := new(yangconv.Decoder).Decode(data)
+	if err != nil {
+		return nil, err
+	}
+	e := &edit{Editor: datatree.Edit(data)}
+	var earlier Shorthand
+	if stateDir != "" {
+		if err := readJSON(filepath.Join(stateDir, shorthandFileName), &earlier); err != nil {
+			log.Warn("cannot read the flags of the last start, so their settings stay", "error", err)
+		}
+	}
+	for _, name := range slices.Concat(earlier.Core, earlier.Customer) {
+		if !slices.Contains(s.Core, name) && !slices.Contains(s.Customer, name) {
+			e.Delete(yangconv.Path("interfaces", "interface", name))
+		}
+	}
+	for leaf, values := range map[string][2]string{"name": {earlier.Name, s.Name}, "local-interface": {earlier.LocalInterface, s.LocalInterface}} {
+		if values[1] != "" {
+			e.set(values[1], "node", "config", leaf)
+		} else if values[0] != "" {
+			e.Delete(yangconv.Path("node", "config", leaf))
+		}
+	}
+	e.addInterfaces(c, s.Core, "core")
+	e.addInterfaces(c, s.Customer, "customer")
+	if !c.Node.Discovery.Enabled && (len(s.Core) > 0 || s.hasInterfaces() && !c.Node.Address.IsValid()) {
+		e.addDefaults(c)
+	}
+	if data != nil {
+		datatree.Diff(data, e.Root(), func(at datatree.Path, before, after *datatree.Node) bool {
+			inside := before != nil && after != nil && !after.Schema().IsLeaf()
+			if !inside {
+				log.Info("the flags change the configuration", "path", at.String(), "from", before.String(), "to", after.String())
+			}
+			return inside
+		})
+	}
+	return e.Root(), e.err
+}
+
+func (e *edit) addInterfaces(c *config.Config, names []string, role string) {
+	for _, name := range names {
+		if i := slices.IndexFunc(c.Interfaces, named(name)); i >= 0 && c.Interfaces[i].Customer == (role == "customer") {
+			continue
+		}
+		e.Delete(yangconv.Path("interfaces", "interface", name))
+		e.set(name, "interfaces", "interface", name, "config", "name")
+		if e.set(role, "interfaces", "interface", name, "config", "role"); !config.IsPattern(name) {
+			e.enable("interfaces", "interface", name, "config", "may-be-absent")
+		}
+		if role == "customer" {
+			e.enable("interfaces", "interface", name, "membership", "config", "enabled")
+		}
+	}
+}
+
+// addDefaults makes the node find the others, and carry every group from any sender.
+func (e *edit) addDefaults(c *config.Config) {
+	e.enable("node", "discovery", "config", "enabled")
+	e.enable("node", "discovery", "bfd", "config", "enabled")
+	e.enable("node", "fast-reroute", "config", "enabled")
+	for name, groups := range map[string]string{"all-ipv4": "224.0.0.0/4", "all-ipv6": "ff00::/8"} {
+		if !slices.ContainsFunc(c.Trees, func(t *config.Tree) bool {
+			return t.Name == name || t.Group == netip.MustParsePrefix(groups) && !t.Source.IsValid()
+		}) {
+			e.set(groups, "trees", "tree", name, "config", "group")
+			e.set(string(config.EgressesDynamic), "trees", "tree", name, "config", "egress-mode")
+		}
+	}
+}
+
+func (s Shorthand) remember(stateDir string, log hclog.Logger) {
+	if s.isEmpty() || stateDir == "" {
+		return
+	}
+	data, _ := json.Marshal(s) // strings cannot fail
+	if err := atomicfile.Write(filepath.Join(stateDir, shorthandFileName), data); err != nil {
+		log.Warn("cannot store the flags, so the next start cannot take back their settings", "error", err)
+	}
+}
