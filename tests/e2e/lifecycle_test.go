@@ -285,6 +285,7 @@ func TestHooksOfAKilledNodeAreReplaced(t *testing.T) {
 		expect.NoError(t, l.StartNode(harness.Context(t), "p"))
 		expect.NoError(t, l.Clients["p"].WaitReady(harness.Context(t)))
 		expect.Named(t, "hooks after the restart", hooks(), 4)
+		awaitLinksInUse(t, l)
 		s.Deliver(t, 100, "a", "c")
 		c := l.Counters(t, "p")
 		expect.Named(t, "packets through the new hooks", c.GetKernelPackets()+c.GetSocketPackets(), 100)

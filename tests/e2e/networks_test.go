@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/vishvananda/netlink"
@@ -47,6 +48,31 @@ func routeVia(t *testing.T, l *harness.Lab, node, to, neighbor string) {
 	expect.NoError(t, end.Namespace.Route(end.Device, netns.Route{To: netip.PrefixFrom(l.Node(to).Address, 128), Via: end.Routes[0].Via, Metric: 9000}))
 }
 
+// awaitLinksInUse waits until every node calls its own links up, and avoids none of the domain's.
+func awaitLinksInUse(t *testing.T, l *harness.Lab) {
+	t.Helper()
+	for name, client := range l.Clients {
+		expect.Eventually(t, name+" uses every link", func() bool {
+			state, err := client.GetData(t.Context(), "/mrh/links/link/state/oper-status", "/mrh/domain/nodes/node/links/link/state/enabled")
+			return err == nil && !strings.Contains(state.String(), "false") && !strings.Contains(state.String(), `"down"`)
+		})
+	}
+}
+
+// stopRerouting keeps the trees on their paths, for tests of what carries them until they move. It gives
+// the domain's nodes addresses that none has, so that nothing that a node says is matched to the domain.
+func stopRerouting(t *testing.T, l *harness.Lab) {
+	t.Helper()
+	var ops []gnmiclient.Op
+	for i, n := range l.Nodes {
+		ops = append(ops, harness.Update("/mrh/domain/nodes/node[name="+n.Name+"]/config/address", fmt.Sprintf(`"2001:db8:dead::%x"`, i+1)))
+	}
+	for _, n := range l.Nodes {
+		l.Set(t, n.Name, ops...)
+	}
+	awaitLinksInUse(t, l)
+}
+
 func deliverInEveryScheme(t *testing.T, l *harness.Lab, egresses ...string) {
 	t.Helper()
 	for _, scheme := range schemes() {
@@ -58,6 +84,7 @@ func TestCopiesTakeAnotherRouteWhileTheLinkIsDown(t *testing.T) {
 	testenv.Long(t, "it starts many nodes")
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
 		l := start(t, datapath, square+treePerScheme("egresses: [near, far]"))
+		stopRerouting(t, l)
 		routeVia(t, l, "p", "far", "in")
 		routeVia(t, l, "in", "far", "q")
 		for _, cut := range [][2]string{{"p", "far"}, {"far", "p"}} { // disabled here, then only without carrier
@@ -85,18 +112,22 @@ func TestNextHopBeyondAPlainRouter(t *testing.T) {
 		l := start(t, datapath, "nodes: [in, out, {name: plain, role: transit}]\nlinks: [{a: in, b: plain}, {a: plain, b: out}]")
 		l.Process("plain").Stop()
 		routeVia(t, l, "in", "out", "plain")
-		direct := harness.File(t, "direct.yaml", pair+treePerScheme("egresses: [out]"))
+		direct := harness.File(t, "direct.yaml", "nodes: [in, out]\nlinks: [{a: in, a-link: 1, b: out, b-link: 1}]\n"+treePerScheme("egresses: [out]"))
 		topo, err := topology.Load(direct)
 		expect.NoError(t, err)
 		results, err := controller.Apply(harness.Context(t), topo, fleet.Fleet{"in": l.Clients["in"], "out": l.Clients["out"]}, false)
 		expect.NoError(t, errors.Join(err, fleet.Failures(results)))
+		expect.Eventually(t, "the new link is in use", func() bool {
+			return l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("flexbits").GetState().GetStatus().String() == "active"
+		})
 		deliverInEveryScheme(t, l, "out")
 
 		l.Set(t, "in", gnmiclient.Delete("/mrh/links/link[number=1]/config/interface"))
 		deliverInEveryScheme(t, l, "out")
 
 		// A NIFT's next hop needs no link at all.
-		l.Set(t, "in", gnmiclient.Delete("/mrh/links/link"), gnmiclient.Delete("/mrh/nift/entry/config/link"), gnmiclient.Delete("/mrh/trees/tree"),
+		l.Set(t, "in", gnmiclient.Delete("/mrh/links/link"), gnmiclient.Delete("/mrh/trees/tree"),
+			harness.Update("/mrh/nift/entry[index=2]/config", fmt.Sprintf(`{"next-hop-address":%q,"next-hop-index":2}`, l.Node("out").Address)),
 			harness.Update("/mrh/trees/tree[name=t]/config", `{"group":"`+group4+`","egresses":["out"]}`))
 		l.Stream(t, "in", group4).Deliver(t, 60, "out")
 	})

@@ -46,6 +46,7 @@ func TestLocalRepairInEveryScheme(t *testing.T) {
 		"  - {name: bier, scheme: bier, ingress: in, group: "+bierGroup+", egresses: [a, b, leaf]}\n")
 	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
 		l := harness.StartLab(t, file, lab.Options{Datapath: datapath, PluginDir: dir})
+		stopRerouting(t, l)
 		streams := []*harness.Stream{l.Stream(t, "in", bierGroup)}
 		for _, scheme := range schemes() {
 			streams = append(streams, l.Stream(t, "in", groupOf(scheme)))
@@ -134,6 +135,7 @@ bfd: {interval: 100, multiplier: 3}
 nodes: [in, out, c]
 links: [{a: in, b: out}, {a: in, b: c}, {a: c, b: out, a-link: 900}]
 `+bothFamilies("out"))
+	stopRerouting(t, l)
 	number := uint16(l.End(t, "in", "out").Number)
 	expect.Eventually(t, "BFD is up", func() bool {
 		return l.Get(t, "in", "/mrh/links").GetLinks().GetLink(number).GetBfd().GetState().GetSessionState().String() == "up"
@@ -160,6 +162,7 @@ func TestEachLinkOfGeantIsRepaired(t *testing.T) {
 		fmt.Fprintf(&text, "  - {a: %q, b: %q, cost: %d}\n", link.A.Node, link.B.Node, link.Cost)
 	}
 	l := start(t, forward.Kernel, text.String())
+	stopRerouting(t, l)
 	egresses := l.Topology.AllEgresses("NL")
 	s := l.Stream(t, "NL", group4)
 	stop := harness.SendInBackground(t, s.Sender)

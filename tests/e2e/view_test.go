@@ -112,6 +112,7 @@ nodes: [in, %q, %q, {name: tv, role: client, receives: bare}]
 links: [{a: in, b: %[1]q}, {a: in, b: %[2]q}, {a: %[1]q, b: %[2]q}, {a: %[1]q, b: tv}]
 trees: [{name: %[2]q, ingress: in, group: 239.1.1.1, scheme: linkno, egresses: [tv]}]
 `, markup, script))
+	stopRerouting(t, l)
 	// The nodes are reached as real ones are, by a file's targets.
 	targets := "nodes:\n"
 	for name, target := range l.Targets() {
