@@ -32,6 +32,9 @@ func (k *Kernel) HeaderStream(header []byte) Stream {
 	return Stream(hashHeader(k.seed(header[2]), header) >> 32)
 }
 
+// LabelStream returns the stream of the packets from the core that have a flow label, fragments included.
+func LabelStream(flowLabel uint32) Stream { return Stream(flowLabel) }
+
 // HasBacklog reports whether any packet has lately been punted for want of a decision.
 func (k *Kernel) HasBacklog() bool { return atomic.LoadUint64(&k.shared.BacklogsUntil) != 0 }
 

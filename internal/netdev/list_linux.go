@@ -37,6 +37,7 @@ type replicationList struct {
 	flags       bpfListFlag
 	unreachable uint16
 	tree        uint16 // the slot of its counters
+	pathMTU     uint16
 }
 
 func (p *replicationList) size() int {
@@ -50,7 +51,7 @@ func (p *replicationList) size() int {
 // put lays the replication list out in a block's memory.
 func (p *replicationList) put(b []byte) {
 	head := listAt(b)
-	head.Tree, head.Unreachable, head.Copies, head.Flags, head.Used = p.tree, p.unreachable, uint8(len(p.copies)), uint8(p.flags), 0
+	head.Tree, head.Unreachable, head.Copies, head.Flags, head.Used = p.tree, p.unreachable|p.pathMTU, uint8(len(p.copies)), uint8(p.flags), 0
 	b = b[listHeadLen+copy(b[listHeadLen:], p.match):]
 	for _, c := range p.copies {
 		entry := (*bpfCopy)(unsafe.Pointer(&b[0]))

@@ -31,13 +31,18 @@ type treeEntry struct {
 // a fib.RangeTable, or leave those to user space if the copies do not fit. Every datagram
 // takes either the old copies or the new ones.
 func (k *Kernel) SetRange(r fib.Range, copies []fib.Copy) error {
-	return k.setRange(r, copies, Fits(nil, copies))
+	return k.SetRangeWithMTU(r, copies, math.MaxUint16)
+}
+
+// SetRangeWithMTU is like SetRange, but also leaves to user space what does not fit a link further on.
+func (k *Kernel) SetRangeWithMTU(r fib.Range, copies []fib.Copy, pathMTU int) error {
+	return k.setRange(r, copies, pathMTU, Fits(nil, copies))
 }
 
 // PuntRange is like SetRange, but leaves the datagrams to user space.
-func (k *Kernel) PuntRange(r fib.Range) error { return k.setRange(r, nil, false) }
+func (k *Kernel) PuntRange(r fib.Range) error { return k.setRange(r, nil, 0, false) }
 
-func (k *Kernel) setRange(r fib.Range, copies []fib.Copy, inKernel bool) error {
+func (k *Kernel) setRange(r fib.Range, copies []fib.Copy, pathMTU int, inKernel bool) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	old := k.trees.byRange.Get(r)
@@ -51,7 +56,7 @@ func (k *Kernel) setRange(r fib.Range, copies []fib.Copy, inKernel bool) error {
 	}
 
 	if inKernel {
-		k.storeTreeList(next, r, copies)
+		k.storeTreeList(next, r, copies, pathMTU)
 	}
 	if err := k.objects.Trees.Put(rangeKey(r), next.offset); err != nil {
 		k.retireTreeList(next)
@@ -66,12 +71,13 @@ func (k *Kernel) setRange(r fib.Range, copies []fib.Copy, inKernel bool) error {
 	return nil
 }
 
-func (k *Kernel) storeTreeList(e *treeEntry, r fib.Range, copies []fib.Copy) {
+func (k *Kernel) storeTreeList(e *treeEntry, r fib.Range, copies []fib.Copy, pathMTU int) {
 	nextHeader := uint8(unix.IPPROTO_IPV6)
 	if r.Group.Addr().Is4() {
 		nextHeader = unix.IPPROTO_IPIP
 	}
-	if b, err := k.memory.store(&replicationList{match: rangeKey(r), copies: copies, nextHeader: nextHeader, tree: uint16(e.slot)}, false); err == nil {
+	list := &replicationList{match: rangeKey(r), copies: copies, nextHeader: nextHeader, tree: uint16(e.slot), pathMTU: uint16(pathMTU)}
+	if b, err := k.memory.store(list, false); err == nil {
 		e.block = b
 	}
 }

@@ -3,6 +3,7 @@
 package node
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -22,6 +23,11 @@ func (n *neighbors) describe(r *running) {
 	record := linkstate.Record{
 		Address: c.Node.Address, Name: c.Node.Name, Index: c.Node.Index, MaxLink: c.Node.MaxLink, HasCustomers: hasCustomers(r.compiled.Config),
 		Automatic: r.found.Automatic, IndexClaim: r.found.IndexClaim, Reserved: r.found.Reserved,
+	}
+	for _, in := range c.Interfaces {
+		if mtu := r.devices[in.Name].MTU; in.Customer && mtu != 0 {
+			record.CustomerMTU = min(cmp.Or(record.CustomerMTU, mtu), mtu)
+		}
 	}
 	for _, s := range r.compiled.Schemes {
 		if s.Plugin != nil {

@@ -41,6 +41,7 @@ func (r *report) flows() error {
 		state.PacketsPerSecond, state.OctetsPerSecond = gauge(traffic.PerSecond.Packets), gauge(traffic.PerSecond.Octets)
 		state.Counters = &gen.Mrh_Mrh_Flows_Flow_State_Counters{Packets: &traffic.Total.Packets, Octets: &traffic.Total.Octets}
 		if !end.Egress {
+			state.FragmentedAbove = yangconv.Leaf(uint32(traffic.FragmentedAbove))
 			r.flowTree(end.Flow, state)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 )
 
 func (r *report) trees() {
@@ -50,7 +51,7 @@ func (r *report) trees() {
 			state.Status = gen.Mrh_Mrh_Trees_Tree_State_Status_active
 		}
 		if len(t.Copies) > 0 {
-			state.PayloadMtu = new(uint32(r.engine.PayloadMTU(t.Tree)))
+			state.PayloadMtu = new(uint32(r.engine.PayloadMTU(&forward.Tree{Tree: t.Tree, Limits: t.Limits})))
 		}
 		if headers {
 			state.Headers = headersInHex(t)

@@ -61,6 +61,7 @@ func (b *bench) suites() []suite {
 		{"healing", b.healing, nil},
 		{"failures", b.failures, nil},
 		{"rerouting", b.rerouting, nil},
+		{"fragments", b.fragments, nil},
 		{"ranges", b.ranges, nil},
 		{"groups", b.groups, nil},
 		{"joins", b.joins, nil},
@@ -70,7 +71,11 @@ func (b *bench) suites() []suite {
 func main() {
 	quick := flag.Bool("quick", false, "fewer cases and rounds")
 	asJSON := flag.Bool("json", false, "print JSON")
-	only := flag.String("only", "", "run only these comma-separated `suites`: roles, forwarders, long, cores, memory, headers, cold, flood, latency, management, healing, failures, rerouting, ranges, groups, joins")
+	var names []string
+	for _, s := range new(bench).suites() {
+		names = append(names, s.name)
+	}
+	only := flag.String("only", "", "run only these comma-separated `suites`: "+strings.Join(names, ", "))
 	schemes := flag.String("schemes", "", "measure only these comma-separated `schemes`")
 	rounds := flag.Uint("rounds", 0, "measure each case `n` times (default 5, or 3 with --quick)")
 	window := flag.Duration("window", 200*time.Millisecond, "how long each round measures each case")

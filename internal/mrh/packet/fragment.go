@@ -1,13 +1,15 @@
 package packet
 
-import "iter"
+import (
+	"iter"
+	"slices"
+)
 
 const (
 	fragmentHeaderLen = 8
 	// FragmentUnit divides each fragment's offset, and the length of all but the last.
 	FragmentUnit = 8
-	// shortestFragment keeps the datagram's IPv6 and transport headers in the first fragment,
-	// and a packet to 20 fragments.
+	// shortestFragment keeps the datagram's IPv6 and transport headers in the first fragment.
 	shortestFragment = 64
 )
 
@@ -28,6 +30,17 @@ func ParseFragment(b []byte) (Fragment, bool) {
 	field := be.Uint16(b[2:])
 	f := Fragment{NextHeader: b[0], Offset: int(field &^ 7), More: field&1 != 0, ID: be.Uint32(b[4:]), Data: b[fragmentHeaderLen:]}
 	return f, !f.More || len(f.Data)%FragmentUnit == 0
+}
+
+// DecisionKey returns the header to decide on. For a fragment that is the header of the whole packet,
+// so that a flow's long and short datagrams wait for the same decision, and stay in order.
+func (m *MRH) DecisionKey() []byte {
+	if m.Header[0] != ProtoFragment || len(m.Payload) == 0 {
+		return m.Header
+	}
+	key := slices.Clone(m.Header)
+	key[0] = m.Payload[0]
+	return key
 }
 
 // FitsFragments reports whether room bytes are enough for each of TunnelFragments.

@@ -13,6 +13,24 @@ const (
 // MinIPv6MTU is the size that every IPv6 link must carry, and so every tunnel (RFC 2473, section 7.1).
 const MinIPv6MTU = 1280
 
+// PathLimits are what an ingress has learned of the sizes that a tree can carry. Zero means not known.
+type PathLimits struct {
+	// MTU is that of the narrowest link between two of its nodes.
+	MTU int
+	// Whole is the largest datagram that every egress can put together and deliver.
+	Whole int
+	// SomeReassemble is set if any egress can put together more than MinIPv6MTU bytes. Earlier releases cannot.
+	SomeReassemble bool
+}
+
+// Narrow returns a link's MTU, lowered to the path's.
+func (p PathLimits) Narrow(mtu int) int {
+	if p.MTU == 0 {
+		return mtu
+	}
+	return min(mtu, p.MTU)
+}
+
 // CanFragment reports whether a router may cut d to fit mtu.
 func (d Datagram) CanFragment(mtu int) bool {
 	if !d.IsIPv4() {

@@ -29,7 +29,14 @@ __noinline __u32 flow_stream(const struct flow *f, __u32 ifindex, __u32 outbound
 	return hash >> 32;
 }
 
-// Notes a packet that is about to be punted, because the kernel has no decision for its stream.
+// In the core, a flow is known by the label in the first word of the outer header, which its
+// fragments have too. LabelStream in Go must agree with this.
+static __always_inline __u32 label_stream(__be32 first_word)
+{
+	return bpf_ntohl(first_word) & 0xfffff;
+}
+
+// Notes a packet that is about to be punted, and that later ones of its stream must not overtake.
 __noinline int start_waiting(__u32 stream)
 {
 	struct shared *sh = element(&shared, 0);

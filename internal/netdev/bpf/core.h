@@ -61,8 +61,10 @@ static __always_inline int prepare(struct __sk_buff *skb, struct shared *sh, str
 // Takes a packet that prepare has turned down. It may have reached the end of a backup path.
 static __always_inline int unwrap_or_punt(struct __sk_buff *skb, struct packet *pkt, __u32 other_work, __u64 *count)
 {
-	if (other_work || !unwrap(skb, pkt))
+	if (other_work || !unwrap(skb, pkt)) {
+		start_waiting(label_stream(pkt->first_word));
 		return punt(skb);
+	}
 	++*count;
 	return pkt->verdict;
 }
@@ -168,11 +170,11 @@ int from_core(struct __sk_buff *skb)
 		     ip->version != 6 || ip->hop_limit <= 1 || skb->gso_size || skb->vlan_present))
 		return punt(skb);
 
-	struct workspace *w = take_workspace();
-	if (unlikely(!w))
-		return punt(skb);
 	struct packet pkt; // filled in only as far as it is needed
 	begin_packet(skb, &pkt, ip, units);
+	struct workspace *w;
+	if ((unlikely(sh->backlogs_until) && must_wait(label_stream(pkt.first_word))) || unlikely(!(w = take_workspace())))
+		return punt(skb);
 	__u32 selector = read_once(sh->forwarders[type]);
 	int verdict;
 	if (!has_forwarders || !selector)

@@ -17,13 +17,14 @@ static __always_inline int share_with_user_space(struct __sk_buff *skb)
 	return TC_ACT_OK;
 }
 
-static __always_inline int fits_every_port(struct shared *sh, struct packet *pkt, struct cursor at, __u32 count)
+static __always_inline int fits_every_port(struct shared *sh, struct packet *pkt, struct cursor at, __u32 count, __u32 path_mtu)
 {
 #pragma nounroll
 	for (__u32 i = 0; i < MAX_COPIES && i < count; i++) {
 		struct copy *c = current(&at);
 		struct adjacency *a = adjacency(sh, c->port);
-		if (a->mtu && outer_len(a, c->shape) + pkt->payload_len > a->ingress_mtu)
+		__u32 outer = outer_len(a, c->shape), needed = outer + pkt->payload_len + a->mtu - a->ingress_mtu;
+		if (a->mtu && (needed > a->mtu || (outer && needed > path_mtu)))
 			return 0;
 		advance(&at, c->shape & SHAPE_UNITS);
 	}
@@ -75,9 +76,11 @@ static __always_inline int enter_tree(struct __sk_buff *skb, struct shared *sh, 
 	struct replication_list *list = current(at);
 	struct frame_head head;
 	advance(at, RANGE_WORDS);
-	if (!find_outgoing(&pkt->datagram.flow, to) || !fits_every_port(sh, pkt, *at, list->copies) ||
-	    bpf_skb_load_bytes(skb, 0, &head, sizeof(head)) || !take_datagram(skb, &pkt->datagram))
+	if (!find_outgoing(&pkt->datagram.flow, to) || !fits_every_port(sh, pkt, *at, list->copies, list->path_mtu) ||
+	    bpf_skb_load_bytes(skb, 0, &head, sizeof(head)) || !take_datagram(skb, &pkt->datagram)) {
+		start_waiting(flow_stream(&pkt->datagram.flow, skb->ifindex, 0));
 		return share_with_user_space(skb);
+	}
 
 	*sighting_slot(sh, sighting) = sighting;
 	stats->entered++;

@@ -52,7 +52,10 @@ enum list_flag {
 // the header or the range takes, and the copies follow directly.
 struct replication_list {
 	__u16 tree; // in shared.trees
-	__u16 unreachable;
+	union {
+		__u16 unreachable; // for a header
+		__u16 path_mtu;    // for a tree
+	};
 	__u8 copies;
 	__u8 flags;
 	__u8 used; // set on each hit, cleared by the eviction clock

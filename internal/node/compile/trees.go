@@ -13,6 +13,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/pluginhost"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
 	"github.com/mrh-nos/mrh-nos/internal/node/routing"
@@ -39,6 +40,7 @@ type Tree struct {
 	// Egresses are the configured and the joined ones, and Reached those that the paths lead to.
 	Egresses []string
 	Reached  []sdk.NodeIndex
+	Limits   packet.PathLimits
 	// Degraded says what a failure has cost the tree, if anything.
 	Degraded string
 	// Err is why it could not be encoded. It then has its last headers, if those are still valid.
@@ -136,6 +138,7 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 		t.Reached = append(t.Reached, egress.Index)
 	}
 	slices.Sort(t.Reached)
+	t.Limits = routes.Limits(paths.Root, s.Plugin.Info().NeedsNIFT && partner == nil)
 	switch was := q.Was; {
 	case len(paths.Root.Branches) == 0:
 		if was != nil && was.Name == t.Name && len(was.Copies) == 0 {
@@ -198,7 +201,7 @@ func knownPart(c *config.Tree, routes *routing.Routes) (known *config.Tree, reas
 func (t *Tree) fail(cause error, was *Tree) {
 	t.Err, t.Degraded = cause, "cannot be encoded anew: "+cause.Error()
 	if was != nil && was.plugin == t.plugin && t.accept(was.answer) == nil {
-		t.digest, t.Shared = was.digest, was.Shared
+		t.digest, t.Shared, t.Limits = was.digest, was.Shared, was.Limits
 	} else {
 		t.digest, t.answer, t.Copies = [sha256.Size]byte{}, nil, nil
 	}

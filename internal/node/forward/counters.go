@@ -118,4 +118,4 @@ func (e *Engine) Entered(r fib.Range) netdev.Traffic {
 }
 
 // PayloadMTU returns the largest datagram that fits a tree on today's links.
-func (e *Engine) PayloadMTU(t *fib.Tree) int { return e.currentView().payloadMTU(t.Copies) }
+func (e *Engine) PayloadMTU(t *Tree) int { return e.currentView().payloadMTU(t) }

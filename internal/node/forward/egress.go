@@ -41,7 +41,7 @@ func (w *worker) decapsulate(m *packet.MRH, d fib.Decision) {
 			w.dropLooped(datagram, "the core", "it has entered the domain twice: two nodes on one LAN do not hear each other, or another router joins two LANs")
 			return
 		}
-		w.e.meter.count(netdev.FlowEnd{Flow: datagram.Flow(), Egress: true}, len(datagram))
+		w.e.meter.count(netdev.FlowEnd{Flow: datagram.Flow(), Egress: true}, len(datagram), cutting{})
 	}
 	switch {
 	case !d.Deliver:

@@ -48,7 +48,7 @@ func testState() State {
 		},
 		Ports:   map[fib.Port]netdev.Adjacency{1: {Ifindex: coreDevice, MTU: 1500, Destination: ownAddress.Next()}},
 		Schemes: []*Scheme{{RoutingType: testType, Decide: decide}},
-		Trees:   Trees{fib.Flow{Group: testFlow.Group}.Range(): {Copies: copies}},
+		Trees:   Trees{fib.Flow{Group: testFlow.Group}.Range(): {Tree: &fib.Tree{Copies: copies}}},
 	}
 }
 

@@ -133,42 +133,45 @@ func (w *worker) enterTree(d packet.Datagram, from origin) {
 		return
 	}
 	w.e.loops.Record(netdev.SightingOf(d, d.Flow(), netdev.FromCustomer(from.in.Index, from.sender), w.now))
-	mtu := w.view.payloadMTU(t.Copies)
-	fitted := len(d) <= mtu
-	// No IPv6 host goes below the minimum, so up to that size the tunnel packet is fragmented.
-	fragmentsTunnel := !fitted && !d.IsIPv4() && len(d) <= packet.MinIPv6MTU
-	if !fitted && !d.IsIPv4() && !fragmentsTunnel {
-		w.sendTooBig(d, max(mtu, packet.MinIPv6MTU), from)
+	mtu, cutAbove := w.view.payloadMTU(t.Tree), 0
+	fits, isWhole := len(d) <= mtu, len(d) <= max(t.Limits.Whole, packet.MinIPv6MTU)
+	if !fits && !isWhole && !d.IsIPv4() {
+		w.sendTooBig(d, max(mtu, t.Limits.Whole, packet.MinIPv6MTU), from)
 	}
 	if d.TTL() > 1 {
 		d.DecrementTTL()
 	}
-	w.e.meter.count(netdev.FlowEnd{Flow: d.Flow()}, len(d))
-	t.entered.add(netdev.Traffic{Packets: 1, Octets: uint64(len(d))})
 	wanted := w.deliver(d, from.in.port)
 	switch {
 	case len(t.Copies) == 0 && !wanted:
 		w.drop(fib.DropNoReceiver)
-	case fitted:
+	case fits:
 		w.encapsulate(d, t, false)
-	case fragmentsTunnel:
-		w.e.counters.fragmented.Add(1)
-		w.encapsulate(d, t, true)
-	case d.CanFragment(mtu):
-		w.e.counters.fragmented.Add(1)
+	case !isWhole && d.CanFragment(mtu): // hosts put these together, whatever their egress
+		cutAbove = mtu
 		for piece := range d.Fragments(mtu, scratch(&w.fragment)) {
 			w.encapsulate(piece, t, false)
 		}
+	case isWhole || t.Limits.SomeReassemble:
+		cutAbove = mtu
+		w.encapsulate(d, t, true)
 	default:
 		w.drop(fib.DropTooBig)
 		if w.e.mayLog(fib.DropTooBig) {
-			w.e.log.Warn("dropping datagrams above the tree's payload MTU", "tree", t.Name, "size", len(d), "payload-mtu", mtu)
+			w.e.log.Warn("dropping datagrams above the tree's payload MTU: no egress is known to reassemble them", "tree", t.Name, "size", len(d), "payload-mtu", mtu)
 		}
 	}
+	if cutAbove != 0 {
+		w.e.counters.fragmented.Add(1)
+	}
+	w.e.meter.count(netdev.FlowEnd{Flow: d.Flow()}, len(d), cutting{cutAbove, w.now})
+	t.entered.add(netdev.Traffic{Packets: 1, Octets: uint64(len(d))})
 }
 
 func (w *worker) encapsulate(d packet.Datagram, t *tree, mayFragment bool) {
-	parts := packetParts{outer: packet.NewOuter(d, w.view.address), nextHeader: d.Protocol(), payload: payload{bytes: d}, mayFragment: mayFragment}
+	parts := packetParts{
+		outer: packet.NewOuter(d, w.view.address), nextHeader: d.Protocol(), payload: payload{bytes: d}, mayFragment: mayFragment, limits: t.Limits,
+	}
 	for _, c := range t.Copies {
 		w.send(c, &parts)
 	}

@@ -26,11 +26,11 @@ func (k *refusingTables) write(what string) error {
 	return k.refusal
 }
 
-func (k *refusingTables) SetClaim(netdev.Claim) error                   { return k.write("claim") }
-func (k *refusingTables) SetAdjacency(fib.Port, netdev.Adjacency) error { return k.write("port") }
-func (k *refusingTables) SetRange(fib.Range, []fib.Copy) error          { return k.write("tree") }
-func (k *refusingTables) PuntRange(fib.Range) error                     { return k.write("range") }
-func (k *refusingTables) DeleteRange(fib.Range)                         { _ = k.write("no tree") }
+func (k *refusingTables) SetClaim(netdev.Claim) error                      { return k.write("claim") }
+func (k *refusingTables) SetAdjacency(fib.Port, netdev.Adjacency) error    { return k.write("port") }
+func (k *refusingTables) SetRangeWithMTU(fib.Range, []fib.Copy, int) error { return k.write("tree") }
+func (k *refusingTables) PuntRange(fib.Range) error                        { return k.write("range") }
+func (k *refusingTables) DeleteRange(fib.Range)                            { _ = k.write("no tree") }
 
 func TestAWriteThatTheKernelRefusedIsMadeAgain(t *testing.T) {
 	s := testState()

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"maps"
+	"math"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
@@ -15,7 +16,7 @@ import (
 type kernelTables interface {
 	SetClaim(netdev.Claim) error
 	SetAdjacency(fib.Port, netdev.Adjacency) error
-	SetRange(fib.Range, []fib.Copy) error
+	SetRangeWithMTU(fib.Range, []fib.Copy, int) error
 	PuntRange(fib.Range) error
 	DeleteRange(fib.Range)
 }
@@ -74,7 +75,7 @@ func (r *kernelRecord) copyTrees(k kernelTables, changes Trees) (err error) {
 		if t == DynamicRange {
 			failed = k.PuntRange(key)
 		} else if t != nil {
-			failed = k.SetRange(key, t.Copies)
+			failed = k.SetRangeWithMTU(key, t.Copies, t.Limits.Narrow(math.MaxUint16))
 		}
 		if failed != nil {
 			r.unwritten[key], err = t, cmp.Or(err, failed)

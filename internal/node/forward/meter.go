@@ -31,14 +31,26 @@ type meteredFlow struct {
 	// These are as of the last sweep.
 	swept, perSecond netdev.Traffic
 	active           time.Time
+	lastCut          cutting
 }
+
+// A cutting is when a datagram had to be fragmented, and the largest size that would have fitted.
+type cutting struct {
+	above int
+	at    time.Time
+}
+
+// cutShownFor is how long a flow counts as being fragmented.
+const cutShownFor = 3 * time.Second
 
 // A FlowTraffic is what a flow has carried, and its rate between the last two sweeps.
 type FlowTraffic struct {
 	Total, PerSecond netdev.Traffic
+	// FragmentedAbove is set while the ingress fragments its datagrams: the largest size that fits.
+	FragmentedAbove int
 }
 
-func (m *meter) count(end netdev.FlowEnd, octets int) {
+func (m *meter) count(end netdev.FlowEnd, octets int, cut cutting) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	f := m.flows[end]
@@ -50,6 +62,9 @@ func (m *meter) count(end netdev.FlowEnd, octets int) {
 		f = m.add(end)
 	}
 	f.own = f.own.Plus(netdev.Traffic{Packets: 1, Octets: uint64(octets)})
+	if cut.above != 0 {
+		f.lastCut = cut
+	}
 }
 
 func (m *meter) add(end netdev.FlowEnd) *meteredFlow {
@@ -133,7 +148,11 @@ func (e *Engine) Flows() (map[netdev.FlowEnd]FlowTraffic, error) {
 	defer m.mu.Unlock()
 	all := make(map[netdev.FlowEnd]FlowTraffic, len(m.flows))
 	for end, f := range m.flows {
-		all[end] = FlowTraffic{f.own.Plus(f.kernel), f.perSecond}
+		traffic := FlowTraffic{Total: f.own.Plus(f.kernel), PerSecond: f.perSecond}
+		if f.lastCut.above != 0 && time.Since(f.lastCut.at) < cutShownFor {
+			traffic.FragmentedAbove = f.lastCut.above
+		}
+		all[end] = traffic
 	}
 	return all, err
 }

@@ -4,6 +4,7 @@ package forward
 
 import (
 	"container/list"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -15,8 +16,9 @@ import (
 const (
 	// An ingress sends a packet's fragments back to back, so they need far less than the
 	// 60 s of RFC 8200. The timeout leaves room for one of them to wait for a plugin.
-	reassemblyTimeout = 2 * time.Second
-	maxReassemblies   = 1024
+	reassemblyTimeout  = 2 * time.Second
+	maxReassemblies    = 1024
+	maxReassemblyBytes = 8 << 20
 )
 
 // A reassembler joins the fragments of tunnel packets. Its zero value is ready, and it is safe
@@ -25,6 +27,7 @@ type reassembler struct {
 	mu    sync.Mutex
 	byKey map[reassemblyKey]*list.Element
 	byAge list.List // of *reassembly, oldest first
+	bytes int       // of their data
 }
 
 // A reassemblyKey is what the fragments of one packet share. Source and identification are not
@@ -40,10 +43,9 @@ type reassembly struct {
 	key     reassemblyKey
 	started time.Time
 	joined
-	data   [packet.MinIPv6MTU]byte
-	filled [packet.MinIPv6MTU / packet.FragmentUnit]bool
-	// length is 0 until the last fragment has come, and end is the highest so far.
-	fragments, received, end, length int
+	filled []bool // for each FragmentUnit of the payload, which grows to the highest fragment so far
+	// length is 0 until the last fragment has come.
+	fragments, received, length int
 }
 
 // joined is a tunnel packet's payload, and what its fragments' headers said of it.
@@ -67,28 +69,30 @@ func (r *reassembler) add(m *packet.MRH, now time.Time, c *counters) (whole join
 	r.expire(now, c)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	e := r.find(reassemblyKey{m.Outer.Source, m.Outer.FlowLabel(), f.ID, string(m.Header)}, now, c)
+	e := r.find(reassemblyKey{m.Outer.Source, m.Outer.FlowLabel(), f.ID, string(m.Header)}, now)
 	p := e.Value.(*reassembly)
+	r.bytes -= len(p.payload)
+	agrees := p.add(f, m.Outer.ECN())
+	r.bytes += len(p.payload)
 	switch {
-	case !p.add(f, m.Outer.ECN()):
+	case !agrees:
 		c.drops[fib.DropBadFragment].Add(r.remove(e))
 	case p.received == p.length:
 		r.remove(e)
-		p.payload = p.data[:p.length]
 		return p.joined, true
+	}
+	for r.byAge.Len() > maxReassemblies || r.bytes > maxReassemblyBytes {
+		c.drops[fib.DropReassemblyIncomplete].Add(r.remove(r.byAge.Front()))
 	}
 	return joined{}, false
 }
 
-// find returns a packet's reassembly, which it starts if need be, at the cost of the oldest.
-func (r *reassembler) find(key reassemblyKey, now time.Time, c *counters) *list.Element {
+// find returns a packet's reassembly, which it starts if need be.
+func (r *reassembler) find(key reassemblyKey, now time.Time) *list.Element {
 	if r.byKey == nil {
 		r.byKey = map[reassemblyKey]*list.Element{}
 	}
 	if r.byKey[key] == nil {
-		if r.byAge.Len() == maxReassemblies {
-			c.drops[fib.DropReassemblyIncomplete].Add(r.remove(r.byAge.Front()))
-		}
 		r.byKey[key] = r.byAge.PushBack(&reassembly{key: key, started: now})
 	}
 	return r.byKey[key]
@@ -97,6 +101,7 @@ func (r *reassembler) find(key reassemblyKey, now time.Time, c *counters) *list.
 func (r *reassembler) remove(e *list.Element) (fragments uint64) {
 	p := r.byAge.Remove(e).(*reassembly)
 	delete(r.byKey, p.key)
+	r.bytes -= len(p.payload)
 	return uint64(p.fragments)
 }
 
@@ -116,12 +121,13 @@ func (p *reassembly) add(f packet.Fragment, ecn packet.ECN) bool {
 		p.ecn = ecn
 	}
 	end := f.Offset + len(f.Data)
-	if p.end = max(p.end, end); !f.More && p.length == 0 {
+	if !f.More && p.length == 0 {
 		p.length = end
 	}
-	if end > len(p.data) || p.length != 0 && (p.end > p.length || !f.More && end != p.length) {
+	if end > math.MaxUint16 || p.length != 0 && (max(len(p.payload), end) > p.length || !f.More && end != p.length) {
 		return false
 	}
+	p.grow(end)
 	units := p.filled[f.Offset/packet.FragmentUnit : (end+packet.FragmentUnit-1)/packet.FragmentUnit]
 	// A mark on any fragment counts, but none can be on a packet that is not ECN-capable (RFC 3168, section 5.3).
 	if slices.Contains(units, true) || (ecn == packet.NotECT) != (p.ecn == packet.NotECT) {
@@ -133,7 +139,16 @@ func (p *reassembly) add(f packet.Fragment, ecn packet.ECN) bool {
 	if f.Offset == 0 {
 		p.nextHeader = f.NextHeader
 	}
-	p.received += copy(p.data[f.Offset:], f.Data)
+	p.received += copy(p.payload[f.Offset:], f.Data)
 	p.ecn = p.ecn.With(ecn)
 	return true
+}
+
+func (p *reassembly) grow(length int) {
+	const usualLength = 1536 // holds a full Ethernet payload, so that most packets allocate once
+	if length > len(p.payload) {
+		room := max(length, usualLength)
+		p.payload = slices.Grow(p.payload, room-len(p.payload))[:length]
+		p.filled = slices.Grow(p.filled, room/packet.FragmentUnit+1-len(p.filled))[:length/packet.FragmentUnit+1]
+	}
 }

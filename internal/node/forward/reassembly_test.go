@@ -33,7 +33,7 @@ func TestFragmentsJoinInAnyOrderAmongOthersWithTheirIdentification(t *testing.T)
 		var fragments []packet.MRH
 		var want, got [][]byte
 		for _, m := range heads {
-			whole := make([]byte, 1+random.IntN(packet.MinIPv6MTU))
+			whole := make([]byte, 1+random.IntN(9000))
 			for i := range whole {
 				whole[i] = byte(random.Uint32())
 			}
@@ -63,7 +63,7 @@ func TestBadFragmentsAreCountedAndLeaveNothing(t *testing.T) {
 		"cut short":            {{Payload: make([]byte, 7)}},
 		"empty":                {at(8, 0, false)},
 		"not in units of 8":    {at(0, 9, true)},
-		"too long":             {at(0, 8, true), at(1280, 1, false)},
+		"too long":             {at(0, 8, true), at(65528, 8, false)},
 		"far too long":         {at(65528, 1000, false)},
 		"overlapping":          {at(0, 16, true), at(8, 16, false)},
 		"two ends":             {at(16, 8, false), at(8, 8, false)},
@@ -98,4 +98,12 @@ func TestReassemblyIsBoundedInMemoryAndTime(t *testing.T) {
 	r.expire(now.Add(reassemblyTimeout), &c)
 	expect.Named(t, "given up", c.drops[fib.DropReassemblyIncomplete].Load(), maxReassemblies+extra)
 	expect.Named(t, "waiting", len(r.byKey), 0)
+
+	const length = 32 << 10
+	for i := range uint32(maxReassemblies) {
+		m := fragmentAt(1, length-8, 8, true, packet.NotECT)
+		m.Outer.Prefix = i
+		r.add(m, now, &c)
+	}
+	expect.Named(t, "long packets waiting", len(r.byKey), maxReassemblyBytes/length)
 }

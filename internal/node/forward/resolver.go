@@ -92,7 +92,7 @@ func (r *resolver) ask(b *request) {
 	}
 	b.headers = b.headers[:0]
 	for i := range b.packets {
-		b.headers = append(b.headers, b.packets[i].Header)
+		b.headers = append(b.headers, b.packets[i].DecisionKey())
 	}
 	r.entries = b.scheme.cache.GetAll(b.headers, r.entries)
 	clear(r.asked)
@@ -104,11 +104,12 @@ func (r *resolver) ask(b *request) {
 			r.replicate(&m.MRH, d)
 			continue
 		}
-		key := unsafe.String(&m.Header[0], len(m.Header)) // the bytes outlast their use as a key
+		header := m.DecisionKey()
+		key := unsafe.String(&header[0], len(header)) // the bytes outlast their use as a key
 		var repeat bool
 		if m.headerIndex, repeat = r.asked[key]; !repeat {
 			m.headerIndex = len(b.headers)
-			r.asked[key], b.headers = m.headerIndex, append(b.headers, m.Header)
+			r.asked[key], b.headers = m.headerIndex, append(b.headers, header)
 		}
 		unknown = append(unknown, m)
 	}
@@ -128,6 +129,7 @@ func (r *resolver) finish(b *request) {
 		}
 	}
 	r.queue.done.Add(uint64(b.loaded))
+	r.reportHandled()
 	b.loaded, b.scheme, b.decisions = 0, nil, nil // or an idle request would keep an outdated cache alive
 }
 

@@ -183,11 +183,15 @@ func outerLen(a *netdev.Adjacency, header []byte) int {
 }
 
 // payloadMTU returns the largest datagram that all the copies have room for.
-func (v *view) payloadMTU(copies []fib.Copy) int {
+func (v *view) payloadMTU(t *Tree) int {
 	mtu := math.MaxUint16
-	for _, c := range copies {
-		if a := v.port(c.Port); a.MTU != 0 {
-			mtu = min(mtu, a.MTU-a.Reserved-outerLen(a, c.Header))
+	for _, c := range t.Copies {
+		switch a := v.port(c.Port); {
+		case a.MTU == 0:
+		case a.Encapsulation == fib.EncapBare:
+			mtu = min(mtu, a.MTU)
+		default:
+			mtu = min(mtu, t.Limits.Narrow(a.MTU)-a.Reserved-outerLen(a, c.Header))
 		}
 	}
 	return max(mtu, 0)

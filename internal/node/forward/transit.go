@@ -56,7 +56,7 @@ func (w *worker) fromCore(f *netdev.Frame) {
 
 func (t *burst) add(m *packet.MRH, ip []byte) {
 	t.arrived++
-	t.packets, t.headers, t.whole = append(t.packets, *m), append(t.headers, m.Header), append(t.whole, ip)
+	t.packets, t.headers, t.whole = append(t.packets, *m), append(t.headers, m.DecisionKey()), append(t.whole, ip)
 }
 
 // refuse drops a packet that would have joined the burst.
@@ -113,7 +113,7 @@ func (w *worker) endBurst() {
 		if cached {
 			w.copies = d.Copies
 		}
-		if (!cached || done < pushed) && w.mustQueue(m.Header, cached, done, pushed+uint64(len(misses))+1) {
+		if (!cached || done < pushed) && w.mustQueue(t.headers[i], cached, done, pushed+uint64(len(misses))+1) {
 			misses = append(misses, t.whole[i])
 			continue
 		}
@@ -167,6 +167,9 @@ func (w *worker) offer(m *packet.MRH, d fib.Decision) {
 
 // replicate sends the copies of a decision, and delivers the packet if that says so.
 func (w *worker) replicate(m *packet.MRH, d fib.Decision) {
+	if m.Header[0] != packet.ProtoRouting || !d.Deliver { // or it comes here again, unwrapped
+		w.noteReplicated(m)
+	}
 	if d.Drop != fib.NoDrop {
 		w.drop(d.Drop)
 		return

@@ -10,13 +10,19 @@ import (
 )
 
 // Trees has the new tree of each range that changes, which is nil if the range has none any more.
-type Trees map[fib.Range]*fib.Tree
+type Trees map[fib.Range]*Tree
+
+// A Tree is an ingress's copies, and the sizes that they can carry.
+type Tree struct {
+	*fib.Tree
+	Limits packet.PathLimits
+}
 
 // DynamicRange stands in Trees for a range whose datagrams wait until their flow has a tree of its own.
-var DynamicRange = new(fib.Tree)
+var DynamicRange = &Tree{Tree: new(fib.Tree)}
 
 type tree struct {
-	*fib.Tree
+	*Tree
 	entered *traffic // follows the range from one tree to the next
 }
 

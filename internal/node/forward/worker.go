@@ -107,6 +107,13 @@ func (w *worker) noteHandled(stream func() netdev.Stream) {
 	}
 }
 
+// noteReplicated is for a packet from the core, which others of its flow may have been waiting behind.
+func (w *worker) noteReplicated(m *packet.MRH) {
+	if w.e.kernel != nil && w.e.kernel.HasBacklog() {
+		w.punted = append(w.punted, netdev.LabelStream(m.Outer.FlowLabel()))
+	}
+}
+
 // reportHandled lets the kernel take over the streams whose copies have all been sent.
 func (w *worker) reportHandled() {
 	const mostUnreported = 4096
@@ -194,6 +201,7 @@ type packetParts struct {
 	payload    payload
 	// mayFragment lets a copy that is too big for its port leave as fragments of the tunnel packet.
 	mayFragment bool
+	limits      packet.PathLimits
 }
 
 // send queues one copy. Unless the copy has a header, the payload must be a Datagram.
@@ -214,7 +222,7 @@ func (w *worker) send(c fib.Copy, parts *packetParts) {
 	}
 	length := outer + len(parts.payload.bytes)
 	if parts.mayFragment && outer > 0 {
-		room := a.MTU - outer - max(a.Reserved-len(backup.Header), 0)
+		room := parts.limits.Narrow(a.MTU) - outer - max(a.Reserved-len(backup.Header), 0)
 		if len(parts.payload.bytes) > room && packet.FitsFragments(room) {
 			w.sendFragments(c, parts, room)
 			return

@@ -17,6 +17,8 @@ type Record struct {
 	Index   sdk.NodeIndex
 	// HasCustomers is set if the node has a customer interface. Only then does it keep the others' joins.
 	HasCustomers bool
+	// CustomerMTU is the smallest MTU of those interfaces, or zero.
+	CustomerMTU int
 	// Automatic is set if the node has picked its own index and link numbers.
 	Automatic                     bool
 	LocalLink, SplitLink, MaxLink sdk.LinkNumber

@@ -125,7 +125,7 @@ func encodeAddresses(list []netip.Addr) (all [][]byte) {
 func (r *wireRecord) encode() []byte {
 	m := &pb.Record{
 		Address: r.Address.AsSlice(), Version: r.Version, Instance: r.instance, Name: clipName(r.Name), Index: uint32(r.Index),
-		HasCustomers: r.HasCustomers, Automatic: r.Automatic, IndexClaim: r.IndexClaim,
+		HasCustomers: r.HasCustomers, CustomerMtu: uint32(r.CustomerMTU), Automatic: r.Automatic, IndexClaim: r.IndexClaim,
 		LocalLink: uint32(r.LocalLink), SplitLink: uint32(r.SplitLink), MaxLink: uint32(r.MaxLink),
 		HasJoins: r.hasJoins, Silent: encodeAddresses(r.silent), ReservedIndexes: encodeIndexes(r.Reserved),
 	}
@@ -153,7 +153,7 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 	r := &wireRecord{
 		Record: Record{
 			Address: c.node(m.Address), Version: m.Version, Name: c.name(m.Name), Index: sdk.NodeIndex(c.uint16(m.Index)),
-			HasCustomers: m.HasCustomers, Automatic: m.Automatic, IndexClaim: m.IndexClaim,
+			HasCustomers: m.HasCustomers, CustomerMTU: int(m.CustomerMtu), Automatic: m.Automatic, IndexClaim: m.IndexClaim,
 			LocalLink: sdk.LinkNumber(c.uint16(m.LocalLink)), SplitLink: sdk.LinkNumber(c.uint16(m.SplitLink)),
 			MaxLink: sdk.LinkNumber(c.uint16(m.MaxLink)), Reserved: c.indexes(m.ReservedIndexes, "reserved indexes"), Links: slices.Grow([]Link(nil), len(m.Links)),
 		},

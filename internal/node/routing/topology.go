@@ -33,6 +33,7 @@ type Topology struct {
 
 	reported map[End]condition
 	failed   map[End]bool
+	mtus     mtus
 }
 
 // A condition is what is wrong with one end of a link. reverse is the far end's number, if there is one.
@@ -69,12 +70,13 @@ func Match(domain []*config.DomainNode, heard []linkstate.Node) Records {
 // Next returns the topology of a domain, which is t itself if nothing has changed. Only the domain can be
 // the cause of an error. t may be nil.
 func (t *Topology) Next(domain []*config.DomainNode, records Records) (*Topology, error) {
-	next := &Topology{Nodes: domain, reported: conditions(domain, records), failed: map[End]bool{}}
-	if t != nil && slices.Equal(t.Nodes, domain) && maps.Equal(t.reported, next.reported) {
+	next := &Topology{Nodes: domain, reported: conditions(domain, records), failed: map[End]bool{}, mtus: readMTUs(records)}
+	isAlike := t != nil && slices.Equal(t.Nodes, domain) && t.mtus.equal(next.mtus)
+	if isAlike && maps.Equal(t.reported, next.reported) {
 		return t, nil
 	}
 	next.findAvoided()
-	if t != nil && slices.Equal(t.Nodes, domain) && maps.Equal(t.Avoided, next.Avoided) {
+	if isAlike && maps.Equal(t.Avoided, next.Avoided) {
 		return t, nil
 	}
 	nodes := slices.Clone(domain)

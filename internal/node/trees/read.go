@@ -44,12 +44,12 @@ func (t *Table) TakeChanges() Changes {
 	return changes
 }
 
-func (t *Table) forwarded(key fib.Range) *fib.Tree {
+func (t *Table) forwarded(key fib.Range) *forward.Tree {
 	if c := t.result.TreeAt(key); c != nil {
 		if e := t.configured[c.Name]; c.IsDynamicRange() {
 			return forward.DynamicRange
 		} else if e.tree != nil {
-			return e.tree.Tree
+			return &forward.Tree{Tree: e.tree.Tree, Limits: e.tree.Limits}
 		}
 	}
 	// A flow that waits for its plugin is left to its range, which holds the datagrams meanwhile.
@@ -57,7 +57,7 @@ func (t *Table) forwarded(key fib.Range) *fib.Tree {
 	if e == nil || e.flow.Range() != key || !key.Source.IsValid() || e.tree == nil || e.tree.WaitsForPlugin() && len(e.tree.Copies) == 0 {
 		return nil
 	}
-	return e.tree.Tree
+	return &forward.Tree{Tree: e.tree.Tree, Limits: e.tree.Limits}
 }
 
 // Match returns the tree that a flow enters, and whether that is the flow's own and not the configured one. It may be nil.

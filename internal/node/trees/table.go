@@ -238,11 +238,11 @@ func (t *Table) update(e *entry) {
 	}
 	if tree.Err != nil && len(tree.Copies) == 0 && e.tree != nil && len(e.tree.Copies) > 0 && !slices.Equal(e.tree.Joined, tree.Joined) {
 		tree = new(*tree)
-		tree.Tree, tree.Joined = e.tree.Tree, e.tree.Joined
+		tree.Tree, tree.Joined, tree.Limits = e.tree.Tree, e.tree.Joined, e.tree.Limits
 	}
 	was := e.tree
 	if e.tree = tree; was == nil || was.Tree != tree.Tree || was.Degraded != tree.Degraded || !was.Shared.Equal(tree.Shared) ||
-		!slices.Equal(was.Egresses, tree.Egresses) {
+		was.Limits != tree.Limits || !slices.Equal(was.Egresses, tree.Egresses) {
 		t.note(e)
 	}
 }

@@ -64,6 +64,18 @@ func (e flowEnd) row() row {
 	return row{
 		optional(e.Source), optional(e.Group), enum(e.Direction), str(e.node), optional(e.Tree),
 		number(new(e.GetPacketsPerSecond())), number(new(8 * uint64(e.GetOctetsPerSecond()))), number(e.GetOrCreateCounters().Packets),
-		list(e.Egresses), optional(e.Reason),
+		list(e.Egresses), optional(e.Reason), optional(e.fragmented()),
 	}
+}
+
+// fragmented gives the size as senders are told it: without the IP and UDP headers.
+func (e flowEnd) fragmented() *string {
+	if e.FragmentedAbove == nil {
+		return nil
+	}
+	headers := 40 + 8
+	if e.group.Is4() {
+		headers = 20 + 8
+	}
+	return new(fmt.Sprintf("above %d bytes of UDP payload", int(*e.FragmentedAbove)-headers))
 }

@@ -24,7 +24,7 @@ func Topics() []Topic {
 			[]string{"name", "source", "group", "scheme", "status", "egresses", "payload-mtu", "packets", "reason"},
 			fromPath("/mrh/trees/tree/state", trees)},
 		{"flows", "the active flows, where each enters and leaves its tree",
-			[]string{"source", "group", "direction", "node", "tree", "packets-per-second", "bits-per-second", "packets", "egresses", "reason"},
+			[]string{"source", "group", "direction", "node", "tree", "packets-per-second", "bits-per-second", "packets", "egresses", "reason", "fragmented"},
 			readFlows},
 		{"schemes", "the schemes and their plugins",
 			[]string{"name", "plugin", "routing-type", "status", "pid", "restarts", "packets", "decisions", "last-error", "in-kernel", "in-kernel-reason"},

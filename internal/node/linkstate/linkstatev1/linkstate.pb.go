@@ -10,11 +10,12 @@
 package linkstatev1
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -216,8 +217,10 @@ type Record struct {
 	Silent [][]byte `protobuf:"bytes,15,rep,name=silent,proto3" json:"silent,omitempty"`
 	// The configured indexes, ascending, which a node with discovery knows and no node may pick.
 	ReservedIndexes []uint32 `protobuf:"varint,16,rep,packed,name=reserved_indexes,json=reservedIndexes,proto3" json:"reserved_indexes,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The smallest MTU of its customer interfaces, if it has any.
+	CustomerMtu   uint32 `protobuf:"varint,17,opt,name=customer_mtu,json=customerMtu,proto3" json:"customer_mtu,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Record) Reset() {
@@ -360,6 +363,13 @@ func (x *Record) GetReservedIndexes() []uint32 {
 		return x.ReservedIndexes
 	}
 	return nil
+}
+
+func (x *Record) GetCustomerMtu() uint32 {
+	if x != nil {
+		return x.CustomerMtu
+	}
+	return 0
 }
 
 type Scheme struct {
@@ -809,7 +819,7 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\x05Stamp\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
-	"\binstance\x18\x03 \x01(\x06R\binstance\"\x81\x04\n" +
+	"\binstance\x18\x03 \x01(\x06R\binstance\"\xa4\x04\n" +
 	"\x06Record\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
@@ -830,7 +840,8 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\x05links\x18\r \x03(\v2\x16.mrh.linkstate.v1.LinkR\x05links\x12\x1b\n" +
 	"\thas_joins\x18\x0e \x01(\bR\bhasJoins\x12\x16\n" +
 	"\x06silent\x18\x0f \x03(\fR\x06silent\x12)\n" +
-	"\x10reserved_indexes\x18\x10 \x03(\rR\x0freservedIndexes\"?\n" +
+	"\x10reserved_indexes\x18\x10 \x03(\rR\x0freservedIndexes\x12!\n" +
+	"\fcustomer_mtu\x18\x11 \x01(\rR\vcustomerMtu\"?\n" +
 	"\x06Scheme\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12!\n" +
 	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\x80\x02\n" +

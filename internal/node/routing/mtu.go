@@ -1,0 +1,99 @@
+package routing
+
+import (
+	"cmp"
+	"maps"
+	"math"
+
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
+)
+
+// mtus are what the nodes' records say of sizes.
+type mtus struct {
+	// ofLinks has each link's MTU at one end.
+	ofLinks map[End]int
+	// ofCustomers has, for each node with a record, the largest datagram that all its hosts can get.
+	ofCustomers map[string]int
+	// narrowest and widest are over all links between nodes.
+	narrowest, widest int
+}
+
+func readMTUs(records Records) mtus {
+	m := mtus{ofLinks: map[End]int{}, ofCustomers: make(map[string]int, len(records))}
+	for name, r := range records {
+		m.ofCustomers[name] = cmp.Or(r.CustomerMTU, math.MaxUint16)
+		for _, l := range r.Links {
+			if l.MTU > 0 {
+				m.ofLinks[End{name, l.Number}] = l.MTU
+				m.narrowest, m.widest = min(cmp.Or(m.narrowest, l.MTU), l.MTU), max(m.widest, l.MTU)
+			}
+		}
+	}
+	return m
+}
+
+func (m mtus) equal(other mtus) bool {
+	return maps.Equal(m.ofLinks, other.ofLinks) && maps.Equal(m.ofCustomers, other.ofCustomers)
+}
+
+// Limits returns the sizes that a tree can carry. A best-effort tree does not hold its paths, which
+// are the shortest ones unless an IGP or the operator makes the NIFTs. Then any link may be on it.
+func (r *Routes) Limits(root *sdk.Node, bestEffort bool) packet.PathLimits {
+	limits := packet.PathLimits{MTU: r.mtus.narrowest, Whole: math.MaxUint16}
+	if r.mtus.narrowest != r.mtus.widest {
+		if !bestEffort {
+			limits.MTU = 0
+		} else if paths := r.shortestPaths(root); paths != nil {
+			limits.MTU, root = 0, paths
+		}
+	}
+	r.lower(&limits, root)
+	return limits
+}
+
+// shortestPaths returns every node on the way to a best-effort tree's egresses, or nil if those are not known.
+func (r *Routes) shortestPaths(root *sdk.Node) *sdk.Node {
+	if r.config.Node.NIFTFromRoutes || len(r.config.NIFT) > 0 {
+		return nil
+	}
+	var tree config.Tree
+	for _, egress := range root.Egresses() {
+		tree.Egresses = append(tree.Egresses, egress.Name)
+	}
+	paths, _ := r.Tree(root.Name, &tree, sdk.Info{}, nil) // it fails if the domain lists no links
+	return paths.Root
+}
+
+// lower fits limits to the sub-tree of a node.
+func (t *Topology) lower(limits *packet.PathLimits, n *sdk.Node) {
+	for _, b := range n.Branches {
+		mtu := t.mtus.ofLinks[End{n.Name, b.Link.Number}]
+		whole, hasRecord := t.mtus.ofCustomers[b.To.Name]
+		if b.Link.Client { // n takes the MRH off for it
+			whole, hasRecord = mtu, mtu != 0
+		} else if limits.MTU != t.mtus.narrowest {
+			for _, end := range []int{mtu, t.farMTU(n, b.To)} {
+				if end != 0 {
+					limits.MTU = limits.Narrow(end)
+				}
+			}
+		}
+		if b.To.Egress {
+			limits.Whole = min(limits.Whole, cmp.Or(whole, packet.MinIPv6MTU))
+			limits.SomeReassemble = limits.SomeReassemble || hasRecord
+		}
+		t.lower(limits, b.To)
+	}
+}
+
+// farMTU returns the MTU at the far end of a link, or zero. Of parallel links it takes the widest.
+func (t *Topology) farMTU(from, to *sdk.Node) (mtu int) {
+	for _, l := range t.Node(to.Name).Links {
+		if l.Neighbor == from.Name {
+			mtu = max(mtu, t.mtus.ofLinks[End{to.Name, l.Number}])
+		}
+	}
+	return mtu
+}
