@@ -20,21 +20,24 @@ func testSmallMTU(t *testing.T, n *tunnelNet) {
 	const fills1280 = 1280 - ipv6Len - 8
 	for _, node := range []string{"in", "mid"} {
 		n.Machine(node).Run(t, "ip link set dev down mtu 1300; ip link set dev unicast mtu 1300")
-		expect.Eventually(t, node+" knows its MTUs", func() bool {
-			small := 0
-			for _, in := range n.nodes[node].Get(t, "/mrh/interfaces").GetInterfaces().Interface {
-				if mtu := in.GetState().Mtu; mtu != nil && *mtu == 1300 {
+	}
+	expect.Eventually(t, "the ingress knows of all four", func() bool {
+		small := 0
+		for _, node := range n.nodes["in"].Get(t, "/mrh/learned").GetLearned().GetNodes().Node {
+			for _, l := range node.GetOrCreateLinks().Link {
+				if l.GetState().GetMtu() == 1300 {
 					small++
 				}
 			}
-			return small == 2
-		})
-	}
+		}
+		return small == 4
+	})
 	bareExits := []string{"bare1:eth0", "bare2:eth0", "near:eth0", "far:eth0"}
 
 	for _, f := range tunnelFlows[1:] {
 		t.Run(f.scheme, func(t *testing.T) {
-			n.send(t, f.udp(0, 1, fills1280+1))
+			beyondClients := f.udp(0, 1, fills1280+21)
+			n.send(t, beyondClients)
 			var icmp *layers.ICMPv6
 			expect.Eventually(t, "Packet Too Big has come", func() bool {
 				for _, frame := range n.taps["sender:eth0"].Drain() {
@@ -45,7 +48,11 @@ func testSmallMTU(t *testing.T, n *tunnelNet) {
 				return icmp != nil
 			})
 			expect.Named(t, "ICMP type", icmp.TypeCode.Type(), layers.ICMPv6TypePacketTooBig)
-			expect.Named(t, "MTU", binary.BigEndian.Uint32(icmp.Payload), 1280)
+			expect.Named(t, "MTU", binary.BigEndian.Uint32(icmp.Payload), 1300)
+			n.expectAt(t, f, bareExits, beyondClients)
+			for _, client := range []string{"unicast1", "unicast2"} {
+				n.await(t, client+":eth0", 2)
+			}
 
 			var sizes []datagramAt
 			for size := fills1280 - 100; size <= fills1280; size++ {

@@ -70,7 +70,7 @@ func TestWhichLinksAreAvoided(t *testing.T) {
 }
 
 func TestATopologyStaysTheSameWhenTheOtherEndAgrees(t *testing.T) {
-	d, records := newDomain(2, [2]int{0, 1}), Records{"0": says(linkstate.Link{Number: 1})}
+	d, records := newDomain(2, [2]int{0, 1}), Records{"0": says(linkstate.Link{Number: 1}), "1": says(linkstate.Link{Number: 1, Up: true})}
 	first := expect.Value((*Topology)(nil).Next(d, records))(t)
 	records["1"] = says(linkstate.Link{Number: 1})
 	expect.Named(t, "the same", expect.Value(first.Next(d, records))(t) == first, true)
