@@ -9,20 +9,20 @@ import (
 
 func drainCommand() *cobra.Command {
 	var (
-		targets targetFlags
-		file    string
+		targets nodeFlags
 		undo    bool
 	)
 	cmd := &cobra.Command{
 		Use:   "drain NODE NODE",
 		Short: "Move traffic off a link",
 		Long: `Mark the links between two routers as drained. The nodes then move every stream
-that has another way. The mark is stored at both ends, and stays until --undo.`,
+that has another way. The mark is stored at both ends, and stays until --undo.
+With --target or --node, or on a router, it is stored at that one end.`,
 		Example: `  mrh-nos drain paris brussels
   mrh-nos drain pe1 p1 --undo --topology network.yaml --tls-ca nodes.pem --username admin`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			_, nodes, err := targets.open(cmd, file)
+			_, nodes, err := targets.openFleet(cmd)
 			if err != nil {
 				return err
 			}
@@ -31,7 +31,6 @@ that has another way. The mark is stored at both ends, and stays until --undo.`,
 		},
 	}
 	targets.register(cmd)
-	cmd.Flags().StringVar(&file, "topology", "", "topology `file` with the nodes' gNMI targets")
 	cmd.Flags().BoolVar(&undo, "undo", false, "put the links back in use")
 	return cmd
 }

@@ -54,6 +54,9 @@ or else for the topology's --tree.`,
 			if f.supervisor {
 				return f.supervise(cmd, t, name)
 			}
+			if f.lab.Discover && (len(t.Trees)+len(t.Schemes) > 0 || slices.ContainsFunc(t.Links, func(l topology.Link) bool { return l.Cost != 1 || l.ReverseCost != 1 })) {
+				t.Warnings = append(t.Warnings, "with --discover, the nodes get none of the file's trees, schemes and costs")
+			}
 			printWarnings(cmd, t.Warnings)
 			if err := startSupervisor(cmd, t); err != nil {
 				return err
@@ -66,11 +69,15 @@ or else for the topology's --tree.`,
 	flags.StringVar(&f.group, "group", "239.1.1.1", "multicast `address` or prefix of the tree that --ingress adds")
 	flags.Var(&f.lab.Datapath, "datapath", "where packets are forwarded; auto is the kernel's where eBPF is allowed")
 	flags.BoolVar(&f.lab.Controller, "controller", false, "also run a controller, which configures a router that comes up empty")
+	flags.BoolVar(&f.lab.Discover, "discover", false, "only cable the routers, and let them find each other and carry every group")
 	flags.BoolVar(&f.lab.LowMemory, "low-memory", false, fmt.Sprintf("run the nodes with --low-memory (default: from %d nodes)", largeLab))
 	flags.BoolVar(&f.supervisor, "supervisor", false, "be the process that starts and stops the lab's nodes")
 	_ = flags.MarkHidden("supervisor") // the flag exists
 	cmd.MarkFlagsRequiredTogether("ingress", "egresses")
 	cmd.MarkFlagsMutuallyExclusive("tree", "ingress")
+	for _, flag := range []string{"controller", "ingress", "tree", "scheme", "option", "header-budget"} {
+		cmd.MarkFlagsMutuallyExclusive("discover", flag)
+	}
 	return cmd
 }
 

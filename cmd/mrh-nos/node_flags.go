@@ -1,6 +1,11 @@
 package main
 
 import (
+	"errors"
+	"io/fs"
+	"os"
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
@@ -19,7 +24,7 @@ func (f *nodeFlags) register(cmd *cobra.Command) {
 	flags := cmd.PersistentFlags()
 	flags.StringVar(&f.target, "target", defaultTarget, "the node's gNMI `address`")
 	flags.StringVar(&f.node, "node", "", "`name` of a node in the lab (by default the lab named "+defaultLab+") or the topology")
-	flags.StringVar(&f.topology, "topology", "", "`file` that gives the node's gnmi target")
+	flags.StringVar(&f.topology, "topology", "", "`file` that gives each node's gnmi target")
 	cmd.MarkFlagsMutuallyExclusive("target", "node")
 }
 
@@ -40,4 +45,28 @@ func (f *nodeFlags) dialNode(cmd *cobra.Command) (client *gnmiclient.Client, err
 	client, err = nodes.Client(name)
 	nodes.CloseExcept(fleet.Fleet{name: client})
 	return client, err
+}
+
+// isOneNode reports whether a command that can take a whole lab or topology is for one node: the flags name
+// one, or they name nothing, and a node runs on this machine while the default lab does not.
+func (f *nodeFlags) isOneNode(cmd *cobra.Command) bool {
+	_, noNode := os.Stat(strings.TrimPrefix(defaultTarget, "unix://"))
+	_, noLab := labTargets(defaultLab)
+	return f.node != "" || cmd.Flags().Changed("target") || f.lab == "" && f.topology == "" && noLab != nil && !errors.Is(noNode, fs.ErrNotExist)
+}
+
+// openFleet dials the nodes of a lab or topology, or else the one node under the name that it goes by.
+func (f *nodeFlags) openFleet(cmd *cobra.Command) (*topology.Topology, fleet.Fleet, error) {
+	if !f.isOneNode(cmd) {
+		return f.open(cmd, f.topology)
+	}
+	client, err := f.dialNode(cmd)
+	if err != nil {
+		return nil, nil, err
+	}
+	name, err := fleet.Name(cmd.Context(), client)
+	if err != nil {
+		return nil, nil, errors.Join(err, client.Close())
+	}
+	return nil, fleet.Fleet{name: client}, nil
 }

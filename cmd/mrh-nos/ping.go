@@ -12,10 +12,9 @@ import (
 
 func pingCommand() *cobra.Command {
 	var (
-		targets      targetFlags
-		req          ping.Request
-		topologyFile string
-		asJSON       bool
+		targets nodeFlags
+		req     ping.Request
+		asJSON  bool
 	)
 	cmd := &cobra.Command{
 		Use:   "ping [--tree NAME | --group ADDRESS]",
@@ -23,7 +22,8 @@ func pingCommand() *cobra.Command {
 		Long: `Have a tree's ingress send probes with the tree's own headers, then ask every node
 what it saw. For an egress that missed some, name the last node that saw them
 all. Probes never reach a customer's host. The nodes are those of a lab (by
-default the lab named ` + defaultLab + `), or of --topology.`,
+default the lab named ` + defaultLab + `), or of --topology. With --target or --node, or on
+a router, that one node is the ingress, and the others answer through it.`,
 		Example: "  mrh-nos ping\n  mrh-nos ping --group 239.1.1.1 --ingress paris\n  mrh-nos ping --tree tv --topology network.yaml --tls-ca nodes.pem --username admin",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -36,7 +36,7 @@ default the lab named ` + defaultLab + `), or of --topology.`,
 			if req.Source.IsValid() && !req.Group.IsValid() {
 				return usagef("--source needs --group")
 			}
-			_, nodes, err := targets.open(cmd, topologyFile)
+			_, nodes, err := targets.openFleet(cmd)
 			if err != nil {
 				return err
 			}
@@ -58,7 +58,6 @@ default the lab named ` + defaultLab + `), or of --topology.`,
 	flags.TextVar(&req.Group, "group", netip.Addr{}, "probe where this multicast `address` would go, in place of a tree")
 	flags.TextVar(&req.Source, "source", netip.Addr{}, "the `address` of the group's sender (default: the only one, else any)")
 	flags.StringVar(&req.Ingress, "ingress", "", "the `node` that it starts at, if several have such a tree")
-	flags.StringVar(&topologyFile, "topology", "", "`file` that gives each node's gnmi target")
 	flags.IntVar(&req.Count, "count", 3, "how many probes to send")
 	flags.DurationVar(&req.Wait, "wait", time.Second, "how long they may take")
 	registerJSON(cmd, &asJSON)

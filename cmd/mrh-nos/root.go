@@ -21,7 +21,7 @@ func rootCommand() *cobra.Command {
 		commands  []*cobra.Command
 	}{
 		{"run", "Run nodes (Linux):", nodeCommands()},
-		{"operate", "Operate running nodes:", append(configurationCommands(), controllerCommand(), drainCommand(), showCommand(), pingCommand(), viewCommand())},
+		{"operate", "Operate running nodes:", append(configurationCommands(), controllerCommand(), drainCommand(), showCommand(), pingCommand(), viewCommand(), exportCommand())},
 		{"offline", "Work offline:", offlineCommands()},
 	} {
 		if len(g.commands) > 0 {

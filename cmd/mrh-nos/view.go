@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -14,8 +16,8 @@ import (
 )
 
 type viewFlags struct {
-	targetFlags
-	listen, topology, tree, ingress, pluginDir string
+	nodeFlags
+	listen, tree, ingress, pluginDir string
 }
 
 func viewCommand() *cobra.Command {
@@ -25,7 +27,8 @@ func viewCommand() *cobra.Command {
 		Short: "Serve a live map of the nodes, their links and their trees",
 		Long: `Serve a page on loopback, until Ctrl-C, that shows links by state and rate, a chosen
 tree, and its header on a chosen link. It subscribes to the nodes, and changes
-nothing. They are those of a lab (by default the lab named ` + defaultLab + `), or of --topology.`,
+nothing. They are those of a lab (by default the lab named ` + defaultLab + `), or of --topology.
+With --target or --node, or on a router, it shows what that one node knows.`,
 		Example: "  mrh-nos view\n  mrh-nos view --topology network.yaml --tls-ca nodes.pem --username admin --tree tv",
 		Args:    cobra.NoArgs,
 		RunE:    func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
@@ -33,7 +36,6 @@ nothing. They are those of a lab (by default the lab named ` + defaultLab + `), 
 	f.register(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:9340", "loopback `address` of the page; port 0 takes a free one")
-	flags.StringVar(&f.topology, "topology", "", "`file` that gives each node's gnmi target and location")
 	flags.StringVar(&f.tree, "tree", "", "`name` of the tree to show first")
 	flags.StringVar(&f.ingress, "ingress", "", "the `node` that it starts at, if several have a tree of that name")
 	registerPluginDir(cmd, &f.pluginDir)
@@ -44,14 +46,16 @@ func (f *viewFlags) run(cmd *cobra.Command) error {
 	if err := view.CheckAddress(f.listen); err != nil {
 		return usagef("--listen: %v", err)
 	}
-	t, nodes, err := f.open(cmd, f.topology)
+	t, nodes, err := f.openFleet(cmd)
 	if err != nil {
 		return err
 	}
 	defer nodes.Close()
 	name := cmp.Or(f.lab, defaultLab)
-	o := view.Options{Title: "Lab " + name, Nodes: nodes}
-	if t != nil {
+	o := view.Options{Title: "Lab " + name, Nodes: nodes, AsHeard: f.isOneNode(cmd)}
+	if o.AsHeard {
+		o.Title = "As " + slices.Collect(maps.Keys(nodes))[0] + " knows it"
+	} else if t != nil {
 		o.Title, o.Locations = t.Name, fleet.Locations(t)
 	} else if o.Locations, err = labLocations(name); err != nil {
 		return err

@@ -58,7 +58,7 @@ func (r *Running) buildLAN(l topology.LAN, number int) error {
 	lan := LAN{Name: l.Name, Namespace: ns}
 	for i, a := range l.Routers {
 		lan.Routers = append(lan.Routers, a.Node)
-		end := End{End: netns.End{Namespace: r.Node(a.Node).Namespace, Device: a.Interface}, Node: a.Node, Addresses: lanAddresses(number, i+1)}
+		end := End{End: netns.End{Namespace: r.Node(a.Node).Namespace, Device: deviceFor(a.Interface)}, Node: a.Node, Addresses: lanAddresses(number, i+1)}
 		if err := lan.connect(end, bridge); err != nil {
 			return err
 		}

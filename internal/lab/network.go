@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/netip"
+	"regexp"
 	"strconv"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/netns"
@@ -28,6 +29,8 @@ var (
 	anyIPv4       = netip.MustParsePrefix("0.0.0.0/0")
 	anyIPv6       = netip.MustParsePrefix("::/0")
 	multicastIPv4 = netip.MustParsePrefix("224.0.0.0/4")
+
+	wildcard = regexp.MustCompile(`[*?]|\[[^]]*\]`)
 )
 
 // linkLocal returns the address that a node has on each of its core links.
@@ -73,6 +76,9 @@ func (r *Running) buildNetwork(t *topology.Topology) error {
 	}
 	for _, l := range t.Links {
 		link := Link{linkEnd(t, l.A, l.B, namespaces), linkEnd(t, l.B, l.A, namespaces)}
+		if r.options.Discover {
+			link[0].Routes, link[1].Routes = nil, nil
+		}
 		err := netns.Connect(link[0].End, link[1].End, coreMTU)
 		if errors.Is(err, fs.ErrExist) {
 			err = errors.New("a lab gives each link its own cable, so links cannot share an interface")
@@ -89,8 +95,12 @@ func (r *Running) buildNetwork(t *topology.Topology) error {
 }
 
 func (r *Running) buildNode(t *topology.Topology, n *topology.Node, ns netns.Namespace, onLAN map[topology.Attachment]bool) error {
-	if err := ns.Up("lo", netip.PrefixFrom(n.Address, 128)); err != nil {
-		return err
+	if r.options.Discover && n.Role == config.RoleClient {
+		return errors.New("a client runs no mrh-nos, so it cannot be discovered")
+	} else if !r.options.Discover {
+		if err := ns.Up("lo", netip.PrefixFrom(n.Address, 128)); err != nil {
+			return err
+		}
 	}
 	if n.Role == config.RoleClient {
 		r.Hosts = append(r.Hosts, Host{Name: n.Name, Node: n.Name, IPv4: customerAddresses(n, 0, 2)[0].Addr(), IPv6: n.Address, Namespace: ns})
@@ -119,7 +129,7 @@ func (r *Running) buildHost(t *topology.Topology, n *topology.Node, position int
 	if t.Node(name) != nil {
 		return fmt.Errorf("its host would have the name of node %q", name)
 	}
-	near := End{End: netns.End{Namespace: router, Device: n.CustomerInterfaces[position]}, Addresses: customerAddresses(n, position, 1)}
+	near := End{End: netns.End{Namespace: router, Device: deviceFor(n.CustomerInterfaces[position])}, Addresses: customerAddresses(n, position, 1)}
 	far, err := r.addHost(Host{Name: name, Node: n.Name}, customerAddresses(n, position, 2), near.Addresses)
 	if err != nil {
 		return err
@@ -128,6 +138,21 @@ func (r *Running) buildHost(t *topology.Topology, n *topology.Node, position int
 		return err
 	}
 	return errors.Join(near.up(), far.up())
+}
+
+// deviceFor returns the name of the one device that a lab makes for an interface, which may be a pattern.
+func deviceFor(name string) string {
+	if !config.IsPattern(name) {
+		return name
+	}
+	return wildcard.ReplaceAllStringFunc(name, func(w string) string {
+		for _, c := range "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ-_." {
+			if config.Matches(w, string(c)) {
+				return string(c)
+			}
+		}
+		return w
+	})
 }
 
 // addHost gives a host its namespace and addresses, and returns its end of a cable that is yet to be made.

@@ -41,6 +41,8 @@ type Options struct {
 	LowMemory bool
 	// Controller starts a controller, which no stream needs. It reads the topology's file itself.
 	Controller bool
+	// Discover gives the nodes a key and their interfaces as flags, and no configuration.
+	Discover bool
 	// File says how the topology's file was read.
 	File topology.Options
 	// Progress, if set, is told each step of the start.
@@ -54,6 +56,7 @@ type Running struct {
 	lock       *os.File
 	namespaces netns.Set
 	controller *netns.Process
+	flags      map[string][]string // of each node, with Discover
 
 	mu    sync.Mutex
 	nodes map[string]*netns.Process
@@ -92,6 +95,13 @@ func (r *Running) start(ctx context.Context, t *topology.Topology) error {
 	if err := r.buildNetwork(t); err != nil {
 		return err
 	}
+	configure := r.configure
+	if r.options.Discover {
+		if err := r.prepareDiscovery(t); err != nil {
+			return err
+		}
+		configure = r.awaitDiscovery
+	}
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(maxStartingNodes)
 	for i := range r.Nodes {
@@ -105,7 +115,7 @@ func (r *Running) start(ctx context.Context, t *topology.Topology) error {
 		return err
 	}
 
-	if err := r.configure(ctx, t); err != nil {
+	if err := configure(ctx, t); err != nil {
 		return err
 	}
 	if err := r.save(); err != nil || !r.options.Controller {
@@ -139,7 +149,7 @@ func (r *Running) StartNode(ctx context.Context, name string) error {
 	if r.options.LowMemory {
 		args = append(args, "--low-memory")
 	}
-	p, err := r.spawn(ctx, n.Namespace, n.Log, args)
+	p, err := r.spawn(ctx, n.Namespace, n.Log, append(args, r.flags[name]...))
 	if err != nil {
 		return fmt.Errorf("node %q: %w", name, err)
 	}

@@ -168,7 +168,8 @@ func (n *neighbors) connect(r *running) {
 
 func (n *neighbors) announceNodes(old, now []linkstate.Node) {
 	if !slices.Equal(old, now) {
-		n.changed(yangconv.Path("learned", "nodes", "node", "*", "state"), yangconv.Path("learned", "nodes", "node", "*", "links"))
+		part := func(name string) datatree.Path { return yangconv.Path("learned", "nodes", "node", "*", name) }
+		n.changed(part("state"), part("links"), part("probes"))
 	}
 }
 

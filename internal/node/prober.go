@@ -5,6 +5,7 @@ package node
 import (
 	"context"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -15,11 +16,15 @@ import (
 	gnmiserver "github.com/mrh-nos/mrh-nos/internal/gnmi/server"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
 )
 
 const (
 	maxProbes     = 100
 	probeInterval = 10 * time.Millisecond
+	// probeQuiet is how long no probe of a run must come before its counts are taken for final.
+	probeQuiet = 5 * probeInterval
 	// flowTimeout is longer than a flow waits for its controller.
 	flowTimeout = 3 * time.Second
 )
@@ -107,5 +112,31 @@ func pause(ctx context.Context) error {
 		return status.FromContextError(ctx.Err()).Err()
 	case <-time.After(probeInterval):
 		return nil
+	}
+}
+
+// probeAnswers puts runs of probes into the node's record once they have ended. An earlier count
+// could make a run whose probes come twice look whole.
+type probeAnswers struct {
+	due  <-chan time.Time // nil while no run is under way
+	last []forward.Probe
+}
+
+func (a *probeAnswers) wait() {
+	if a.due == nil {
+		a.due = time.After(probeQuiet)
+	}
+}
+
+func (a *probeAnswers) answer(now time.Time, runs []forward.Probe, database *linkstate.Database) {
+	var ended []linkstate.Probe
+	for _, run := range runs {
+		if slices.Contains(a.last, run) {
+			ended = append(ended, linkstate.Probe(run))
+		}
+	}
+	database.SetProbes(now, ended)
+	if a.last, a.due = runs, nil; len(ended) < len(runs) {
+		a.wait()
 	}
 }

@@ -22,7 +22,12 @@ func (n *neighbors) describe(r *running) {
 	}
 	record := linkstate.Record{
 		Address: c.Node.Address, Name: c.Node.Name, Index: c.Node.Index, MaxLink: c.Node.MaxLink, HasCustomers: hasCustomers(r.compiled.Config),
-		Automatic: r.found.Automatic, IndexClaim: r.found.IndexClaim, Reserved: r.found.Reserved,
+		Automatic: r.found.Automatic, IndexClaim: r.found.IndexClaim, Reserved: r.found.Reserved, LocalInterface: c.Node.LocalInterface,
+	}
+	for _, in := range r.compiled.Config.Interfaces {
+		if in.Customer && in.Name != c.Node.LocalInterface {
+			record.CustomerInterfaces = append(record.CustomerInterfaces, in.Name)
+		}
 	}
 	for _, in := range c.Interfaces {
 		if mtu := r.devices[in.Name].MTU; in.Customer && mtu != 0 {
@@ -53,7 +58,7 @@ func (r *running) describeLink(l fib.Link) linkstate.Link {
 	described := linkstate.Link{
 		Number: l.Number, Neighbor: far.Address, Ifindex: far.Ifindex, RemoteIfindex: report.RemoteIfindex, Cost: 1, MTU: r.devices[l.Interface].MTU,
 		Up: link.IsUp(), Drained: l.Drained, Adjacent: report.Status == session.Up || report.Status == session.Restarting,
-		ToLeaf: l.Type == sdk.LinkEgress,
+		ToLeaf: l.Type == sdk.LinkEgress, Interface: l.Interface,
 	}
 	if found, is := r.found.Links[l.Number]; is {
 		described.Cost, described.Up = found.Cost, described.Up && (!found.IsNew || r.schemesHave(l))

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"cmp"
 	"net/netip"
+	"slices"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
@@ -73,6 +74,12 @@ func (r *report) learnedState() {
 		entry.State = &gen.Mrh_Mrh_Learned_Nodes_Node_State{
 			Address: &address, Name: yangconv.Leaf(n.Name), Index: yangconv.Leaf(uint16(n.Index)), Version: &n.Version,
 			Reachable: &n.Reachable, HasCustomers: &n.HasCustomers, Problem: yangconv.Leaf(r.found.Problems[n.Address]),
+			CustomerInterfaces: n.CustomerInterfaces, LocalInterface: yangconv.Leaf(n.LocalInterface),
+		}
+		for _, p := range n.Probes {
+			entry.GetOrCreateProbes().GetOrCreateProbe(p.ID).State = &gen.Mrh_Mrh_Learned_Nodes_Node_Probes_Probe_State{
+				Id: &p.ID, Received: &p.Received, Delivered: &p.Delivered,
+			}
 		}
 		for _, s := range n.Schemes {
 			entry.State.Schemes = append(entry.State.Schemes, s.Name)
@@ -81,7 +88,7 @@ func (r *report) learnedState() {
 			entry.State.JoinedGroups = new(uint32(database.JoinCount(n.Address)))
 		}
 		if wanted.Wants("links") {
-			learnedLinks(n.Links, entry)
+			r.learnedLinks(n.Record, entry)
 		}
 		for group, j := range selectedJoins(database, n.Address, wanted.Child("groups", "group")) {
 			entry.GetOrCreateGroups().GetOrCreateGroup(group.String()).State = &gen.Mrh_Mrh_Learned_Nodes_Node_Groups_Group_State{
@@ -91,15 +98,20 @@ func (r *report) learnedState() {
 	}
 }
 
-func learnedLinks(all []linkstate.Link, out *gen.Mrh_Mrh_Learned_Nodes_Node) {
-	for _, l := range all {
+func (r *report) learnedLinks(of *linkstate.Record, out *gen.Mrh_Mrh_Learned_Nodes_Node) {
+	for _, l := range of.Links {
 		state := out.GetOrCreateLinks().GetOrCreateLink(uint16(l.Number)).GetOrCreateState()
 		state.Number, state.Drained, state.Cost, state.Mtu = new(uint16(l.Number)), &l.Drained, &l.Cost, yangconv.Leaf(uint32(l.MTU))
 		if state.OperStatus = gen.Mrh_OperStatus_down; l.Up {
 			state.OperStatus = gen.Mrh_OperStatus_up
 		}
-		if l.Neighbor.IsValid() {
+		if state.Interface = yangconv.Leaf(l.Interface); l.Neighbor.IsValid() {
 			state.Neighbor = new(l.Neighbor.String())
+		}
+		if far := r.node(l.Neighbor); far.Record != nil && l.RemoteIfindex != 0 {
+			if i := slices.IndexFunc(far.Links, func(back linkstate.Link) bool { return back.Neighbor == of.Address && back.Ifindex == l.RemoteIfindex }); i >= 0 {
+				state.NeighborLink = yangconv.Leaf(uint16(far.Links[i].Number))
+			}
 		}
 	}
 }

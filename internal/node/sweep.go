@@ -44,12 +44,16 @@ func (s *sweeper) noteReading() { s.readAt.Store(time.Now().Unix()) }
 func (s *sweeper) run(ctx context.Context) {
 	l, ticker := s.loop, time.NewTicker(sweepInterval)
 	defer ticker.Stop()
+	var probes probeAnswers
 	for skips := 0; ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-l.engine.NewProbes():
 			l.changed(yangconv.Path("probes"))
+			probes.wait()
+		case now := <-probes.due:
+			probes.answer(now, l.engine.Probes(), l.neighbors.database)
 		case now := <-ticker.C:
 			l.engine.ExpireWaiting(now)
 			// A controller's answers time out in a sweep.

@@ -65,6 +65,7 @@ func (b *bench) suites() []suite {
 		{"ranges", b.ranges, nil},
 		{"groups", b.groups, nil},
 		{"joins", b.joins, nil},
+		{"discovery", b.discovery, nil},
 	}
 }
 

@@ -136,3 +136,26 @@ func (n *Node) WithoutDefaults() *Node {
 	}
 	return n.rebuilt(kids)
 }
+
+// StateAsConfig returns the data with each leaf of state that repeats a config leaf copied over that one.
+func (n *Node) StateAsConfig() *Node {
+	if n == nil || n.schema.IsLeaf() || !n.schema.Config {
+		return n
+	}
+	kids := make([]*Node, len(n.kids))
+	for i, kid := range n.kids {
+		kids[i] = kid.StateAsConfig()
+	}
+	for _, state := range n.kids {
+		if state == nil || state.schema.Mirrors == nil {
+			continue
+		}
+		config := state.schema.Mirrors
+		for _, leaf := range state.kids {
+			if leaf != nil && leaf.schema.Mirrors != nil {
+				kids[config.index] = kids[config.index].with(leaf.schema.Mirrors, newLeaf(leaf.schema.Mirrors, leaf.values...))
+			}
+		}
+	}
+	return n.rebuilt(kids)
+}

@@ -46,7 +46,7 @@ func (o Options) toYAML(name string, data []byte) ([]byte, error) {
 		if values := len(f.nodes) + 5*len(f.links); values > yamldoc.MaxValues {
 			return nil, fmt.Errorf("more than %d values", yamldoc.MaxValues)
 		}
-		text, err := encodeYAML(f.document())
+		text, err := EncodeYAML(f.document())
 		return append(text, exampleTree...), err
 	}
 	text, err := textfile.Decode(data)
@@ -57,7 +57,7 @@ func (o Options) toYAML(name string, data []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return encodeYAML(nodeOf(root))
+	return EncodeYAML(nodeOf(root))
 }
 
 func nodeOf(v yamldoc.Value) *yaml.Node {
@@ -124,8 +124,8 @@ func numberNode(f float64) *yaml.Node {
 	return &yaml.Node{Kind: yaml.ScalarNode, Value: strconv.FormatFloat(f, 'f', -1, 64)}
 }
 
-// encodeYAML gives each entry of a top-level list a line, and quotes text only where it must.
-func encodeYAML(root *yaml.Node) ([]byte, error) {
+// EncodeYAML gives each entry of a top-level list a line, and quotes text only where it must.
+func EncodeYAML(root *yaml.Node) ([]byte, error) {
 	var restyle func(y *yaml.Node, depth int)
 	restyle = func(y *yaml.Node, depth int) {
 		if y.Style = 0; y.Kind != yaml.ScalarNode && depth >= 2 {

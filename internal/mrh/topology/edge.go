@@ -60,11 +60,11 @@ func (n *fileNode) readLocalInterface(y yamldoc.Value) (name string, err error) 
 // readCustomerInterface reads a name, or a mapping with the name and settings of its own.
 func (n *fileNode) readCustomerInterface(y yamldoc.Value) (name string, err error) {
 	if y.Kind() == yamldoc.Scalar {
-		return interfaceName(y)
+		return interfaceOrPattern(y)
 	}
 	var own customerKeys
 	err = readFields(y, "a customer interface", own.addTo(fields{
-		"name": into(&name, interfaceName), "may-be-absent": into(&own.mayBeAbsent, optional(boolean)),
+		"name": into(&name, interfaceOrPattern), "may-be-absent": into(&own.mayBeAbsent, optional(boolean)),
 	}), "name")
 	if n.interfaceKeys == nil {
 		n.interfaceKeys = map[string]customerKeys{}

@@ -59,6 +59,11 @@ func TestALocalInterfaceHasOnlyItsOwnBoundary(t *testing.T) {
 	}, addresses)
 }
 
+func TestCustomerInterfacesMayBePatterns(t *testing.T) {
+	c := network(t, parse(t, "nodes: [{name: a, customer-interfaces: ['*', {name: 'veth[0-9a-f][0-9a-f]*', accept-ttl-1: true}]}]")).Config("a")
+	expect.Equal(t, fmt.Sprintln(c.Interfaces[0].Name, c.Interfaces[1].Name, c.Interfaces[1].AcceptTTL1), "?* veth[0-9a-f][0-9a-f]* true\n")
+}
+
 func TestErrorsAtTheEdge(t *testing.T) {
 	const all, one = "- {name: t, ingress: all, group: 239.0.0.0/8, dynamic: true", "- {name: u, ingress: a, group: 239.0.0.0/8, dynamic: true"
 	for text, want := range map[string]string{
@@ -69,6 +74,9 @@ func TestErrorsAtTheEdge(t *testing.T) {
 		star + all + "}\n- {name: v, ingress: a, group: 239.1.1.1, egresses: [b], disjoint-from: t}":                   "a pair has one ingress, not all",
 		star + one + "}\n- {name: v, ingress: a, group: 239.1.1.1, egresses: [b], disjoint-from: u}":                   "a dynamic range cannot be one of a pair",
 		"{nodes: [a, b, z], links: [{a: a, b: b}], trees: [{name: t, ingress: all, group: 239.1.1.1, egresses: [b]}]}": `unreachable from "a": "z"`,
+
+		"{nodes: [a, b], links: [{a: a, b: b, a-interface: 'eth*'}]}": "only an entry of customer-interfaces may be a pattern",
+		"nodes: [{name: a, customer-interfaces: ['br/*']}]":           "is not a pattern",
 
 		"nodes: [{name: a, fast-leave: true}]":                                     "fast-leave on cust0 needs membership",
 		"nodes: [{name: a, role: transit, accept-ttl-1: true}]":                    "only an edge node has",

@@ -23,14 +23,33 @@ var (
 
 	linuxInterface = regexp.MustCompile(`^[!-.0-9;-~]{1,15}$`)
 
-	identifier    = matching(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`, "a name of letters, digits, '.', '_' and '-'")
-	sha256Digest  = matching(`^[0-9a-fA-F]{64}$`, "64 hex digits")
-	interfaceName = matching(linuxInterface.String(), "an interface name: 1 to 15 ASCII characters with no space, '/' or ':'")
-	gnmiTarget    = matching(`^[!-~]+$`, "a gNMI target such as host:9339")
+	identifier   = matching(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`, "a name of letters, digits, '.', '_' and '-'")
+	sha256Digest = matching(`^[0-9a-fA-F]{64}$`, "64 hex digits")
+	deviceName   = matching(linuxInterface.String(), "an interface name: 1 to 15 ASCII characters with no space, '/' or ':'")
+	patternText  = matching(`^[!-.0-9;-~]{1,64}$`, "a pattern of interface names: up to 64 ASCII characters with no space, '/' or ':'")
+	gnmiTarget   = matching(`^[!-~]+$`, "a gNMI target such as host:9339")
 
 	linkNumber = number[sdk.LinkNumber](1, int(sdk.MaxLinkNumber))
 	nodeName   = scalar(parseName)
 )
+
+func interfaceName(y yamldoc.Value) (string, error) {
+	if config.IsPattern(y.Text()) {
+		return "", errors.New("only an entry of customer-interfaces may be a pattern")
+	}
+	return deviceName(y)
+}
+
+func interfaceOrPattern(y yamldoc.Value) (string, error) {
+	if !config.IsPattern(y.Text()) {
+		return deviceName(y)
+	}
+	pattern, err := patternText(y)
+	if pattern == "*" { // which means every entry in a gNMI path
+		pattern = "?*"
+	}
+	return pattern, err
+}
 
 func readYAML(root yamldoc.Value) (*file, error) {
 	f := &file{}
@@ -138,7 +157,7 @@ func readAttachment(y yamldoc.Value) (a Attachment, err error) {
 	if y.Kind() == yamldoc.Scalar {
 		a.Node, err = nodeName(y)
 	} else {
-		err = readFields(y, "a LAN's router", fields{"name": into(&a.Node, nodeName), "interface": into(&a.Interface, interfaceName)}, "name")
+		err = readFields(y, "a LAN's router", fields{"name": into(&a.Node, nodeName), "interface": into(&a.Interface, interfaceOrPattern)}, "name")
 	}
 	return a, err
 }

@@ -121,8 +121,8 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 	}
 	partner, unknown := t.partner, []string(nil)
 	if r.Config.Node.Discovery.Enabled {
-		if whole, unknown = knownPart(whole, routes); partner != nil {
-			partner, _ = knownPart(partner, routes)
+		if whole, unknown = routes.KnownPart(routes.Self, whole); partner != nil {
+			partner, _ = routes.KnownPart(routes.Self, partner)
 		}
 	}
 	paths, err := routes.TreeWithPartner(routes.Self, whole, partner, s.Plugin.Info(), routes.Tables.NextHop)
@@ -171,31 +171,6 @@ func withJoined(c *config.Tree, joined []sdk.NodeIndex, routes *routing.Routes) 
 	slices.Sort(tree.Egresses)
 	tree.Egresses = slices.Compact(tree.Egresses)
 	return &tree
-}
-
-// knownPart leaves out the egresses and paths that have not been discovered, or not yet, and says which.
-func knownPart(c *config.Tree, routes *routing.Routes) (known *config.Tree, reasons []string) {
-	known = new(*c)
-	known.Egresses, known.Paths = nil, nil
-	var missing []string
-	for _, name := range c.Egresses {
-		if name == routes.Self || routes.Connects(routes.Self, name) {
-			known.Egresses = append(known.Egresses, name)
-		} else {
-			missing = append(missing, name)
-		}
-	}
-	if len(missing) > 0 {
-		reasons = append(reasons, fmt.Sprintf("no link that has been discovered leads to %q", missing))
-	}
-	for _, path := range c.Paths {
-		if err := routes.Check(routes.Self, &config.Tree{Paths: [][]string{path}}); err == nil {
-			known.Paths = append(known.Paths, path)
-		} else if slices.Contains(known.Egresses, path[len(path)-1]) {
-			reasons = append(reasons, err.Error()+", so it falls back to the shortest")
-		}
-	}
-	return known, reasons
 }
 
 func (t *Tree) fail(cause error, was *Tree) {

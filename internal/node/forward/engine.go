@@ -85,7 +85,7 @@ func newEngine(log hclog.Logger, openSender openSenderFunc) *Engine {
 	for _, d := range fib.Drops() {
 		e.logLimits[d] = rate.NewLimiter(rate.Every(10*time.Second), 1)
 	}
-	e.probes.newRuns = make(chan struct{}, 1)
+	e.probes.arrivals = make(chan struct{}, 1)
 	e.fragmentID.Store(rand.Uint32())
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	return e

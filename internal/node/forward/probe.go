@@ -26,7 +26,7 @@ type Probe struct {
 
 // probeLog holds the most recent runs, oldest first.
 type probeLog struct {
-	newRuns chan struct{}
+	arrivals chan struct{}
 
 	mu   sync.Mutex
 	runs []Probe
@@ -46,10 +46,10 @@ func (l *probeLog) record(payload []byte, delivered bool) bool {
 			l.runs = slices.Delete(l.runs, 0, 1)
 		}
 		i, l.runs = len(l.runs), append(l.runs, Probe{ID: id})
-		select {
-		case l.newRuns <- struct{}{}:
-		default:
-		}
+	}
+	select {
+	case l.arrivals <- struct{}{}:
+	default:
 	}
 	l.runs[i].Received++
 	if delivered {
@@ -65,8 +65,8 @@ func (e *Engine) Probes() []Probe {
 	return slices.Clone(e.probes.runs)
 }
 
-// NewProbes yields when Probes has a new run.
-func (e *Engine) NewProbes() <-chan struct{} { return e.probes.newRuns }
+// NewProbes yields when Probes has changed.
+func (e *Engine) NewProbes() <-chan struct{} { return e.probes.arrivals }
 
 // SendProbe sends one probe down a tree, with the tree's own headers and the flow's label.
 func (e *Engine) SendProbe(t *fib.Tree, flow fib.Flow, id uint64) {

@@ -27,6 +27,7 @@ type Database struct {
 	self        *entry  // nil until SetRecord
 	earlier     *Record // the first of its address that another process has made
 	conflict    conflict
+	probes      []Probe
 	entries     []*entry // in order of arrival, which keeps a simulation repeatable
 	byAddress   map[netip.Addr]*entry
 	recordBytes int

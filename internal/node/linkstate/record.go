@@ -28,7 +28,15 @@ type Record struct {
 	Reserved []sdk.NodeIndex
 	Schemes  []Scheme
 	Links    []Link // by ascending number
+	// CustomerInterfaces, which may be patterns, and LocalInterface are only for operators.
+	CustomerInterfaces []string
+	LocalInterface     string
+	// Probes are set by the Database, from SetProbes.
+	Probes []Probe
 }
+
+// A Probe is what a node has seen of one run of probes.
+type Probe struct{ ID, Received, Delivered uint64 }
 
 // A Scheme is one that a node runs.
 type Scheme struct {
@@ -50,6 +58,8 @@ type Link struct {
 	Adjacent bool
 	// ToLeaf is set if the link has the type egress.
 	ToLeaf bool
+	// Interface is only for operators.
+	Interface string
 }
 
 // A Join is what a node's hosts want of a group: only Sources or, with Exclude, all but Sources.

@@ -43,6 +43,7 @@ func (d *Database) SetRecord(now time.Time, r Record) {
 	}
 	// Neighbors would end their sessions over a record that breaks a limit.
 	r.Schemes = r.Schemes[:min(len(r.Schemes), maxSchemes)]
+	r.CustomerInterfaces = r.CustomerInterfaces[:min(len(r.CustomerInterfaces), maxCustomers)]
 	r.Links = slices.SortedStableFunc(slices.Values(r.Links), func(a, b Link) int { return cmp.Compare(a.Number, b.Number) })
 	r.Links = slices.CompactFunc(r.Links, func(a, b Link) bool { return a.Number == b.Number })
 	r.Links = r.Links[:min(len(r.Links), maxLinks)]
@@ -68,9 +69,19 @@ func (d *Database) SetRecord(now time.Time, r Record) {
 	}
 }
 
+// SetProbes has this node's record list the latest of some runs, so that their ingress learns where they got to.
+func (d *Database) SetProbes(now time.Time, runs []Probe) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.setTime(now)
+	d.probes = runs[max(len(runs)-maxProbes, 0):]
+	d.republish()
+}
+
 // publish floods this node's record if it has changed, or has to outrank the version above.
 func (d *Database) publish(r Record, above uint64) {
 	e := d.self
+	r.Probes = d.probes
 	w := &wireRecord{Record: r, instance: d.instance, hasJoins: r.HasCustomers || d.own.used}
 	for _, l := range r.Links {
 		if l.Adjacent && l.Neighbor.IsValid() && d.peerTo(l.Neighbor) == nil {

@@ -5,6 +5,7 @@ import (
 	"math"
 	"net/netip"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -28,8 +29,13 @@ func TestRecordArrivesWhole(t *testing.T) {
 	r := Record{
 		Address: c[0].address, Name: "zürich", Index: 7, HasCustomers: true, Automatic: true, LocalLink: 1, SplitLink: 2, MaxLink: 30, IndexClaim: 9,
 		Schemes: []Scheme{{"rbs", 253}},
-		Links:   []Link{{3, c[1].address, 4, 5, 6, 1500, true, false, true, true}, {Number: 4, Drained: true}},
+		Links: []Link{
+			{Number: 3, Neighbor: c[1].address, Ifindex: 4, RemoteIfindex: 5, Cost: 6, MTU: 1500, Up: true, Adjacent: true, ToLeaf: true, Interface: "eth1"},
+			{Number: 4, Drained: true},
+		},
+		CustomerInterfaces: []string{"br*"}, LocalInterface: "mrh0", Probes: slices.Repeat([]Probe{{1 << 63, 3, 2}}, maxProbes),
 	}
+	c[0].SetProbes(n.now, append([]Probe{{ID: 1}}, r.Probes...)) // one too many
 	c[0].SetRecord(n.now, r)
 	n.wait(0)
 	got, _ := c[1].sees(c[0])

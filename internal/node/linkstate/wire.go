@@ -24,6 +24,8 @@ const (
 	maxLinks       = 2048
 	maxSchemes     = 64
 	maxName        = 255
+	maxCustomers   = 64
+	maxProbes      = 16
 	maxSources     = 1024
 	maxNodeJoins   = 1 << 18 // each group and each source counts as one
 	maxJoins       = 1 << 20
@@ -128,6 +130,13 @@ func (r *wireRecord) encode() []byte {
 		HasCustomers: r.HasCustomers, CustomerMtu: uint32(r.CustomerMTU), Automatic: r.Automatic, IndexClaim: r.IndexClaim,
 		LocalLink: uint32(r.LocalLink), SplitLink: uint32(r.SplitLink), MaxLink: uint32(r.MaxLink),
 		HasJoins: r.hasJoins, Silent: encodeAddresses(r.silent), ReservedIndexes: encodeIndexes(r.Reserved),
+		LocalInterface: clipName(r.LocalInterface),
+	}
+	for _, name := range r.CustomerInterfaces {
+		m.CustomerInterfaces = append(m.CustomerInterfaces, clipName(name))
+	}
+	for _, p := range r.Probes {
+		m.Probes = append(m.Probes, &pb.Probe{Id: p.ID, Received: p.Received, Delivered: p.Delivered})
 	}
 	for _, s := range r.Schemes {
 		m.Schemes = append(m.Schemes, &pb.Scheme{Name: clipName(s.Name), RoutingType: uint32(s.RoutingType)})
@@ -136,6 +145,7 @@ func (r *wireRecord) encode() []byte {
 		m.Links = append(m.Links, &pb.Link{
 			Number: uint32(l.Number), Neighbor: l.Neighbor.AsSlice(), Ifindex: uint32(l.Ifindex), RemoteIfindex: uint32(l.RemoteIfindex),
 			Cost: l.Cost, Mtu: uint32(l.MTU), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent, ToLeaf: l.ToLeaf,
+			Interface: clipName(l.Interface),
 		})
 	}
 	return marshal(m)
@@ -159,6 +169,14 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 		},
 		instance: m.Instance, hasJoins: m.HasJoins, silent: c.ascending(m.Silent, maxLinks, "silent neighbors"), bytes: b,
 	}
+	c.require(len(m.CustomerInterfaces) <= maxCustomers && len(m.Probes) <= maxProbes, "too many customer interfaces or probes")
+	r.LocalInterface = c.name(m.LocalInterface)
+	for _, name := range m.CustomerInterfaces {
+		r.CustomerInterfaces = append(r.CustomerInterfaces, c.name(name))
+	}
+	for _, p := range m.Probes {
+		r.Probes = append(r.Probes, Probe{p.Id, p.Received, p.Delivered})
+	}
 	for _, s := range m.Schemes {
 		c.require(s.RoutingType <= math.MaxUint8, "a routing type is over 255")
 		r.Schemes = append(r.Schemes, Scheme{c.name(s.Name), uint8(s.RoutingType)})
@@ -168,6 +186,7 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 		r.Links = append(r.Links, Link{
 			Number: sdk.LinkNumber(c.uint16(l.Number)), Neighbor: c.address(l.Neighbor), Ifindex: int(l.Ifindex), RemoteIfindex: int(l.RemoteIfindex),
 			Cost: l.Cost, MTU: int(l.Mtu), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent, ToLeaf: l.ToLeaf,
+			Interface: c.name(l.Interface),
 		})
 	}
 	return r, c.err

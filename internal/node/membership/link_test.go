@@ -16,7 +16,7 @@ func scenario(t *testing.T, test func(*testing.T, *fixture)) {
 	eachFamily(t, func(t *testing.T, f family) {
 		r := newFixture(t, f)
 		r.until(3)
-		r.wantSent("0s 2s", "2.5s 2s")
+		r.wantSent("0s 1s", "2.5s 2s")
 		test(t, r)
 	})
 }
@@ -143,7 +143,7 @@ func TestWithoutAddresses(t *testing.T) {
 
 	r.dev.IPv4, r.dev.LinkLocal = netip.Addr{}, netip.Addr{}
 	r.configure()
-	r.wantSent("0s 2s", "0s 2s")
+	r.wantSent("0s 1s", "0s 1s")
 	r.receiveQuery(netip.IPv4Unspecified(), query{})
 	expect.Equal(t, r.link.status(), Status{IGMPQuerier: true})
 	r.receiveQuery(r.high, query{})
@@ -156,7 +156,7 @@ func TestWithoutAddresses(t *testing.T) {
 	r.wantFilter(anySource)
 	r.dev.LinkLocal = v6.self
 	r.configure()
-	r.wantSent("30s 2s")
+	r.wantSent("30s 1s")
 }
 
 func TestDownAndUp(t *testing.T) {
@@ -171,7 +171,7 @@ func TestDownAndUp(t *testing.T) {
 		r.configure()
 		r.configure()
 		r.until(23)
-		r.wantSent("20s 2s", "22.5s 2s")
+		r.wantSent("20s 1s", "22.5s 2s")
 		r.wantFilter(anySource)
 	})
 }

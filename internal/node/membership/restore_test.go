@@ -23,7 +23,7 @@ func TestRestoredGroupsLastUntilHostsCouldAnswer(t *testing.T) {
 			r.wantFilter(saved)
 			r.until(6.5)
 			r.wantFilter(Filter{})
-			r.wantSent("0s 2s", "2.5s 2s")
+			r.wantSent("0s 1s", "2.5s 2s")
 		}
 	})
 }

@@ -11,6 +11,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
+// startResponse is how long hosts may take to answer a router's first query, as their streams wait for that.
+const startResponse = time.Second
+
 var errBadRecord = errors.New("the group is not multicast, or a source is not unicast")
 
 // A router is the protocol for one family: the election, general queries and
@@ -83,6 +86,9 @@ func (r *router) becomeQuerier(now time.Time) {
 	// respond than those did.
 	response := min(r.own.response, cmp.Or(r.response, r.own.response))
 	r.timers, r.otherExpires = r.own, time.Time{}
+	if r.startup > 0 && r.nextGeneral.IsZero() {
+		response = min(response, startResponse)
+	}
 	if r.addr.IsValid() {
 		r.queryGeneral(now, response)
 	}

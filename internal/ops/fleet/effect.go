@@ -1,31 +1,42 @@
 package fleet
 
 import (
-	"strconv"
+	"context"
+	"errors"
+	"fmt"
 
+	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
-// InEffect decodes a node's configuration, and adds what the state in the same data says that the
-// node has learned: which of the domain's links it avoids, and which egresses have joined its trees.
+// InEffect decodes a node's configuration as the state in the same data has it: with what the node has
+// discovered, the links that it avoids, and the egresses that have joined its trees.
 func InEffect(data *datatree.Node) (*config.Config, error) {
-	c, err := new(yangconv.Decoder).Decode(data)
-	if err != nil {
-		return nil, err
+	return new(yangconv.Decoder).Decode(data.StateAsConfig())
+}
+
+// Name returns the name that a node goes by.
+func Name(ctx context.Context, node Getter) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	root, err := node.Get(ctx, "/mrh/node/state/name")
+	name := root.GetMrh().GetNode().GetState().GetName()
+	if err == nil && name == "" {
+		err = errors.New("the node is not configured yet")
 	}
-	for _, n := range c.Domain {
-		links := data.Child("mrh", "domain", "nodes", "node").Entry(n.Name).Child("links", "link")
-		for i := range n.Links {
-			l := &n.Links[i]
-			l.Disabled = l.Disabled || links.Entry(strconv.Itoa(int(l.Number))).Child("state", "enabled").Value() == "false"
-		}
+	return name, err
+}
+
+// Heard returns what one node has heard from another, and an error if that is not up to date.
+func Heard(learned *gen.Mrh_Mrh_Learned, n *config.DomainNode) (*gen.Mrh_Mrh_Learned_Nodes_Node, error) {
+	switch record := learned.GetNodes().GetNode(n.Address.String()); {
+	case record == nil:
+		return nil, fmt.Errorf("%s has not been heard", n.Name)
+	case !record.GetState().GetReachable():
+		return record, fmt.Errorf("%s is no longer heard", n.Name)
+	default:
+		return record, nil
 	}
-	for _, t := range c.Trees {
-		if egresses := data.Child("mrh", "trees", "tree").Entry(t.Name).Child("state", "egresses").Values(); len(egresses) > 0 {
-			t.Egresses = egresses
-		}
-	}
-	return c, nil
 }

@@ -26,7 +26,7 @@ type route struct {
 
 // readTree returns a tree, and its ingress's name and domain, with the egresses and links that are in effect.
 func readTree(ctx context.Context, ingress *gnmiclient.Client, name string) (*config.Config, *config.Tree, error) {
-	stored, err := ingress.GetData(ctx, "/mrh/node/config", "/mrh/domain", yangconv.Path("trees", "tree", name).String())
+	stored, err := ingress.GetData(ctx, "/mrh/node/state", "/mrh/domain", yangconv.Path("trees", "tree", name).String())
 	if err != nil {
 		return nil, nil, err
 	}
@@ -55,16 +55,19 @@ func expectedPaths(ctx context.Context, nodes fleet.Fleet, ingress string, c *co
 		return nil, err
 	}
 
+	known, _ := network.KnownPart(c.Node.Name, tree)
 	var pathTo func(*config.DomainNode) []string
 	if state.GetMrh().GetSchemes().GetScheme(tree.Scheme).GetState().GetBestEffort() {
-		pathTo = followNIFTs(fleet.Read(ctx, nodes, "/mrh/nift"), c.Domain, ingress)
-	} else if pathTo, err = followTree(ctx, nodes[ingress], network, c.Node.Name, tree); err != nil {
+		pathTo = followNIFTs(fleet.Read(ctx, nodes, "/mrh/nift"), network, ingress)
+	} else if pathTo, err = followTree(ctx, nodes[ingress], network, c.Node.Name, known); err != nil {
 		return nil, err
 	}
 	var routes []route
 	for _, egress := range tree.Egresses {
-		if egress != c.Node.Name {
-			routes = append(routes, route{network.Node(egress), pathTo(network.Node(egress))})
+		if n := network.Node(egress); n == nil {
+			routes = append(routes, route{&config.DomainNode{Name: egress}, []string{ingress}})
+		} else if egress != c.Node.Name {
+			routes = append(routes, route{n, pathTo(n)})
 		}
 	}
 	return routes, nil
@@ -116,22 +119,31 @@ func followTree(ctx context.Context, client *gnmiclient.Client, network *spf.Dom
 	}, nil
 }
 
-func followNIFTs(tables []fleet.Result[*gen.Mrh_Mrh], nodes []*config.DomainNode, ingress string) func(*config.DomainNode) []string {
-	nifts, names := map[string]*gen.Mrh_Mrh_Nift{}, map[uint16]string{}
+// followNIFTs goes by the tables that have been read. Any other node's is the one that the domain implies.
+func followNIFTs(tables []fleet.Result[*gen.Mrh_Mrh], network *spf.Domain, ingress string) func(*config.DomainNode) []string {
+	nifts := map[string]*gen.Mrh_Mrh_Nift{}
 	for _, r := range tables {
 		nifts[r.Node] = r.Value.GetNift()
 	}
-	for _, n := range nodes {
-		names[uint16(n.Index)] = n.Name
+	nextHop := func(from string, egress sdk.NodeIndex) sdk.NodeIndex {
+		if nift, read := nifts[from]; read {
+			return sdk.NodeIndex(nift.GetEntry(uint16(egress)).GetState().GetNextHopIndex())
+		}
+		for _, e := range network.NIFT(from) {
+			if e.Index == egress {
+				return e.NextHopIndex
+			}
+		}
+		return 0
 	}
 	return func(egress *config.DomainNode) []string {
 		path := []string{ingress}
 		for {
-			next := names[nifts[path[len(path)-1]].GetEntry(uint16(egress.Index)).GetState().GetNextHopIndex()]
-			if next == "" || slices.Contains(path, next) {
+			next := network.NodeAt(nextHop(path[len(path)-1], egress.Index))
+			if next == nil || slices.Contains(path, next.Name) {
 				return path
 			}
-			path = append(path, next)
+			path = append(path, next.Name)
 		}
 	}
 }

@@ -24,13 +24,13 @@ type flowEnd struct {
 
 // readFlows puts a flow's ingress above its egresses, so that a loss shows as a difference between rows.
 func readFlows(ctx context.Context, nodes fleet.Fleet) (rows []row, warnings []string, err error) {
-	results := fleet.Read(ctx, nodes, "/mrh/flows", "/mrh/node/config/name")
+	results := fleet.Read(ctx, nodes, "/mrh/flows", "/mrh/node/state/name")
 	var ends []flowEnd
 	for i, r := range results {
 		if status.Code(r.Err) == codes.Unimplemented {
 			results[i].Err = errors.New("its release does not list flows")
 		}
-		flows, node := r.Value.GetFlows(), cmp.Or(r.Node, r.Value.GetNode().GetConfig().GetName())
+		flows, node := r.Value.GetFlows(), cmp.Or(r.Node, r.Value.GetNode().GetState().GetName())
 		if flows == nil {
 			continue
 		}

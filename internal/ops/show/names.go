@@ -6,7 +6,7 @@ import (
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 )
 
-const indexesPath = "/mrh/domain/nodes/node/config/index"
+const indexesPath = "/mrh/domain/nodes/node/state/index"
 
 // nodeNames has the domain's nodes by index. It is empty if the node was given no domain.
 type nodeNames map[uint16]string
@@ -15,7 +15,7 @@ type nodeNames map[uint16]string
 func namesIn(m *gen.Mrh_Mrh) nodeNames {
 	names := nodeNames{}
 	for name, n := range m.GetOrCreateDomain().GetOrCreateNodes().Node {
-		names[n.GetConfig().GetIndex()] = name
+		names[n.GetState().GetIndex()] = name
 	}
 	return names
 }

@@ -1,7 +1,6 @@
 package show
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 
@@ -13,7 +12,7 @@ func Topics() []Topic {
 	return []Topic{
 		{"links", "the link table, with status and traffic",
 			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets", "bfd", "backup", "drained", "session", "reason"},
-			fromPath("/mrh/links", links, indexesPath)},
+			fromOneNode(readLinks)},
 		{"nodes", "the nodes that this one has heard, and what they say of themselves",
 			[]string{"name", "index", "address", "reachable", "customers", "groups", "links", "down", "drained", "schemes"},
 			fromPath("/mrh/learned/nodes/node/state", nodes, "/mrh/learned/nodes/node/links")},
@@ -42,32 +41,6 @@ func Topics() []Topic {
 			[]string{"reason", "packets"},
 			fromOneNode(readDrops)},
 	}
-}
-
-func links(m *gen.Mrh_Mrh) []row {
-	names := namesIn(m)
-	return each(m.GetOrCreateLinks().Link, func(l *gen.Mrh_Mrh_Links_Link) row {
-		s := l.GetOrCreateState()
-		c := s.GetOrCreateCounters()
-		return row{
-			number(l.Number), enum(s.Type), optional(s.Interface), names.node(s.NeighborIndex), optional(s.NeighborAddress),
-			enum(s.OperStatus), optional(s.ActiveInterface), optional(s.NextHopMac), number(c.Packets), number(c.Octets),
-			enum(l.GetOrCreateBfd().GetOrCreateState().SessionState),
-			backup(s.Backup),
-			boolean(s.Drained),
-			enum(s.GetSession().GetStatus()), str(cmp.Or(s.GetReason(), s.GetSession().GetProblem())),
-		}
-	})
-}
-
-func backup(b *gen.Mrh_Mrh_Links_Link_State_Backup) cell {
-	switch {
-	case len(b.GetPath()) == 0:
-		return optional(nil)
-	case b.GetActive():
-		return optional(new("active"))
-	}
-	return optional(new("ready"))
 }
 
 func nift(m *gen.Mrh_Mrh) []row {

@@ -39,8 +39,7 @@ func watchIngress(ctx context.Context, nodes fleet.Fleet, c choice, changed func
 		return
 	}
 	paths := []string{
-		"/mrh/domain/nodes/node/config", "/mrh/domain/nodes/node/links/link/config", "/mrh/domain/nodes/node/links/link/state/enabled",
-		"/mrh/schemes/scheme/config", "/mrh/schemes/scheme/options/option/config",
+		"/mrh/domain", "/mrh/schemes/scheme/config", "/mrh/schemes/scheme/options/option/config",
 		c.treePath("config").String(), c.treePath("paths").String(),
 		c.treePath("state", "headers").String(), c.treePath("state", "reason").String(), c.treePath("state", "egresses").String(),
 	}

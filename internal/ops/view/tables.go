@@ -24,19 +24,21 @@ type tables struct {
 	build func() (*fib.Tables, error)
 }
 
-// tablePaths asks each node only for its own part of the domain, since each holds all of it.
+// tablePaths asks each node only for its own part of the domain, since each holds all of it. They name
+// single leaves of the state, which has what the node has discovered, but also counters.
 func tablePaths(node string) []string {
-	return []string{
-		"/mrh/node/config",
-		"/mrh/links/link/config",
-		"/mrh/nift/entry/state/next-hop-index",
-		"/mrh/nift/entry/state/next-hop-address",
-		"/mrh/nift/entry/state/link",
-		"/mrh/nift/entry/state/origin", // the only leaf of the node's own entry
-		yangconv.Path("domain", "nodes", "node", node, "config").String(),
-		yangconv.Path("domain", "nodes", "node", node, "links", "link", "*", "config").String(),
-		yangconv.Path("domain", "nodes", "node", node, "links", "link", "*", "state", "enabled").String(),
+	return slices.Concat(
+		leaves("/mrh/node/state", "name", "index", "address", "max-link-number"),
+		leaves("/mrh/links/link/state", "number", "type", "interface", "neighbor-address", "neighbor-index", "encapsulation"),
+		leaves("/mrh/nift/entry/state", "next-hop-index", "next-hop-address", "link", "origin"), // the node's own entry has only an origin
+		[]string{yangconv.Path("domain", "nodes", "node", node).String()})
+}
+
+func leaves(container string, names ...string) (paths []string) {
+	for _, name := range names {
+		paths = append(paths, container+"/"+name)
 	}
+	return paths
 }
 
 // computedPaths stand in for the origin at a node that computes its NIFT.

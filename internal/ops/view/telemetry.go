@@ -59,12 +59,17 @@ var (
 
 // subscribe watches the nodes until ctx ends. Each has three subscriptions, so that its
 // counters, which change every second, cause no work on its tables and trees.
-func subscribe(ctx context.Context, nodes fleet.Fleet) *telemetry {
+func subscribe(ctx context.Context, nodes fleet.Fleet, asHeard bool) *telemetry {
 	t := &telemetry{now: snapshot{routers: map[string]router{}}}
 	for name := range nodes {
 		t.now.routers[name] = router{err: errConnecting}
 	}
 	for name, client := range nodes {
+		if asHeard {
+			t.watching.Go(func() {
+				watch(ctx, client, []string{"/mrh/domain"}, heardPaths, func(data *datatree.Node, err error) { t.setHeard(name, data, err) })
+			})
+		}
 		t.watching.Go(func() {
 			watch(ctx, client, tablePaths(name), computedPaths, func(data *datatree.Node, err error) {
 				if err == nil { // the links' subscription reports it

@@ -129,7 +129,11 @@ func (s *scheme) encode(ctx context.Context, t *trace, now snapshot, g *graph) e
 	if err != nil {
 		return err
 	}
-	paths, err := domain.TreeWithPartner(t.ingress, t.tree, t.partner, s.Info(), tables.NextHop)
+	known, _ := domain.KnownPart(t.ingress, t.tree) // the ingress gives the reasons
+	if len(known.Egresses) == 0 {
+		return nil
+	}
+	paths, err := domain.TreeWithPartner(t.ingress, known, t.partner, s.Info(), tables.NextHop)
 	if err != nil || len(paths.Root.Branches) == 0 {
 		return err
 	}

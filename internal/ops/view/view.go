@@ -36,8 +36,10 @@ const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; 
 
 // Options say what to show.
 type Options struct {
-	Title     string
-	Nodes     fleet.Fleet
+	Title string
+	Nodes fleet.Fleet
+	// AsHeard adds the routers that the only one of Nodes has heard of, as it knows them.
+	AsHeard   bool
 	Locations map[string]topology.Location
 	// Plugins runs the schemes, which say where a header leads and what its fields mean.
 	Plugins *pluginhost.Host
@@ -69,7 +71,7 @@ func isLoopback(host string) bool {
 // Serve serves the page until ctx ends.
 func Serve(ctx context.Context, listener net.Listener, o Options) error {
 	ctx, stop := context.WithCancel(ctx)
-	s := &server{Options: o, telemetry: subscribe(ctx, o.Nodes), tracer: newTracer(o.Plugins), streams: make(chan struct{}, maxStreams)}
+	s := &server{Options: o, telemetry: subscribe(ctx, o.Nodes, o.AsHeard), tracer: newTracer(o.Plugins), streams: make(chan struct{}, maxStreams)}
 	defer s.telemetry.wait()
 	defer stop()
 	files, err := fs.Sub(pageFiles, "page")

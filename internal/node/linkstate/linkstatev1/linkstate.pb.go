@@ -10,12 +10,11 @@
 package linkstatev1
 
 import (
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
-
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -218,9 +217,14 @@ type Record struct {
 	// The configured indexes, ascending, which a node with discovery knows and no node may pick.
 	ReservedIndexes []uint32 `protobuf:"varint,16,rep,packed,name=reserved_indexes,json=reservedIndexes,proto3" json:"reserved_indexes,omitempty"`
 	// The smallest MTU of its customer interfaces, if it has any.
-	CustomerMtu   uint32 `protobuf:"varint,17,opt,name=customer_mtu,json=customerMtu,proto3" json:"customer_mtu,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	CustomerMtu uint32 `protobuf:"varint,17,opt,name=customer_mtu,json=customerMtu,proto3" json:"customer_mtu,omitempty"`
+	// The latest runs of probes that have passed the node, oldest first.
+	Probes []*Probe `protobuf:"bytes,20,rep,name=probes,proto3" json:"probes,omitempty"`
+	// Names or patterns, as they are configured. These and a link's interface are only for operators.
+	CustomerInterfaces []string `protobuf:"bytes,21,rep,name=customer_interfaces,json=customerInterfaces,proto3" json:"customer_interfaces,omitempty"`
+	LocalInterface     string   `protobuf:"bytes,22,opt,name=local_interface,json=localInterface,proto3" json:"local_interface,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Record) Reset() {
@@ -372,6 +376,87 @@ func (x *Record) GetCustomerMtu() uint32 {
 	return 0
 }
 
+func (x *Record) GetProbes() []*Probe {
+	if x != nil {
+		return x.Probes
+	}
+	return nil
+}
+
+func (x *Record) GetCustomerInterfaces() []string {
+	if x != nil {
+		return x.CustomerInterfaces
+	}
+	return nil
+}
+
+func (x *Record) GetLocalInterface() string {
+	if x != nil {
+		return x.LocalInterface
+	}
+	return ""
+}
+
+type Probe struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Received      uint64                 `protobuf:"varint,2,opt,name=received,proto3" json:"received,omitempty"`
+	Delivered     uint64                 `protobuf:"varint,3,opt,name=delivered,proto3" json:"delivered,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Probe) Reset() {
+	*x = Probe{}
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Probe) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Probe) ProtoMessage() {}
+
+func (x *Probe) ProtoReflect() protoreflect.Message {
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Probe.ProtoReflect.Descriptor instead.
+func (*Probe) Descriptor() ([]byte, []int) {
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Probe) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Probe) GetReceived() uint64 {
+	if x != nil {
+		return x.Received
+	}
+	return 0
+}
+
+func (x *Probe) GetDelivered() uint64 {
+	if x != nil {
+		return x.Delivered
+	}
+	return 0
+}
+
 type Scheme struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -382,7 +467,7 @@ type Scheme struct {
 
 func (x *Scheme) Reset() {
 	*x = Scheme{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -394,7 +479,7 @@ func (x *Scheme) String() string {
 func (*Scheme) ProtoMessage() {}
 
 func (x *Scheme) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -407,7 +492,7 @@ func (x *Scheme) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Scheme.ProtoReflect.Descriptor instead.
 func (*Scheme) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{3}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Scheme) GetName() string {
@@ -437,14 +522,15 @@ type Link struct {
 	Drained       bool   `protobuf:"varint,8,opt,name=drained,proto3" json:"drained,omitempty"`
 	Adjacent      bool   `protobuf:"varint,9,opt,name=adjacent,proto3" json:"adjacent,omitempty"`
 	// The link has the type egress, so the neighbor never forwards.
-	ToLeaf        bool `protobuf:"varint,10,opt,name=to_leaf,json=toLeaf,proto3" json:"to_leaf,omitempty"`
+	ToLeaf        bool   `protobuf:"varint,10,opt,name=to_leaf,json=toLeaf,proto3" json:"to_leaf,omitempty"`
+	Interface     string `protobuf:"bytes,20,opt,name=interface,proto3" json:"interface,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -456,7 +542,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -469,7 +555,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{4}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Link) GetNumber() uint32 {
@@ -542,6 +628,13 @@ func (x *Link) GetToLeaf() bool {
 	return false
 }
 
+func (x *Link) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
 // What a node's hosts want of a group. Without exclude or sources, nothing.
 type Join struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -555,7 +648,7 @@ type Join struct {
 
 func (x *Join) Reset() {
 	*x = Join{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -567,7 +660,7 @@ func (x *Join) String() string {
 func (*Join) ProtoMessage() {}
 
 func (x *Join) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -580,7 +673,7 @@ func (x *Join) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Join.ProtoReflect.Descriptor instead.
 func (*Join) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{5}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Join) GetGroup() []byte {
@@ -618,7 +711,7 @@ type JoinChange struct {
 
 func (x *JoinChange) Reset() {
 	*x = JoinChange{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -630,7 +723,7 @@ func (x *JoinChange) String() string {
 func (*JoinChange) ProtoMessage() {}
 
 func (x *JoinChange) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -643,7 +736,7 @@ func (x *JoinChange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JoinChange.ProtoReflect.Descriptor instead.
 func (*JoinChange) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{6}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *JoinChange) GetOrigin() []byte {
@@ -690,7 +783,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -702,7 +795,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -715,7 +808,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{7}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Fetch) GetPath() [][]byte {
@@ -758,7 +851,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -770,7 +863,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -783,7 +876,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{8}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Progress) GetTopology() uint64 {
@@ -819,7 +912,7 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\x05Stamp\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
-	"\binstance\x18\x03 \x01(\x06R\binstance\"\xa4\x04\n" +
+	"\binstance\x18\x03 \x01(\x06R\binstance\"\xaf\x05\n" +
 	"\x06Record\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
@@ -841,10 +934,17 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\thas_joins\x18\x0e \x01(\bR\bhasJoins\x12\x16\n" +
 	"\x06silent\x18\x0f \x03(\fR\x06silent\x12)\n" +
 	"\x10reserved_indexes\x18\x10 \x03(\rR\x0freservedIndexes\x12!\n" +
-	"\fcustomer_mtu\x18\x11 \x01(\rR\vcustomerMtu\"?\n" +
+	"\fcustomer_mtu\x18\x11 \x01(\rR\vcustomerMtu\x12/\n" +
+	"\x06probes\x18\x14 \x03(\v2\x17.mrh.linkstate.v1.ProbeR\x06probes\x12/\n" +
+	"\x13customer_interfaces\x18\x15 \x03(\tR\x12customerInterfaces\x12'\n" +
+	"\x0flocal_interface\x18\x16 \x01(\tR\x0elocalInterface\"Q\n" +
+	"\x05Probe\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x1a\n" +
+	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x1c\n" +
+	"\tdelivered\x18\x03 \x01(\x04R\tdelivered\"?\n" +
 	"\x06Scheme\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12!\n" +
-	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\x80\x02\n" +
+	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\x9e\x02\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1a\n" +
 	"\bneighbor\x18\x02 \x01(\fR\bneighbor\x12\x18\n" +
@@ -856,7 +956,8 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\adrained\x18\b \x01(\bR\adrained\x12\x1a\n" +
 	"\badjacent\x18\t \x01(\bR\badjacent\x12\x17\n" +
 	"\ato_leaf\x18\n" +
-	" \x01(\bR\x06toLeaf\"P\n" +
+	" \x01(\bR\x06toLeaf\x12\x1c\n" +
+	"\tinterface\x18\x14 \x01(\tR\tinterface\"P\n" +
 	"\x04Join\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\fR\x05group\x12\x18\n" +
 	"\aexclude\x18\x02 \x01(\bR\aexclude\x12\x18\n" +
@@ -888,30 +989,32 @@ func file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP() []byte {
 	return file_mrh_linkstate_v1_linkstate_proto_rawDescData
 }
 
-var file_mrh_linkstate_v1_linkstate_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_mrh_linkstate_v1_linkstate_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_mrh_linkstate_v1_linkstate_proto_goTypes = []any{
 	(*Message)(nil),    // 0: mrh.linkstate.v1.Message
 	(*Stamp)(nil),      // 1: mrh.linkstate.v1.Stamp
 	(*Record)(nil),     // 2: mrh.linkstate.v1.Record
-	(*Scheme)(nil),     // 3: mrh.linkstate.v1.Scheme
-	(*Link)(nil),       // 4: mrh.linkstate.v1.Link
-	(*Join)(nil),       // 5: mrh.linkstate.v1.Join
-	(*JoinChange)(nil), // 6: mrh.linkstate.v1.JoinChange
-	(*Fetch)(nil),      // 7: mrh.linkstate.v1.Fetch
-	(*Progress)(nil),   // 8: mrh.linkstate.v1.Progress
+	(*Probe)(nil),      // 3: mrh.linkstate.v1.Probe
+	(*Scheme)(nil),     // 4: mrh.linkstate.v1.Scheme
+	(*Link)(nil),       // 5: mrh.linkstate.v1.Link
+	(*Join)(nil),       // 6: mrh.linkstate.v1.Join
+	(*JoinChange)(nil), // 7: mrh.linkstate.v1.JoinChange
+	(*Fetch)(nil),      // 8: mrh.linkstate.v1.Fetch
+	(*Progress)(nil),   // 9: mrh.linkstate.v1.Progress
 }
 var file_mrh_linkstate_v1_linkstate_proto_depIdxs = []int32{
 	1, // 0: mrh.linkstate.v1.Message.summary:type_name -> mrh.linkstate.v1.Stamp
-	8, // 1: mrh.linkstate.v1.Message.progress:type_name -> mrh.linkstate.v1.Progress
-	3, // 2: mrh.linkstate.v1.Record.schemes:type_name -> mrh.linkstate.v1.Scheme
-	4, // 3: mrh.linkstate.v1.Record.links:type_name -> mrh.linkstate.v1.Link
-	5, // 4: mrh.linkstate.v1.JoinChange.joins:type_name -> mrh.linkstate.v1.Join
-	6, // 5: mrh.linkstate.v1.Fetch.page:type_name -> mrh.linkstate.v1.JoinChange
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	9, // 1: mrh.linkstate.v1.Message.progress:type_name -> mrh.linkstate.v1.Progress
+	4, // 2: mrh.linkstate.v1.Record.schemes:type_name -> mrh.linkstate.v1.Scheme
+	5, // 3: mrh.linkstate.v1.Record.links:type_name -> mrh.linkstate.v1.Link
+	3, // 4: mrh.linkstate.v1.Record.probes:type_name -> mrh.linkstate.v1.Probe
+	6, // 5: mrh.linkstate.v1.JoinChange.joins:type_name -> mrh.linkstate.v1.Join
+	7, // 6: mrh.linkstate.v1.Fetch.page:type_name -> mrh.linkstate.v1.JoinChange
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_mrh_linkstate_v1_linkstate_proto_init() }
@@ -925,7 +1028,7 @@ func file_mrh_linkstate_v1_linkstate_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_mrh_linkstate_v1_linkstate_proto_rawDesc), len(file_mrh_linkstate_v1_linkstate_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
