@@ -5,7 +5,12 @@
 // It is the stable part of the package that a node uses, internal/netdev, and only calls that.
 package netdev
 
-import "github.com/mrh-nos/mrh-nos/internal/netdev"
+import (
+	"net/netip"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
+)
 
 // Ports from fib.MaxPorts up to MaxPorts stand for customer interfaces.
 const MaxPorts = netdev.MaxPorts
@@ -17,7 +22,19 @@ type (
 	// A MAC is an Ethernet address.
 	MAC = netdev.MAC
 	// An Adjacency is all it takes to send on a port.
-	Adjacency netdev.Adjacency
+	Adjacency struct {
+		// Drop, if set, is why the port cannot be used.
+		Drop          fib.Drop
+		Encapsulation fib.Encapsulation
+		Ifindex       int
+		MTU           int
+		SourceMAC     MAC
+		// A bare port sends to the group's own MAC address, and has neither of these.
+		DestinationMAC MAC
+		Destination    netip.Addr
+		// Reserved is how much of the MTU an ingress leaves free, for a repair header.
+		Reserved int
+	}
 	// Traffic counts packets, and their bytes from the outermost IP header on.
 	Traffic netdev.Traffic
 	// A Claim says which packets are the datapath's, and so not the host stack's.

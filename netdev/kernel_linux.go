@@ -83,7 +83,10 @@ func (k *Kernel) SetClaim(c Claim) error { return k.inner.SetClaim(netdev.Claim(
 
 // SetAdjacency says how to send on a port.
 func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
-	return k.inner.SetAdjacency(port, netdev.Adjacency(a))
+	return k.inner.SetAdjacency(port, netdev.Adjacency{
+		Drop: a.Drop, Encapsulation: a.Encapsulation, Ifindex: a.Ifindex, MTU: a.MTU, Reserved: a.Reserved,
+		SourceMAC: a.SourceMAC, DestinationMAC: a.DestinationMAC, Destination: a.Destination,
+	})
 }
 
 // SetRepair sends a link's copies along a backup path. The zero Copy ends that.

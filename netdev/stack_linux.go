@@ -58,6 +58,9 @@ func (s *Stack) Devices() (map[string]Device, error) {
 	}
 	devices := make(map[string]Device, len(all))
 	for name, d := range all {
+		if d.Layer3 {
+			d.MAC = MAC{}
+		}
 		devices[name] = Device{d.Name, d.Index, d.MTU, d.Ethernet, d.MAC, d.Up, d.Addresses}
 	}
 	return devices, nil

@@ -23,6 +23,8 @@ type Adjacency struct {
 	// A bare port sends to the group's own MAC address, and has neither of these.
 	DestinationMAC MAC
 	Destination    netip.Addr
+	// Source, if valid, is the outer source of every copy.
+	Source netip.Addr
 	// Reserved is how much of the MTU an ingress leaves free, for a repair header.
 	Reserved int
 }

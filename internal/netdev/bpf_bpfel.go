@@ -16,16 +16,17 @@ import (
 type bpfAdjacency struct {
 	_              structs.HostLayout
 	Address        [2]uint64
+	Source         [2]uint64
 	DestinationMac [6]uint8
 	SourceMac      [6]uint8
 	Ifindex        uint32
-	Mtu            uint32
-	MrhMtu         uint32
-	Encapsulation  uint32
-	Drop           uint32
-	Repair         uint32
-	IngressMtu     uint32
-	_              [8]byte
+	Mtu            uint16
+	MrhMtu         uint16
+	IngressMtu     uint16
+	Repair         uint16
+	Encapsulation  uint8
+	Drop           uint8
+	_              [6]byte
 }
 
 type bpfBacklog struct {
@@ -205,7 +206,9 @@ type bpfShared struct {
 	Members        uint32
 	Unstored       uint32
 	Lans           uint32
+	Layer3Devices  uint32
 	LanChanges     uint32
+	_              [4]byte
 	Deadline       uint64
 	AwayAfter      uint64
 	FloodSlot      uint32
@@ -235,7 +238,7 @@ type bpfShared struct {
 	StreamBacklogs   [16384]bpfBacklog
 	SenderBacklogs   [1024]bpfBacklog
 	Sightings        [32768]uint64
-	_                [24]byte
+	_                [16]byte
 }
 
 type bpfSighting uint32
@@ -313,6 +316,7 @@ const (
 	bpfMapFlows               = "flows"
 	bpfMapLanFlows            = "lan_flows"
 	bpfMapLans                = "lans"
+	bpfMapLayer3Devices       = "layer3_devices"
 	bpfMapLocalAddresses      = "local_addresses"
 	bpfMapMembers             = "members"
 	bpfMapRules               = "rules"
@@ -411,6 +415,7 @@ type bpfMapSpecs struct {
 	Flows          *ebpf.MapSpec `ebpf:"flows"`
 	LanFlows       *ebpf.MapSpec `ebpf:"lan_flows"`
 	Lans           *ebpf.MapSpec `ebpf:"lans"`
+	Layer3Devices  *ebpf.MapSpec `ebpf:"layer3_devices"`
 	LocalAddresses *ebpf.MapSpec `ebpf:"local_addresses"`
 	Members        *ebpf.MapSpec `ebpf:"members"`
 	Rules          *ebpf.MapSpec `ebpf:"rules"`
@@ -483,6 +488,7 @@ type bpfMaps struct {
 	Flows          *ebpf.Map `ebpf:"flows"`
 	LanFlows       *ebpf.Map `ebpf:"lan_flows"`
 	Lans           *ebpf.Map `ebpf:"lans"`
+	Layer3Devices  *ebpf.Map `ebpf:"layer3_devices"`
 	LocalAddresses *ebpf.Map `ebpf:"local_addresses"`
 	Members        *ebpf.Map `ebpf:"members"`
 	Rules          *ebpf.Map `ebpf:"rules"`
@@ -500,6 +506,7 @@ func (m *bpfMaps) Close() error {
 		m.Flows,
 		m.LanFlows,
 		m.Lans,
+		m.Layer3Devices,
 		m.LocalAddresses,
 		m.Members,
 		m.Rules,

@@ -5,18 +5,22 @@ import (
 	"math"
 	"slices"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
 // Classic BPF programs, which need no privilege beyond the network namespace.
 
-// Offsets in an Ethernet frame that carries IPv6.
+// Offsets in an Ethernet frame, and in an IP header.
 const (
-	etherTypeAt   = 12
-	nextHeaderAt  = 14 + 6
-	destinationAt = 14 + 24
-	payloadAt     = 14 + 40
+	etherTypeAt = 12
+	ipAt        = 14
+
+	ipv4DestinationAt = 16
+	nextHeaderAt      = 6
+	destinationAt     = 24
+	payloadAt         = 40
 
 	maxExtensionHeaders = 4
 )
@@ -61,7 +65,7 @@ func untagged(verdict bpf.RetConstant) program {
 // strips any number of those, so one could hide an MRH from the edge filter.
 func secondEmptyTag(verdict bpf.RetConstant) program {
 	return program{
-		bpf.LoadAbsolute{Off: etherTypeAt, Size: 2},
+		bpf.LoadExtension{Num: bpf.ExtProto},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_8021Q, SkipTrue: 1},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_8021AD, SkipFalse: 3},
 		bpf.LoadAbsolute{Off: etherTypeAt + 2, Size: 2},
@@ -77,7 +81,17 @@ func puntFilter() program {
 
 // multicastFilter accepts multicast from customers.
 func multicastFilter(_, customer []int) program {
-	p := append(program{bpf.LoadExtension{Num: bpf.ExtType}}, unless(reject, unix.PACKET_MULTICAST)...)
+	// A layer-3 device gives every packet the type PACKET_HOST, so there the destination tells.
+	byDestination := append(program{
+		bpf.LoadExtension{Num: bpf.ExtProto},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IPV6, SkipTrue: 3},
+		bpf.LoadAbsolute{Off: ipv4DestinationAt, Size: 1},
+		bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: 0xe, SkipTrue: 3, SkipFalse: 2},
+		bpf.LoadAbsolute{Off: destinationAt, Size: 1},
+	}, unless(reject, 0xff)...)
+	p := slices.Concat(afpacket.FindIPHeader(), program{bpf.TXA{}}, unless(reject, 0), byDestination)
+	p = append(program{bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.PACKET_MULTICAST, SkipTrue: uint8(len(p))}}, p...)
 	p = append(p, bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
 	for _, ifindex := range customer {
 		p = append(p, when(uint32(ifindex), accept)...)
@@ -105,11 +119,14 @@ func tapFilter(core, customer []int, multicast bool) program {
 			p = append(p, when(uint32(ifindex), bpf.Jump{Skip: uint32(list + role*len(fromCore))})...)
 		}
 	}
-	p = slices.Concat(p, program{reject}, fromCore, fromCustomer)
+	return slices.Concat(p, program{reject}, fromCore, fromCustomer, unlessExtendedIPv6(reject), program{accept})
+}
 
-	p = append(append(p, bpf.LoadAbsolute{Off: etherTypeAt, Size: 2}), unless(reject, unix.ETH_P_IPV6)...)
-	p = append(append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}), unlessExtensionHeader(reject)...)
-	return append(p, accept)
+// unlessExtendedIPv6 returns the verdict unless a packet is IPv6 with an extension header. It sets X to the IPv6 header's offset.
+func unlessExtendedIPv6(verdict bpf.RetConstant) program {
+	return slices.Concat(
+		program{bpf.LoadExtension{Num: bpf.ExtProto}}, unless(verdict, unix.ETH_P_IPV6), afpacket.FindIPHeader(),
+		program{bpf.LoadIndirect{Off: nextHeaderAt, Size: 1}}, unlessExtensionHeader(verdict))
 }
 
 func unlessExtensionHeader(verdict bpf.RetConstant) program {
@@ -137,8 +154,7 @@ func guardFilter(c Claim, customer bool) program {
 	if customer {
 		p = append(p, secondEmptyTag(tcShot)...)
 	}
-	p = append(append(p, bpf.LoadAbsolute{Off: etherTypeAt, Size: 2}), unless(tcLeaveAlone, unix.ETH_P_IPV6)...)
-	p = append(append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}), unlessExtensionHeader(tcLeaveAlone)...)
+	p = append(p, unlessExtendedIPv6(tcLeaveAlone)...)
 	if !customer {
 		p = append(p, addressedHere(c)...)
 	}
@@ -147,15 +163,15 @@ func guardFilter(c Claim, customer bool) program {
 	for _, t := range c.RoutingTypes {
 		claimed = append(claimed, when(uint32(t), tcShot)...)
 	}
-	// A is the type of the header at X.
-	p = append(p, bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}, bpf.LoadConstant{Dst: bpf.RegX, Val: payloadAt})
+	// A is the type of the header at payloadAt + X.
+	p = append(p, bpf.LoadIndirect{Off: nextHeaderAt, Size: 1})
 	for range maxExtensionHeaders {
 		p = append(p, unlessExtensionHeader(tcLeaveAlone)...)
-		p = append(p, when(unix.IPPROTO_ROUTING, append(program{bpf.LoadIndirect{Off: 2, Size: 1}}, claimed...)...)...)
+		p = append(p, when(unix.IPPROTO_ROUTING, append(program{bpf.LoadIndirect{Off: payloadAt + 2, Size: 1}}, claimed...)...)...)
 		p = append(p,
-			bpf.LoadIndirect{Off: 0, Size: 1},
+			bpf.LoadIndirect{Off: payloadAt, Size: 1},
 			bpf.StoreScratch{Src: bpf.RegA, N: 0},
-			bpf.LoadIndirect{Off: 1, Size: 1},
+			bpf.LoadIndirect{Off: payloadAt + 1, Size: 1},
 			bpf.ALUOpConstant{Op: bpf.ALUOpAdd, Val: 1},
 			bpf.ALUOpConstant{Op: bpf.ALUOpMul, Val: 8},
 			bpf.ALUOpX{Op: bpf.ALUOpAdd},
@@ -165,19 +181,19 @@ func guardFilter(c Claim, customer bool) program {
 	return append(p, tcLeaveAlone)
 }
 
-// addressedHere leaves a packet alone unless its destination is claimed or link-local.
+// addressedHere leaves a packet alone unless its destination is claimed or link-local. X is the IPv6 header's offset.
 func addressedHere(c Claim) program {
 	const perAddress = 9
 	rest := uint32(perAddress*len(c.Addresses) + 1)
 	p := append(program{
-		bpf.LoadAbsolute{Off: destinationAt, Size: 2},
+		bpf.LoadIndirect{Off: destinationAt, Size: 2},
 		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: 0xffc0},
 	}, when(0xfe80, bpf.Jump{Skip: rest})...)
 	for _, address := range c.Addresses {
 		bytes := address.As16()
 		for word := range 4 {
 			p = append(p,
-				bpf.LoadAbsolute{Off: uint32(destinationAt + 4*word), Size: 4},
+				bpf.LoadIndirect{Off: uint32(destinationAt + 4*word), Size: 4},
 				bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(bytes[4*word:]), SkipFalse: uint8(perAddress - 2*word - 2)})
 		}
 		rest -= perAddress

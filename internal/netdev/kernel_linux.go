@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -43,6 +44,7 @@ type Kernel struct {
 	members   map[fib.Flow]bool
 	unstored  map[fib.Flow]bool
 	lans      map[int]bool
+	layer3    map[int]bool
 	customers map[int]bpfCustomer
 	rules     rulings
 	decisions decisionTable
@@ -67,6 +69,7 @@ func (s Size) LoadKernel() (*Kernel, error) {
 		size: s, offers: make(chan offer, offerQueue), retiredSome: make(chan struct{}, 1), done: make(chan struct{}),
 		members:   map[fib.Flow]bool{},
 		lans:      map[int]bool{},
+		layer3:    map[int]bool{},
 		customers: map[int]bpfCustomer{},
 		unstored:  map[fib.Flow]bool{},
 		rules:     rulings{},
@@ -213,6 +216,26 @@ func (k *Kernel) Attach(h *Hook, customer bool) error {
 	return h.run(program)
 }
 
+// SetLayer3 says whether a device is a layer-3 one. Call it before Attach.
+func (k *Kernel) SetLayer3(ifindex int, is bool) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	switch {
+	case is == k.layer3[ifindex]:
+		return nil
+	case is:
+		if err := k.objects.Layer3Devices.Put(uint32(ifindex), uint8(1)); err != nil {
+			return fmt.Errorf("store device %d in the kernel: %w", ifindex, err)
+		}
+		k.layer3[ifindex] = true
+	default:
+		_ = k.objects.Layer3Devices.Delete(uint32(ifindex)) // it is there
+		delete(k.layer3, ifindex)
+	}
+	atomic.StoreUint32(&k.shared.Layer3Devices, uint32(len(k.layer3)))
+	return nil
+}
+
 // SetAdjacency says how to send on a port. Replication lists name ports, so they outlive
 // a change of route or MAC address. Each copy is sent wholly by the old adjacency or wholly by the new.
 func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
@@ -221,10 +244,11 @@ func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
 	if err := k.checkPort(port); err != nil {
 		return fmt.Errorf("set port %d: %w", port, err)
 	}
+	mtu := min(a.MTU, math.MaxUint16)
 	entry := bpfAdjacency{
-		Address: words(a.Destination), DestinationMac: a.DestinationMAC, SourceMac: a.SourceMAC,
-		Ifindex: uint32(a.Ifindex), Mtu: uint32(a.MTU), Encapsulation: uint32(a.Encapsulation), Drop: uint32(a.Drop),
-		IngressMtu: uint32(max(a.MTU-a.Reserved, 0)), Repair: k.shared.Adjacencies[k.shared.AdjacencySlots[port]].Repair,
+		Address: words(a.Destination), Source: words(a.Source), DestinationMac: a.DestinationMAC, SourceMac: a.SourceMAC,
+		Ifindex: uint32(a.Ifindex), Mtu: uint16(mtu), Encapsulation: uint8(a.Encapsulation), Drop: uint8(a.Drop),
+		IngressMtu: uint16(max(mtu-a.Reserved, 0)), Repair: k.shared.Adjacencies[k.shared.AdjacencySlots[port]].Repair,
 	}
 	k.storeAdjacency(port, entry)
 	return nil
@@ -233,7 +257,7 @@ func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
 // storeAdjacency replaces a port's adjacency in one step. The caller holds mu.
 func (k *Kernel) storeAdjacency(port fib.Port, entry bpfAdjacency) {
 	entry.MrhMtu = 0
-	if entry.Drop == uint32(fib.NoDrop) && entry.Encapsulation == uint32(fib.EncapMRH) && entry.Repair == 0 {
+	if entry.Drop == uint8(fib.NoDrop) && entry.Encapsulation == uint8(fib.EncapMRH) && entry.Repair == 0 && entry.Source[0] == 0 {
 		entry.MrhMtu = entry.Mtu
 	}
 	slot := k.adjacencySlots.take()

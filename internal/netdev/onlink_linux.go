@@ -72,8 +72,8 @@ func openEchoSocket(ifindex int) (*os.File, error) {
 	filter := slices.Concat(
 		program{bpf.LoadExtension{Num: bpf.ExtType}}, unless(reject, unix.PACKET_HOST),
 		program{bpf.LoadExtension{Num: bpf.ExtInterfaceIndex}}, unless(reject, uint32(ifindex)), // and not a VLAN above it
-		program{bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}}, unless(reject, unix.IPPROTO_ICMPV6),
-		program{bpf.LoadAbsolute{Off: payloadAt, Size: 1}}, unless(reject, uint32(ipv6.ICMPTypeEchoReply)),
+		program{bpf.LoadAbsolute{Off: ipAt + nextHeaderAt, Size: 1}}, unless(reject, unix.IPPROTO_ICMPV6),
+		program{bpf.LoadAbsolute{Off: ipAt + payloadAt, Size: 1}}, unless(reject, uint32(ipv6.ICMPTypeEchoReply)),
 		program{accept})
 	if err := errors.Join(afpacket.Filter(fd, filter), afpacket.Bind(fd, unix.ETH_P_IPV6, ifindex)); err != nil {
 		_ = unix.Close(fd)
@@ -84,7 +84,7 @@ func openEchoSocket(ifindex int) (*os.File, error) {
 
 // echo sends one request, and returns the sender of the first reply to it that is wanted.
 func (q OnLinkQuery) echo(socket *os.File, mac MAC, to netip.Addr, wanted func(MAC, netip.Addr) bool) (MAC, netip.Addr, error) {
-	const hopLimit, sourceMACAt, sourceAt = 1, 6, destinationAt - 16
+	const hopLimit, sourceMACAt, sourceAt = 1, 6, ipAt + destinationAt - 16
 	token := []byte(rand.Text())
 	request := icmp.Message{Type: ipv6.ICMPTypeEchoRequest, Body: &icmp.Echo{Data: token}}
 	message, err := request.Marshal(icmp.IPv6PseudoHeader(q.Source.AsSlice(), to.AsSlice()))

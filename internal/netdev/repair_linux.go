@@ -32,12 +32,12 @@ func (k *Kernel) SetRepair(link fib.Port, repair fib.Copy) error {
 		for i := range stored.Units {
 			stored.Header[i] = binary.NativeEndian.Uint64(header[sdk.HeaderUnit*i:])
 		}
-		entry.Repair = k.repairSlots.take()
+		entry.Repair = uint16(k.repairSlots.take())
 		k.shared.Repairs[entry.Repair] = stored
 	}
 	k.storeAdjacency(link, entry)
 	if old != 0 {
-		k.retireSlot(&k.repairSlots, old)
+		k.retireSlot(&k.repairSlots, uint32(old))
 	}
 	return nil
 }

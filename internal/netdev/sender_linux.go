@@ -120,7 +120,7 @@ func (s *Sender) sendRun(r run) {
 	}
 	to, longest := s.queued[r.frames[0]].address(), ring.LongestFrame(r.ifindex)
 	for _, i := range r.frames {
-		if f := &s.queued[i]; len(f.data) > longest || f.address().Protocol != to.Protocol || !ring.Add(f.data) {
+		if f := &s.queued[i]; len(f.data) > longest || f.address().Protocol != to.Protocol || !ring.Add(afpacket.OnWire(f.data)) {
 			break
 		}
 	}
@@ -149,8 +149,9 @@ func (f *queuedFrame) address() unix.RawSockaddrLinklayer {
 func (s *Sender) sendMessages() {
 	for i := range s.queued {
 		f := &s.queued[i]
-		s.batch.addresses[i], s.batch.buffers[i].Base = f.address(), &f.data[0]
-		s.batch.buffers[i].SetLen(len(f.data))
+		data := afpacket.OnWire(f.data)
+		s.batch.addresses[i], s.batch.buffers[i].Base = f.address(), unsafe.SliceData(data)
+		s.batch.buffers[i].SetLen(len(data))
 	}
 	for i := 0; i < len(s.queued); {
 		n, errno := sendmmsg(s.fd, s.batch.messages[i:len(s.queued)])

@@ -1,10 +1,12 @@
 package netdev
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -16,10 +18,14 @@ type Device struct {
 	Index    int
 	MTU      int
 	Ethernet bool
-	MAC      MAC
+	// Layer3 is true for a tunnel that carries bare IP packets. Its MAC is afpacket.Layer3MAC.
+	Layer3 bool
+	MAC    MAC
 	// Up is true if the device is enabled and has a carrier.
 	Up        bool
 	Addresses []netip.Addr
+	// InSubnet is the first of its global IPv6 addresses that has a subnet or a peer, if any.
+	InSubnet netip.Addr
 	// HasFilters is true if the operator has tc filters at its ingress.
 	HasFilters bool
 	// IsPort is true if a bridge, a bond or the like gets its frames.
@@ -29,6 +35,20 @@ type Device struct {
 	// SlowCarrier, if not zero, is the index of the device that gives this one its carrier, and
 	// whose loss of it the kernel may announce up to a second late.
 	SlowCarrier int
+}
+
+// ErrUnsupportedDevice is why a node cannot use a device that is not Supported.
+var ErrUnsupportedDevice = errors.New("not an Ethernet device, nor a tun, WireGuard or point-to-point GRE device")
+
+// Supported reports whether the datapaths can use the device.
+func (d Device) Supported() bool { return d.Ethernet || d.Layer3 }
+
+// isLayer3 leaves out GRE without a single remote address, whose packets would need their outer header from us.
+func isLayer3(link netlink.Link) bool {
+	if gre, ok := link.(*netlink.Gretun); ok {
+		return len(gre.Remote) > 0 && !gre.Remote.IsUnspecified() && !gre.Remote.IsMulticast()
+	}
+	return link.Attrs().EncapType == "none"
 }
 
 // A Gateway is where a packet is handed over: an address on a device's link.
@@ -109,13 +129,16 @@ func (s *Stack) Devices() (map[string]Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	addresses, byIndex := map[int][]netip.Addr{}, map[int]netlink.Link{}
+	addresses, inSubnet, byIndex := map[int][]netip.Addr{}, map[int]netip.Addr{}, map[int]netlink.Link{}
 	for _, link := range links {
 		byIndex[link.Attrs().Index] = link
 	}
 	for _, a := range addrs {
 		if address, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&unix.IFA_F_TENTATIVE == 0 {
 			addresses[a.LinkIndex] = append(addresses[a.LinkIndex], address.Unmap())
+			if bits, _ := a.Mask.Size(); address.Unmap().Is6() && address.IsGlobalUnicast() && (bits < address.BitLen() || a.Peer != nil) {
+				inSubnet[a.LinkIndex] = cmp.Or(inSubnet[a.LinkIndex], address)
+			}
 		}
 	}
 	devices := make(map[string]Device, len(links))
@@ -123,15 +146,17 @@ func (s *Stack) Devices() (map[string]Device, error) {
 		const running = unix.IFF_UP | unix.IFF_LOWER_UP
 		a := link.Attrs()
 		d := Device{
-			Name: a.Name, Index: a.Index, MTU: a.MTU, Ethernet: a.EncapType == "ether",
-			Up: a.RawFlags&running == running, Addresses: addresses[a.Index],
+			Name: a.Name, Index: a.Index, MTU: a.MTU, Ethernet: a.EncapType == "ether", Layer3: isLayer3(link),
+			Up: a.RawFlags&running == running, Addresses: addresses[a.Index], InSubnet: inSubnet[a.Index],
 			HasFilters: filtered[a.Index], SlowCarrier: slowCarrier(link, byIndex),
 		}
 		d.IsPort = byIndex[a.MasterIndex] != nil && byIndex[a.MasterIndex].Type() != "vrf"
 		if bond, ok := link.(*netlink.Bond); ok {
 			d.ActivePort = max(bond.ActiveSlave, 0)
 		}
-		copy(d.MAC[:], a.HardwareAddr)
+		if copy(d.MAC[:], a.HardwareAddr); d.Layer3 {
+			d.MAC = afpacket.Layer3MAC
+		}
 		devices[d.Name] = d
 	}
 	return devices, nil

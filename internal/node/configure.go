@@ -179,8 +179,8 @@ func (c *change) reserveInterfaces(devices map[string]netdev.Device) (err error)
 		case c.acceptedBefore:
 		case !exists:
 			err = errors.New("no such network device (set may-be-absent to wait for it)")
-		case !device.Ethernet:
-			err = errors.New("not an Ethernet device")
+		case !device.Supported():
+			err = netdev.ErrUnsupportedDevice
 		default:
 			err = c.engine.Reserve(device.Index)
 		}

@@ -59,9 +59,11 @@ func (e *edge) start(r *running, old customers, failed map[string]error) (custom
 	var advertised []membership.Interface
 	up := map[string]bool{}
 	for _, in := range r.config.Interfaces {
-		if d := r.device(in.Name); in.Customer && d.Ethernet {
+		if d := r.device(in.Name); in.Customer && d.Supported() {
 			served, up[in.Name] = append(served, in), d.Up
-			advertised = append(advertised, membership.Interface{Device: querierDevice(d), Membership: in.Membership})
+			if d.Ethernet {
+				advertised = append(advertised, membership.Interface{Device: querierDevice(d), Membership: in.Membership})
+			}
 		}
 	}
 	// Advertise before querying, or a snooping switch would keep the hosts' answers from this node.
@@ -96,7 +98,7 @@ func (e *edge) start(r *running, old customers, failed map[string]error) (custom
 
 func (e *edge) startSpeaker(in config.Interface, d netdev.Device, address netip.Addr, old speaker) (speaker, error) {
 	device := lan.Device{Index: d.Index, MAC: d.MAC, Up: d.Up, NodeAddress: address}
-	if in.NoElection {
+	if in.NoElection || d.Layer3 { // hellos are Ethernet frames
 		return speaker{}, nil
 	} else if old.Speaker != nil {
 		old.Update(device)

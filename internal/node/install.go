@@ -128,7 +128,7 @@ func (r *running) datapathState(changes forward.Trees, newFlows *flows.Table) fo
 	slices.SortFunc(s.LocalAddresses, netip.Addr.Compare)
 	s.LocalAddresses = slices.Compact(s.LocalAddresses)
 	for _, in := range r.config.Interfaces {
-		if d := r.device(in.Name); d.Ethernet {
+		if d := r.device(in.Name); d.Supported() {
 			s.Interfaces = append(s.Interfaces, forward.Interface{
 				Device: d, Customer: in.Customer, Flood: !in.Membership.Enabled, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1,
 				LAN: r.speakers[d.Index].datapath,

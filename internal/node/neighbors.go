@@ -14,6 +14,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/links"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
@@ -151,8 +152,8 @@ func (*neighbors) differ(before, after *running) bool {
 func (n *neighbors) connect(r *running) {
 	s := session.Settings{Address: r.config.Node.Address, Name: r.config.Node.Name}
 	for _, in := range r.config.Interfaces {
-		if d := r.device(in.Name); !in.Customer && d.Up && d.Ethernet {
-			s.Devices = append(s.Devices, session.Device{Index: d.Index, HasLinkLocal: querierDevice(d).LinkLocal.IsValid()})
+		if d := r.device(in.Name); !in.Customer && d.Up && d.Supported() {
+			s.Devices = append(s.Devices, sessionDevice(d))
 			if r.config.Node.Discovery.Enabled && n.sessions.HasKey() {
 				s.Discover = append(s.Discover, d.Index)
 			}
@@ -164,6 +165,16 @@ func (n *neighbors) connect(r *running) {
 		}
 	}
 	n.sessions.Configure(s)
+}
+
+// sessionDevice prefers, on a tunnel, an address that the far end can route to: that may have no link-local one.
+func sessionDevice(d netdev.Device) session.Device {
+	linkLocal := querierDevice(d).LinkLocal
+	out := session.Device{Index: d.Index, HasLinkLocal: linkLocal.IsValid()}
+	if i := slices.IndexFunc(d.Addresses, netip.Addr.Is6); d.Layer3 && i >= 0 {
+		out.TunnelAddress = cmp.Or(d.InSubnet, linkLocal, d.Addresses[i])
+	}
+	return out
 }
 
 func (n *neighbors) announceNodes(old, now []linkstate.Node) {

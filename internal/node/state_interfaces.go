@@ -5,10 +5,12 @@ package node
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
+	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
 )
 
@@ -27,10 +29,13 @@ func (r *report) interfaces() {
 		switch fault := r.faults[in.Name]; {
 		case fault != "":
 			entry.State.Reason = &fault
-		case exists && !device.Ethernet:
-			entry.State.Reason = new("not an Ethernet device")
+		case exists && !device.Supported():
+			entry.State.Reason = new(netdev.ErrUnsupportedDevice.Error())
 		case device.Up:
 			entry.State.OperStatus = gen.Mrh_OperStatus_up
+			if device.Layer3 && !in.Customer && !slices.ContainsFunc(device.Addresses, netip.Addr.Is6) {
+				entry.State.Reason = new("it has no IPv6 address, so no neighbor can be discovered on it")
+			}
 		}
 		if s, ok := r.speakers[device.Index]; ok {
 			r.election(in.Name, s, entry.GetOrCreateElection())

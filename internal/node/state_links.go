@@ -32,7 +32,7 @@ func (r *report) linkStates() error {
 			entry.GetOrCreateBfd().State = r.bfdState(p.BFD)
 		}
 		state.Backup, state.Session = r.backup(port), r.session(l)
-		if p.Drop == fib.NoDrop && l.Encapsulation != fib.EncapBare {
+		if p.Drop == fib.NoDrop && l.Encapsulation != fib.EncapBare && !r.devices[p.Device].Layer3 {
 			state.NextHopMac = new(macText(p.DestinationMAC))
 		}
 		if r.wanted.Wants("links", "link", "state", "counters") {

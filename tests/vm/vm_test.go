@@ -34,7 +34,8 @@ func TestMain(m *testing.M) {
 
 func TestOnRealDrivers(t *testing.T) {
 	if binary := os.Getenv(binaryVariable); binary != "" {
-		testInGuest(t, binary)
+		t.Run("NICs", func(t *testing.T) { testInGuest(t, binary) })
+		t.Run("WireGuard and GRE", func(t *testing.T) { testTunnels(t, binary) })
 		return
 	}
 	testenv.Long(t, "it boots a virtual machine")
@@ -42,7 +43,7 @@ func TestOnRealDrivers(t *testing.T) {
 	if runtime.GOARCH != "amd64" {
 		t.Skip("needs amd64, since the guest runs this machine's programs")
 	}
-	for _, tool := range []string{"qemu-system-x86_64", "busybox", "cpio", "depmod", "xz", "apt-get", "systemctl"} {
+	for _, tool := range []string{"qemu-system-x86_64", "busybox", "cpio", "depmod", "xz", "apt-get", "systemctl", "wg"} {
 		testenv.Tool(t, tool)
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)

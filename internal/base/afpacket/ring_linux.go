@@ -1,6 +1,7 @@
 package afpacket
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -84,10 +85,26 @@ func (r *Ring) Take() (frame []byte, ifindex int, ok bool) {
 	case status&unix.TP_STATUS_COPY != 0:
 		frame = r.takeLarge()
 	case s.Snaplen == s.Len:
-		frame = r.mapped[r.next:][int(s.Mac)-r.prefix : uint32(s.Mac)+s.Snaplen]
+		// The kernel leaves at least 16 bytes for a link-layer header.
+		frame = r.mapped[r.next:][int(s.Mac)-r.prefix-ethernetLen : uint32(s.Mac)+s.Snaplen]
+	}
+	if frame != nil && IsLayer3(s.address.Hatype) {
+		r.addEthernet(frame)
+	} else if frame != nil {
+		frame = frame[ethernetLen:]
 	}
 	r.next = r.after(r.next)
 	return frame, int(s.address.Ifindex), true
+}
+
+// addEthernet moves the prefix into the spare bytes before it, and puts a stand-in header behind it.
+func (r *Ring) addEthernet(b []byte) {
+	const checksumStartAt = 6
+	copy(b[:r.prefix], b[ethernetLen:])
+	PutStandIn(b[r.prefix:])
+	if r.prefix == VnetHeaderLen {
+		binary.NativeEndian.PutUint16(b[checksumStartAt:], binary.NativeEndian.Uint16(b[checksumStartAt:])+ethernetLen)
+	}
 }
 
 // Waiting reports whether there is a frame that has not been taken.
@@ -95,19 +112,20 @@ func (r *Ring) Waiting() bool {
 	return atomic.LoadUint32(&r.slot(r.next).Status)&unix.TP_STATUS_USER != 0
 }
 
+// takeLarge returns the frame with spare bytes before it, for an Ethernet header.
 func (r *Ring) takeLarge() []byte {
 	if r.large == nil {
 		r.large = make([]byte, largestFrame)
 	}
-	n, err := unix.Read(r.fd, r.large)
+	n, err := unix.Read(r.fd, r.large[ethernetLen:])
 	if errors.Is(err, unix.ENETDOWN) { // left from when the device was down; the frame is still queued
-		n, err = unix.Read(r.fd, r.large)
+		n, err = unix.Read(r.fd, r.large[ethernetLen:])
 	}
 	if err != nil {
 		return nil
 	}
 	r.largeTaken = true
-	return r.large[:n]
+	return r.large[:ethernetLen+n]
 }
 
 // Release gives the taken slots back to the kernel.

@@ -48,7 +48,6 @@ func (r *SendRing) slot(i int) (*unix.Tpacket2Hdr, []byte) {
 // LongestFrame returns the longest frame that a device's MTU allows, or 0 if there is
 // no such device. The kernel does not check frames from a ring against the MTU.
 func (r *SendRing) LongestFrame(ifindex int) int {
-	const ethernetLen = 14
 	r.request.SetUint32(uint32(ifindex))
 	if unix.IoctlIfreq(r.fd, unix.SIOCGIFNAME, &r.request) != nil || unix.IoctlIfreq(r.fd, unix.SIOCGIFMTU, &r.request) != nil {
 		return 0

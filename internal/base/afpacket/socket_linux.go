@@ -36,19 +36,38 @@ func Bind(fd int, protocol uint16, ifindex int) error {
 		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: NetworkOrder(protocol), Ifindex: ifindex}))
 }
 
-// Write sends a frame on a socket that is bound to one device. It never waits, so a stalled device
-// holds up no timer. It is no error that the device is down, or that the socket has been closed.
-func Write(conn syscall.RawConn, frame []byte) (err error) {
+// Write sends a frame on a device. It never waits, so a stalled device holds up no timer.
+// It is no error that the device is down, or that the socket has been closed.
+func Write(conn syscall.RawConn, ifindex int, frame []byte) (err error) {
+	to := &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: binary.NativeEndian.Uint16(frame[12:])}
 	_ = conn.Control(func(fd uintptr) {
 		// After a device has been down, the first call fails to say so, even if it is up again.
-		if _, err = unix.Write(int(fd), frame); errors.Is(err, unix.ENETDOWN) {
-			_, err = unix.Write(int(fd), frame)
+		if err = unix.Sendto(int(fd), OnWire(frame), 0, to); errors.Is(err, unix.ENETDOWN) {
+			err = unix.Sendto(int(fd), OnWire(frame), 0, to)
 		}
 	})
 	if errors.Is(err, unix.ENETDOWN) {
 		return nil
 	}
 	return err
+}
+
+// IsLayer3 reports whether devices of a hardware type have no Ethernet header.
+func IsLayer3(hardwareType uint16) bool {
+	return hardwareType == unix.ARPHRD_NONE || hardwareType == unix.ARPHRD_IPGRE || hardwareType == unix.ARPHRD_IP6GRE
+}
+
+// FindIPHeader is the part of a filter that sets X to the offset of the IP header. It overwrites A.
+// Loads relative to SKF_NET_OFF would not do: before Linux 6.15 they miss bytes in page fragments.
+func FindIPHeader() []bpf.Instruction {
+	return []bpf.Instruction{
+		bpf.LoadConstant{Dst: bpf.RegX, Val: 0},
+		bpf.LoadExtension{Num: bpf.ExtLinkLayerType},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ARPHRD_NONE, SkipTrue: 3},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ARPHRD_IPGRE, SkipTrue: 2},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ARPHRD_IP6GRE, SkipTrue: 1},
+		bpf.LoadConstant{Dst: bpf.RegX, Val: ethernetLen},
+	}
 }
 
 // NetworkOrder returns an EtherType as the kernel's structures hold it.

@@ -5,6 +5,7 @@
 #include "bfd.h"
 #include "flows.h"
 #include "forwarder.h"
+#include "layer3.h"
 #include "loops.h"
 
 // Passes a frame to user space. Marked as meant for another host, it is silently discarded by
@@ -77,6 +78,18 @@ static __always_inline int is_local(struct shared *sh, const struct ipv6hdr *ip)
 	return is_link_local(ip->daddr.in6_u.u6_addr32) || bpf_map_lookup_elem(&local_addresses, to);
 }
 
+// Returns whether a packet from a layer-3 device is one that from_core handles. Others must stay as they are.
+__noinline int is_for_datapath(struct __sk_buff *skb)
+{
+	struct shared *sh = element(&shared, 0);
+	struct { struct ipv6hdr ip; struct udphdr udp; } __attribute__((aligned(8))) head;
+	if (!sh || bpf_skb_load_bytes(skb, 0, &head, sizeof(head)))
+		return 0;
+	if (head.ip.nexthdr == IPPROTO_UDP)
+		return sh->deadline && head.udp.dest == bpf_htons(BFD_PORT);
+	return has_mrh(skb, sh, IPV6_LEN, head.ip.nexthdr) && is_local(sh, &head.ip);
+}
+
 // Starts on a frame that from_core has checked.
 static __always_inline void begin_packet(struct __sk_buff *skb, struct packet *pkt, const struct ipv6hdr *ip, __u32 units)
 {
@@ -146,19 +159,21 @@ int from_core(struct __sk_buff *skb)
 {
 	if (unlikely(skb->protocol != bpf_htons(ETH_P_IPV6) || skb->pkt_type != PACKET_HOST || !is_for_this_device(skb)))
 		return LEAVE_ALONE;
+	struct shared *sh = element(&shared, 0);
+	if (unlikely(!sh || is_past_deadline(sh)) || (is_layer3(skb, sh) && !(is_for_datapath(skb) && add_ethernet(skb))))
+		return LEAVE_ALONE;
 	if (unlikely(frame_end(skb) - frame_start(skb) < skb->len))
 		pull_headers(skb);
-	struct shared *sh = element(&shared, 0);
 	struct ipv6hdr *ip = (void *)(frame_start(skb) + ETH_HLEN);
 	__u8 *mrh = (__u8 *)(ip + 1);
-	if (unlikely(!sh || mrh > frame_end(skb) || is_past_deadline(sh)))
+	if (unlikely(mrh > frame_end(skb)))
 		return LEAVE_ALONE;
 	if (unlikely(!in_frame((__u64 *)mrh, frame_end(skb)) || ip->nexthdr != IPPROTO_ROUTING || !sh->seeds[mrh[2]])) {
 		if (ip->nexthdr == IPPROTO_UDP && ip->hop_limit == BFD_HOP_LIMIT && sh->deadline) {
 			reflect_bfd(skb);
 			return LEAVE_ALONE;
 		}
-		return has_mrh(skb, sh, ip->nexthdr) && is_local(sh, ip) ? punt(skb) : LEAVE_ALONE;
+		return has_mrh(skb, sh, MRH_OFFSET, ip->nexthdr) && is_local(sh, ip) ? punt(skb) : LEAVE_ALONE;
 	}
 	if (!is_local(sh, ip))
 		return LEAVE_ALONE;

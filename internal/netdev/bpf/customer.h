@@ -5,6 +5,7 @@
 #include "away.h"
 #include "flows.h"
 #include "forwarder.h"
+#include "layer3.h"
 #include "loops.h"
 #include "trees.h"
 
@@ -147,11 +148,12 @@ int from_customer(struct __sk_buff *skb)
 		return refuse(stats, drop_malformed_packet, TC_ACT_SHOT);
 	if (!is_ipv4 && skb->protocol != bpf_htons(ETH_P_IPV6))
 		return LEAVE_ALONE;
+	__u32 ip_offset = is_layer3(skb, sh) ? 0 : ETH_HLEN;
 	__u8 next;
-	if (!is_ipv4 && !bpf_skb_load_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1) &&
-	    has_mrh(skb, sh, next))
+	if (!is_ipv4 && !bpf_skb_load_bytes(skb, ip_offset + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1) &&
+	    has_mrh(skb, sh, ip_offset + IPV6_LEN, next))
 		return refuse(stats, drop_mrh_from_customer, TC_ACT_SHOT);
-	if (skb->pkt_type != PACKET_MULTICAST)
+	if (likely(ip_offset) ? skb->pkt_type != PACKET_MULTICAST : !has_group_address(skb, is_ipv4))
 		return LEAVE_ALONE;
 	struct customer *device = element(&customers, skb->ifindex);
 	if (unlikely(skb->mark == PUNT_MARK)) {
@@ -160,6 +162,8 @@ int from_customer(struct __sk_buff *skb)
 		skb->mark = PUNT_MARK;
 		return LEAVE_ALONE;
 	}
+	if (unlikely(!ip_offset) && !add_ethernet(skb))
+		return share_with_user_space(skb);
 
 	struct packet pkt = {.shape = SHAPE_NONE};
 	struct datagram *d = &pkt.datagram;

@@ -108,15 +108,16 @@ enum encapsulation { ENCAP_MRH, ENCAP_BARE, ENCAP_UNICAST };
 
 struct adjacency {
 	__u64 address[2];
+	__u64 source[2]; // of every copy, unless its first word is 0
 	__u8 destination_mac[ETH_ALEN];
 	__u8 source_mac[ETH_ALEN];
 	__u32 ifindex;
-	__u32 mtu;
-	__u32 mrh_mtu; // 0 unless the port is usable, carries an MRH and is not being repaired
-	__u32 encapsulation;
-	__u32 drop; // why the port cannot be used, or 0
-	__u32 repair; // in shared.repairs, or 0
-	__u32 ingress_mtu; // leaves room for a repair header
+	__u16 mtu;
+	__u16 mrh_mtu; // 0 unless the port is usable, carries an MRH, has no source and is not being repaired
+	__u16 ingress_mtu; // leaves room for a repair header
+	__u16 repair; // in shared.repairs, or 0
+	__u8 encapsulation;
+	__u8 drop; // why the port cannot be used, or 0
 } __attribute__((aligned(64)));
 
 // The first port of a backup path, and the MRH that leads along it.
@@ -180,6 +181,7 @@ struct shared {
 	__u32 members;  // flows that somebody joined
 	__u32 unstored; // those of them that the members map had no room for
 	__u32 lans;     // customer interfaces that have elections
+	__u32 layer3_devices;
 	__u32 lan_changes; // counts what the program has changed in lans and lan_flows
 	// A daemon that keeps its datapath renews these two times. Otherwise they are 0.
 	__u64 deadline, away_after;

@@ -82,10 +82,9 @@ __noinline int pull_headers(struct __sk_buff *skb)
 	return 0;
 }
 
-// Looks for an MRH among an IPv6 frame's leading extension headers.
-static __always_inline int has_mrh(struct __sk_buff *skb, struct shared *sh, __u8 next)
+// Looks for an MRH among an IPv6 packet's leading extension headers, which start at an offset.
+static __always_inline int has_mrh(struct __sk_buff *skb, struct shared *sh, __u32 offset, __u8 next)
 {
-	__u32 offset = MRH_OFFSET;
 	for (int i = 0; i < MAX_EXTENSION_HEADERS; i++) {
 		__u8 header[3];
 		if (next != IPPROTO_HOPOPTS && next != IPPROTO_DSTOPTS && next != IPPROTO_ROUTING)

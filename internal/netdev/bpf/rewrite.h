@@ -149,10 +149,10 @@ __noinline int rewrite(struct __sk_buff *skb, struct packet *pkt, const struct a
 
 	pkt->shape = SHAPE_NONE;
 	if ((len != pkt->len && !resize(skb, pkt, len)) || !write_ethernet(skb, pkt, a) ||
-	    (outer && !write_outer(skb, pkt, a, shape & SHAPE_OWN_SOURCE ? own_address(sh) : pkt->source)) ||
+	    (outer && !write_outer(skb, pkt, a, a->source[0] ? a->source : shape & SHAPE_OWN_SOURCE ? own_address(sh) : pkt->source)) ||
 	    (c && !write_header(skb, pkt, c)))
 		return count_drop(drop_send_failed);
-	if (outer > IPV6_LEN && !pkt->keeps_checksum)
+	if (outer > IPV6_LEN && !pkt->keeps_checksum && !a->source[0])
 		pkt->shape = shape;
 	return 1;
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 )
 
 const (
@@ -36,7 +37,7 @@ type socket struct {
 	}
 	vectors [batchSize]unix.Iovec
 	senders [batchSize]unix.RawSockaddrLinklayer
-	frames  [batchSize][maxFrame]byte
+	frames  [batchSize][packet.EthernetLen + maxFrame]byte // with room for a stand-in header
 	out     []byte
 }
 
@@ -52,7 +53,7 @@ func openSocket() (*socket, error) {
 	}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, controlPriority) // BFD works without
 	for i := range s.messages {
-		s.vectors[i] = unix.Iovec{Base: &s.frames[i][0], Len: maxFrame}
+		s.vectors[i] = unix.Iovec{Base: &s.frames[i][packet.EthernetLen], Len: maxFrame}
 		s.messages[i].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.senders[i])), Namelen: unix.SizeofSockaddrLinklayer, Iov: &s.vectors[i], Iovlen: 1}
 	}
 	return s, nil
@@ -61,13 +62,14 @@ func openSocket() (*socket, error) {
 // listenOn admits only BFD from these devices' own links, so that no other traffic can fill the socket.
 func (s *socket) listenOn(devices []int) error {
 	accept, reject := bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{}
-	var filter []bpf.Instruction
+	const ip = packet.EthernetLen
+	filter := afpacket.FindIPHeader()
 	require := func(load bpf.Instruction, value uint32) {
 		filter = append(filter, load, bpf.JumpIf{Cond: bpf.JumpEqual, Val: value, SkipTrue: 1}, reject)
 	}
-	require(bpf.LoadAbsolute{Off: nextHeaderAt, Size: 1}, protocolUDP)
-	require(bpf.LoadAbsolute{Off: udpAt + 2, Size: 2}, udpPort)
-	require(bpf.LoadAbsolute{Off: hopLimitAt, Size: 1}, hopLimit)
+	require(bpf.LoadIndirect{Off: nextHeaderAt - ip, Size: 1}, protocolUDP)
+	require(bpf.LoadIndirect{Off: udpAt + 2 - ip, Size: 2}, udpPort)
+	require(bpf.LoadIndirect{Off: hopLimitAt - ip, Size: 1}, hopLimit)
 	require(bpf.LoadExtension{Num: bpf.ExtType}, unix.PACKET_HOST)
 	filter = append(filter, bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
 	for _, ifindex := range devices {
@@ -84,7 +86,13 @@ func (s *socket) drain(receive func(ifindex int, frame []byte)) {
 			return
 		}
 		for i := range n {
-			receive(int(s.senders[i].Ifindex), s.frames[i][:s.messages[i].length])
+			frame := s.frames[i][:packet.EthernetLen+s.messages[i].length]
+			if afpacket.IsLayer3(s.senders[i].Hatype) {
+				afpacket.PutStandIn(frame)
+			} else {
+				frame = frame[packet.EthernetLen:]
+			}
+			receive(int(s.senders[i].Ifindex), frame)
 		}
 		if n < batchSize {
 			return
@@ -95,8 +103,8 @@ func (s *socket) drain(receive func(ifindex int, frame []byte)) {
 // send reports no error: a frame that cannot leave is a loss like any other, for the neighbor to detect.
 func (s *socket) send(e *entry, c control) {
 	s.out = appendFrame(s.out[:0], e.neighbor, e.path, c)
-	to := linkAddress(e.neighbor)
-	_, _, _ = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.fd), uintptr(unsafe.Pointer(&s.out[0])), uintptr(len(s.out)), 0,
+	to, data := linkAddress(e.neighbor), afpacket.OnWire(s.out)
+	_, _, _ = unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.fd), uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), 0,
 		uintptr(unsafe.Pointer(&to)), unix.SizeofSockaddrLinklayer)
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -21,9 +22,10 @@ type standby struct {
 	count   int
 	rounds  int // that are left before it gives up on the Monitor
 	slots   [sdk.MaxLinkNumber]struct {
-		frame [udpAt + udpLen + controlLen]byte
-		to    unix.RawSockaddrLinklayer
-		every uint32 // expirations of the timer
+		frame  [udpAt + udpLen + controlLen]byte
+		length uintptr
+		to     unix.RawSockaddrLinklayer
+		every  uint32 // expirations of the timer
 	}
 }
 
@@ -43,8 +45,8 @@ func (s *standby) cover(entries []*entry, due time.Time) {
 		if covered(e) && count < len(s.slots) {
 			slot := &s.slots[count]
 			var frame [len(slot.frame)]byte
-			appendFrame(frame[:0], e.neighbor, e.path, e.control(0))
-			slot.frame, slot.to = frame, linkAddress(e.neighbor)
+			data := afpacket.OnWire(appendFrame(frame[:0], e.neighbor, e.path, e.control(0)))
+			slot.length, slot.to = uintptr(copy(slot.frame[:], data)), linkAddress(e.neighbor)
 			slot.every = uint32(e.TransmitInterval / period)
 			count++
 		}
@@ -81,7 +83,7 @@ func (s *standby) repeat() {
 		_, _, errno := syscall.RawSyscall6(unix.SYS_READ, uintptr(s.timer), uintptr(unsafe.Pointer(&expirations)), unsafe.Sizeof(expirations), 0, 0, 0)
 		for i := 0; errno == 0 && !s.stopped && s.rounds > 0 && i < s.count && i < len(s.slots); i++ {
 			if slot := &s.slots[i]; round%max(slot.every, 1) == 0 {
-				_, _, _ = syscall.RawSyscall6(unix.SYS_SENDTO, uintptr(s.socket), uintptr(unsafe.Pointer(&slot.frame)), uintptr(len(slot.frame)), 0,
+				_, _, _ = syscall.RawSyscall6(unix.SYS_SENDTO, uintptr(s.socket), uintptr(unsafe.Pointer(&slot.frame)), slot.length, 0,
 					uintptr(unsafe.Pointer(&slot.to)), unix.SizeofSockaddrLinklayer)
 			}
 		}

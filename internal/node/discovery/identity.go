@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
@@ -58,6 +59,9 @@ func (s *State) identify(now time.Time, in Input, c *config.Config, r *Result) {
 // state directory, and another on a clone with a copy of one.
 func (s *State) pickAddress(now time.Time, in Input, c *config.Config) {
 	devices := slices.DeleteFunc(byIndex(in.Devices), func(d netdev.Device) bool { return !d.Ethernet || d.Name == c.Node.LocalInterface })
+	if len(devices) == 0 {
+		devices = tunnels(in.Devices)
+	}
 	shared := in.find(s.Address).Duplicate || slices.ContainsFunc(in.Sessions.Strangers, func(n session.Stranger) bool { return n.Address == s.Address })
 	switch {
 	case shared && !s.moved && now.Sub(s.started) < newcomerTime:
@@ -79,6 +83,17 @@ func (s *State) pickAddress(now time.Time, in Input, c *config.Config) {
 	})
 	s.MAC = devices[max(core, 0)].MAC
 	s.Address = addressOf(s.Hostname, s.MAC, 0)
+}
+
+// tunnels returns the layer-3 devices that have a global address, with a MAC address made from that.
+func tunnels(devices map[string]netdev.Device) (found []netdev.Device) {
+	for _, d := range byIndex(devices) {
+		if i := slices.IndexFunc(d.Addresses, netip.Addr.IsGlobalUnicast); d.Layer3 && i >= 0 {
+			d.MAC = afpacket.StandInMAC(d.Addresses[i])
+			found = append(found, d)
+		}
+	}
+	return found
 }
 
 // addressOf returns a unique local address. No route to it is needed, and no device gets it.

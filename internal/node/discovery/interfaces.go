@@ -33,7 +33,7 @@ func matchInterfaces(c *config.Config, devices map[string]netdev.Device) (all []
 	from = map[string]string{}
 	for _, d := range byIndex(devices) {
 		i := slices.IndexFunc(patterns, func(p config.Interface) bool { return config.Matches(p.Name, d.Name) })
-		if i < 0 || named[d.Name] || !d.Ethernet || d.IsPort || local.IsNodeEnd(d.Name) || len(all) >= maxInterfaces {
+		if i < 0 || named[d.Name] || !d.Supported() || d.IsPort || local.IsNodeEnd(d.Name) || len(all) >= maxInterfaces {
 			continue
 		}
 		in := patterns[i]

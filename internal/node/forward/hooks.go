@@ -96,6 +96,9 @@ func (t *tcHooks) attachTo(in Interface, claim netdev.Claim, claimChanged bool) 
 	current := h.ready && h.customer == in.Customer
 	switch {
 	case t.kernel != nil:
+		if err = t.kernel.SetLayer3(in.Index, in.Layer3); err != nil {
+			break
+		}
 		if in.Customer {
 			err = t.kernel.SetCustomer(h.Hook, in.Device)
 		}
@@ -112,6 +115,7 @@ func (t *tcHooks) release(keep *view) {
 		if keep.interfaces[ifindex] == nil {
 			if h.Close(); t.kernel != nil {
 				t.kernel.DeleteCustomer(ifindex)
+				_ = t.kernel.SetLayer3(ifindex, false) // only adding can fail
 			}
 			delete(t.byDevice, ifindex)
 		}

@@ -241,7 +241,9 @@ func (w *worker) send(c fib.Copy, parts *packetParts) {
 	ip := frame[packet.EthernetLen:]
 	packet.PutEthernet(frame, a.DestinationMAC, a.SourceMAC, packet.EtherTypeIPv6)
 	header, next := parts.outer, parts.nextHeader
-	if c.OwnSource {
+	if a.Source.IsValid() {
+		header.Source = a.Source.As16()
+	} else if c.OwnSource {
 		header.Source = w.view.address
 	}
 	if len(c.Header) > 0 {

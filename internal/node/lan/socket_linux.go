@@ -39,12 +39,12 @@ func openSocket(ifindex int) (*os.File, error) {
 }
 
 // send is afpacket.Write, and also takes a device that is gone for no error.
-func send(socket *os.File, frame []byte) error {
+func send(socket *os.File, ifindex int, frame []byte) error {
 	conn, err := socket.SyscallConn()
 	if err != nil {
 		return err
 	}
-	if err := afpacket.Write(conn, frame); !errors.Is(err, unix.ENXIO) {
+	if err := afpacket.Write(conn, ifindex, frame); !errors.Is(err, unix.ENXIO) {
 		return err
 	}
 	return nil

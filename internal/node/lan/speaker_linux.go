@@ -35,7 +35,8 @@ type Options struct {
 // A Speaker runs the protocol on one device. It is safe for concurrent use.
 type Speaker struct {
 	Options
-	socket *os.File
+	socket  *os.File
+	ifindex int
 	// heard has the hellos that wait for the next step, and hasHeard yields when there may be some.
 	heard    chan heardHello
 	hasHeard chan struct{}
@@ -86,7 +87,7 @@ func Start(d Device, o Options) (*Speaker, error) {
 		return nil, err
 	}
 	s := &Speaker{
-		Options: o, socket: socket, closing: make(chan struct{}), timer: time.NewTimer(helloInterval),
+		Options: o, socket: socket, ifindex: d.Index, closing: make(chan struct{}), timer: time.NewTimer(helloInterval),
 		heard: make(chan heardHello, maxWaitingHellos), hasHeard: make(chan struct{}, 1),
 		warnReceive: rate.Sometimes{Interval: time.Minute}, warnSend: rate.Sometimes{Interval: time.Minute},
 		election: newElection(o.Datapath, o.Reach, rand.Uint32()),
@@ -201,7 +202,7 @@ func (s *Speaker) send(h *hello) {
 func (s *Speaker) sendTo(destinations []netdev.MAC, h *hello) {
 	h.flags |= flagHearsBroadcast
 	for _, to := range destinations {
-		if err := send(s.socket, h.marshal(to)); err != nil {
+		if err := send(s.socket, s.ifindex, h.marshal(to)); err != nil {
 			s.warnSend.Do(func() { s.Logger.Warn("cannot send a hello", "error", err) })
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
@@ -35,7 +36,7 @@ func (m *Manager) readKernel(c *config.Config, devices map[string]netdev.Device)
 		sessions: m.BFD(), searches: &m.searches, queries: map[netdev.OnLinkQuery]bool{},
 	}
 	for _, in := range c.Interfaces {
-		if d := devices[in.Name]; !in.Customer && d.Up && d.Ethernet {
+		if d := devices[in.Name]; !in.Customer && d.Up && d.Supported() {
 			s.core[d.Index] = d
 		}
 	}
@@ -65,7 +66,8 @@ func (s *kernelSnapshot) resolve(l fib.Link, far Neighbor, was Link) Link {
 		return p
 	case up:
 		p.Reason = "the neighbor does not answer"
-		if p.Drop = fib.DropNeighborUnresolved; !far.Discovered {
+		// A layer-3 device resolves no addresses, so there only a session shows that a node is at the far end.
+		if p.Drop = fib.DropNeighborUnresolved; !far.Discovered && (!own.Layer3 || l.Encapsulation != fib.EncapMRH) {
 			s.through(&p, s.direct(l, own, was), was)
 		}
 		if p.Drop != fib.NoDrop && far.LinkLocal.IsValid() {
@@ -125,7 +127,7 @@ func (s *kernelSnapshot) direct(l fib.Link, own netdev.Device, was Link) netdev.
 // search returns what is known of an address on a device's link, and notes that it is needed.
 func (s *kernelSnapshot) search(d netdev.Device, target netip.Addr) searchResult {
 	source := slices.IndexFunc(d.Addresses, func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() })
-	if source < 0 {
+	if source < 0 || d.Layer3 {
 		return searchResult{state: searchUnanswered}
 	}
 	q := netdev.OnLinkQuery{Ifindex: d.Index, MAC: d.MAC, Source: d.Addresses[source], Target: target}
@@ -149,6 +151,9 @@ func (s *kernelSnapshot) through(p *Link, gateway netdev.Gateway, was Link) {
 	p.leaveBy(s.core[gateway.Ifindex])
 	p.gateway = gateway
 	neighbor := s.neighbors[gateway]
+	if s.core[gateway.Ifindex].Layer3 {
+		neighbor = netdev.Neighbor{MAC: afpacket.StandInMAC(gateway.Address), Resolved: true, Tended: true}
+	}
 	if !neighbor.Tended {
 		_ = s.stack.Solicit(gateway) // fails if the device has just gone, and that is an event too
 	}
@@ -160,6 +165,18 @@ func (s *kernelSnapshot) through(p *Link, gateway netdev.Gateway, was Link) {
 		p.Drop, p.DestinationMAC = fib.NoDrop, was.DestinationMAC
 	default:
 		p.Drop = fib.DropNeighborUnresolved
+	}
+}
+
+// useTunnelAddresses sends a link's copies between the addresses of its layer-3 device, if those are global.
+// WireGuard picks a peer by the outer destination, and drops a packet whose source is not allowed for that peer.
+func (s *kernelSnapshot) useTunnelAddresses(p *Link, far Neighbor) {
+	d, to := s.core[p.Ifindex], p.Destination
+	if far.LinkLocal.IsValid() && p.gateway.Address == far.LinkLocal.WithZone("") {
+		to = p.gateway.Address
+	}
+	if from, _ := sourceToward(d, to); d.Layer3 && to.IsGlobalUnicast() && from.IsGlobalUnicast() {
+		p.Source, p.tunnelDestination = from, to
 	}
 }
 

@@ -5,6 +5,7 @@
 package links
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"sync"
@@ -123,6 +124,8 @@ type Link struct {
 	// gateway is who gets the frames. On a link that is up, it is the neighbor's own address on
 	// that link, unless a route puts a router in between.
 	gateway netdev.Gateway
+	// tunnelDestination, if valid, replaces Destination on the wire.
+	tunnelDestination netip.Addr
 	// lastResort is set while the frames go to a neighbor that has failed.
 	lastResort  bool
 	slowCarrier int
@@ -146,6 +149,7 @@ func (m *Manager) Resolve(in Input) (*Table, error) {
 		a := s.resolve(l, far, was)
 		a.BFD = s.session(l, far, a, was)
 		s.avoidFailures(l, far, &a, was)
+		s.useTunnelAddresses(&a, far)
 		if limit := in.Config.Node.CoreMTU; limit != 0 {
 			a.MTU = min(a.MTU, limit)
 		}
@@ -167,6 +171,7 @@ func (m *Manager) Resolve(in Input) (*Table, error) {
 func (t *Table) Adjacencies() map[fib.Port]netdev.Adjacency {
 	out := make(map[fib.Port]netdev.Adjacency, len(t.Ports))
 	for port, l := range t.Ports {
+		l.Destination = cmp.Or(l.tunnelDestination, l.Destination)
 		out[port] = l.Adjacency
 	}
 	return out

@@ -1,7 +1,6 @@
 package membership
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -39,12 +38,10 @@ func (s discoverySocket) write(ifindex int, frame []byte) error {
 	if err != nil {
 		return err
 	}
-	to := &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: binary.NativeEndian.Uint16(frame[2*macLen:])}
-	_ = conn.Control(func(fd uintptr) { err = unix.Sendto(int(fd), frame, 0, to) })
-	if errors.Is(err, unix.ENETDOWN) || errors.Is(err, unix.ENXIO) {
-		return nil
+	if err := afpacket.Write(conn, ifindex, frame); !errors.Is(err, unix.ENXIO) {
+		return err
 	}
-	return err
+	return nil
 }
 
 // readFrom waits for a frame, and returns its length and its device.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 )
 
 const (
@@ -54,7 +55,8 @@ func parse(frame []byte) (message, error) {
 	m, err := f.decode(body)
 	switch {
 	case err != nil:
-	case from == netip.IPv6Unspecified():
+	// On a layer-3 device, a host may never get a link-local address.
+	case from == netip.IPv6Unspecified() && (m.records == nil || [macLen]byte(frame[macLen:]) != afpacket.StandInMAC(from)):
 		// Every host reports its link-local groups from :: until it has an address, which is no error.
 		if m.records == nil || slices.ContainsFunc(m.records, func(r record) bool { return !linkLocal(r.group) }) {
 			err = errNotLinkLocal

@@ -1,9 +1,12 @@
 package membership
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
 )
 
 // A link is the protocol state of one interface: a router for each address family, and
@@ -33,6 +36,10 @@ type change struct {
 	group  netip.Addr
 	filter Filter
 }
+
+// standInLinkLocal is the source of MLD queries on a layer-3 device that has no link-local address.
+// Hosts answer no other kind of source, and this one yields to any other querier.
+var standInLinkLocal = netip.MustParseAddr("fe80::ffff:ffff:ffff:ffff")
 
 func newLink() *link {
 	dirty := map[netip.Addr]struct{}{}
@@ -68,6 +75,9 @@ func (l *link) configure(now time.Time, cfg Settings, dev Device) {
 		v4, v6 = dev.IPv4.Unmap(), dev.LinkLocal.WithZone("")
 		if !v4.Is4() {
 			v4 = netip.IPv4Unspecified()
+		}
+		if !v6.IsValid() && bytes.Equal(dev.MAC, afpacket.Layer3MAC[:]) {
+			v6 = standInLinkLocal
 		}
 	}
 	l.igmp.configure(now, cfg, v4)

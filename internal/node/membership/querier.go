@@ -40,7 +40,7 @@ type Settings struct {
 	Boundary config.Limit
 }
 
-// A Device is the present state of an Ethernet interface.
+// A Device is the present state of an interface.
 type Device struct {
 	Index int
 	MAC   net.HardwareAddr
@@ -49,7 +49,7 @@ type Device struct {
 	// Port changes when a bond moves to another cable, whose switch may know nothing of this router.
 	Port int
 	// Without an IPv4 address, IGMP queries from 0.0.0.0 and yields to any
-	// querier that has one. Without a link-local address, MLD only listens.
+	// querier that has one. Without a link-local address, MLD only listens, except on a layer-3 device.
 	IPv4, LinkLocal netip.Addr
 }
 

@@ -23,9 +23,10 @@ const (
 
 // A socket carries the IGMP and MLD frames of one device.
 type socket struct {
-	file *os.File
-	conn syscall.RawConn
-	ring *afpacket.Ring
+	file    *os.File
+	conn    syscall.RawConn
+	ring    *afpacket.Ring
+	ifindex int
 }
 
 func openSocket(index int) (*socket, error) {
@@ -38,7 +39,7 @@ func openSocket(index int) (*socket, error) {
 		unix.Close(fd)
 		return nil, err
 	}
-	s := &socket{file: os.NewFile(uintptr(fd), "packet socket"), ring: ring}
+	s := &socket{file: os.NewFile(uintptr(fd), "packet socket"), ring: ring, ifindex: index}
 	if s.conn, err = s.file.SyscallConn(); err == nil {
 		err = setUp(fd, index)
 	}
@@ -62,7 +63,7 @@ func setUp(fd, index int) error {
 // on the device's own LAN: untagged, or with the priority tag, VLAN 0. With no IGMP types,
 // it admits all of IGMP.
 func filter(igmpTypes, icmpTypes []byte) []bpf.Instruction {
-	const ip, ipv6Len, vlanID = ethernetLen, 40, 0xfff
+	const ipv6Len, vlanID = 40, 0xfff
 	type program = []bpf.Instruction
 	accept, drop := bpf.RetConstant{Val: maxFrame}, bpf.RetConstant{Val: 0}
 	dropUnless := func(cond bpf.JumpTest, value uint32) program {
@@ -75,21 +76,26 @@ func filter(igmpTypes, icmpTypes []byte) []bpf.Instruction {
 		return append(p, drop)
 	}
 
+	// X starts at the IP header, and these move it on by the length in A.
+	skip := program{bpf.ALUOpX{Op: bpf.ALUOpAdd}, bpf.TAX{}}
 	igmp := program{accept}
 	if len(igmpTypes) > 0 {
-		igmp = append(program{bpf.LoadMemShift{Off: ip}, bpf.LoadIndirect{Off: ip, Size: 1}}, acceptTypes(igmpTypes)...)
+		igmp = slices.Concat(program{
+			bpf.LoadIndirect{Off: 0, Size: 1},
+			bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: 0xf},
+			bpf.ALUOpConstant{Op: bpf.ALUOpMul, Val: 4},
+		}, skip, program{bpf.LoadIndirect{Off: 0, Size: 1}}, acceptTypes(igmpTypes))
 	}
-	ipv4 := slices.Concat(program{bpf.LoadAbsolute{Off: ip + 9, Size: 1}}, dropUnless(bpf.JumpEqual, unix.IPPROTO_IGMP), igmp)
-	ipv6 := slices.Concat(program{
-		bpf.LoadConstant{Dst: bpf.RegX, Val: 0}, // the length of the hop-by-hop header
-		bpf.LoadAbsolute{Off: ip + 6, Size: 1},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_HOPOPTS, SkipFalse: 5},
-		bpf.LoadAbsolute{Off: ip + ipv6Len + 1, Size: 1},
+	ipv4 := slices.Concat(program{bpf.LoadIndirect{Off: 9, Size: 1}}, dropUnless(bpf.JumpEqual, unix.IPPROTO_IGMP), igmp)
+	hopByHop := slices.Concat(program{bpf.LoadIndirect{Off: ipv6Len, Size: 1}}, dropUnless(bpf.JumpEqual, unix.IPPROTO_ICMPV6), program{
+		bpf.LoadIndirect{Off: ipv6Len + 1, Size: 1},
 		bpf.ALUOpConstant{Op: bpf.ALUOpAdd, Val: 1},
 		bpf.ALUOpConstant{Op: bpf.ALUOpMul, Val: 8},
-		bpf.TAX{},
-		bpf.LoadAbsolute{Off: ip + ipv6Len, Size: 1},
-	}, dropUnless(bpf.JumpEqual, unix.IPPROTO_ICMPV6), program{bpf.LoadIndirect{Off: ip + ipv6Len, Size: 1}}, acceptTypes(icmpTypes))
+	}, skip)
+	ipv6 := slices.Concat(program{
+		bpf.LoadIndirect{Off: 6, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_ICMPV6, SkipTrue: uint8(2 + len(hopByHop))},
+	}, dropUnless(bpf.JumpEqual, unix.IPPROTO_HOPOPTS), hopByHop, program{bpf.LoadIndirect{Off: ipv6Len, Size: 1}}, acceptTypes(icmpTypes))
 
 	return slices.Concat(
 		program{bpf.LoadExtension{Num: bpf.ExtType}}, dropUnless(bpf.JumpLessOrEqual, unix.PACKET_MULTICAST),
@@ -98,8 +104,9 @@ func filter(igmpTypes, icmpTypes []byte) []bpf.Instruction {
 			bpf.JumpIf{Cond: bpf.JumpEqual, Val: 0, SkipTrue: 3},
 			bpf.LoadExtension{Num: bpf.ExtVLANTag},
 		}, dropUnless(bpf.JumpBitsNotSet, vlanID),
+		afpacket.FindIPHeader(),
 		program{
-			bpf.LoadAbsolute{Off: 2 * macLen, Size: 2},
+			bpf.LoadExtension{Num: bpf.ExtProto},
 			bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.ETH_P_IP, SkipFalse: uint8(len(ipv4))},
 		}, ipv4,
 		dropUnless(bpf.JumpEqual, unix.ETH_P_IPV6), ipv6)
@@ -128,7 +135,7 @@ func (s *socket) overflows() (n uint64) {
 
 // write never waits.
 func (s *socket) write(frame []byte) error {
-	return afpacket.Write(s.conn, frame)
+	return afpacket.Write(s.conn, s.ifindex, frame)
 }
 
 // close interrupts a pending read. Closing the file waits for that read to return, so

@@ -61,7 +61,9 @@ func (a acceptor) Exchange(stream sessionv1.Sessions_ExchangeServer) error {
 func (m *Manager) accept(l *link, r *sessionv1.Request) (*session, codes.Code) {
 	d, address := l.device, l.hello.address
 	// Without a key, the only evidence is that the caller is on the link, or receives at the address that it claims.
-	plausible := m.HasKey() || l.remote.IsLinkLocalUnicast() || l.remote == address
+	seen := d.heard[address]
+	onLink := l.remote.IsLinkLocalUnicast() || d.TunnelAddress.IsValid() && seen != nil && seen.source == l.remote
+	plausible := m.HasKey() || onLink || l.remote == address
 	if m.devices[d.Index] != d || !plausible || address == m.settings.Address || !bytes.Equal(r.GetAddress(), m.settings.Address.AsSlice()) {
 		return nil, codes.PermissionDenied
 	}

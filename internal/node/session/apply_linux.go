@@ -50,10 +50,10 @@ func (m *Manager) applyDevices(newAddress bool) {
 			m.devices[wanted.Index] = d
 		}
 		discover := m.HasKey() && slices.Contains(m.settings.Discover, wanted.Index)
-		if known && d.HasLinkLocal == wanted.HasLinkLocal && d.discover == discover {
+		if known && d.Device == wanted && d.discover == discover {
 			continue
 		}
-		d.HasLinkLocal, d.discover = wanted.HasLinkLocal, discover
+		d.HasLinkLocal, d.TunnelAddress, d.discover = wanted.HasLinkLocal, wanted.TunnelAddress, discover
 		d.announceNow()
 		for _, s := range m.sessions {
 			if s.Ifindex == d.Index || s.Ifindex == 0 {

@@ -55,6 +55,8 @@ func (m *Manager) dial(s *session) {
 		}
 		if seen.source.IsLinkLocalUnicast() && d.HasLinkLocal {
 			to, source = seen.source, netip.Addr{}
+		} else if d.TunnelAddress.IsGlobalUnicast() {
+			to, source = seen.source, d.TunnelAddress
 		}
 	}
 	first := &sessionv1.Frame{Hello: m.hello(d), Request: &sessionv1.Request{Address: s.Address.AsSlice()}}

@@ -79,7 +79,9 @@ func (m *Manager) sendHello(d *device, to netip.Addr) {
 	h.Answer = !to.IsMulticast()
 	datagram, _ := proto.Marshal(h)
 	control := &ipv6.ControlMessage{IfIndex: d.Index}
-	if !d.HasLinkLocal {
+	if d.TunnelAddress.IsValid() {
+		control.Src = d.TunnelAddress.AsSlice()
+	} else if !d.HasLinkLocal {
 		control.Src = m.settings.Address.AsSlice()
 	}
 	// Only a raw write can refuse to wait, as the loop must when a stalled device keeps the socket's buffer full.

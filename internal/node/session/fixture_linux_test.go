@@ -135,7 +135,7 @@ func cable(a, b *node) (near, far port) {
 	for p, n := range map[*port]*node{&near: a, &far: b} {
 		expect.NoError(a.tb, n.ns.Up(p.Device, netip.PrefixFrom(p.linkLocal, 64)))
 		expect.NoError(a.tb, n.ns.Device(p.Device, func(l netlink.Link) error { p.index = l.Attrs().Index; return nil }))
-		n.settings.Devices = append(n.settings.Devices, Device{p.index, true})
+		n.settings.Devices = append(n.settings.Devices, Device{Index: p.index, HasLinkLocal: true})
 	}
 	return near, far
 }

@@ -37,6 +37,8 @@ type Device struct {
 	Index int
 	// HasLinkLocal is false until its link-local address can be used.
 	HasLinkLocal bool
+	// TunnelAddress is valid on a layer-3 device. It stands in for a link-local address, which such a device may lack.
+	TunnelAddress netip.Addr
 }
 
 // A Status says whether a session is up.
@@ -58,6 +60,7 @@ type Report struct {
 	Problem string
 	// These are as of the last time that the session was up. RemoteIfindex is the neighbor's own
 	// device, which tells parallel links apart, and LinkLocal is invalid if a router is in between.
+	// On a layer-3 device it may be any address.
 	Name          string
 	RemoteIfindex int
 	LinkLocal     netip.Addr

@@ -48,7 +48,7 @@ func (m *Manager) adopt(s *session, l *link) {
 	l.settled.Store(true)
 	s.link, s.device, s.attempt, s.problem = l, l.device, nil, ""
 	s.report = Report{Status: Up, Authenticated: m.HasKey(), Name: l.hello.name, RemoteIfindex: l.hello.ifindex}
-	if l.remote.IsLinkLocalUnicast() {
+	if l.remote.IsLinkLocalUnicast() || l.device.TunnelAddress.IsValid() {
 		s.report.LinkLocal = l.remote
 	}
 	l.announce(m.hello(l.device))

@@ -30,7 +30,10 @@ func (n *Network) TapCable(a, b string) *TapCable {
 	c.SetLinear(256)
 	for i, name := range []string{a, b} {
 		end := n.End(name)
-		expect.NoError(n.tb, end.Namespace.Do(func() (err error) { c.ends[i], err = openTap(end.Device); return err }))
+		expect.NoError(n.tb, end.Namespace.Do(func() (err error) {
+			c.ends[i], err = openTun(end.Device, unix.IFF_TAP|unix.IFF_NAPI|unix.IFF_NAPI_FRAGS)
+			return err
+		}))
 		n.tb.Cleanup(func() { _ = c.ends[i].Close() })
 		// GRO would pull the headers together again.
 		n.Machine(strings.TrimSuffix(name, ":"+end.Device)).Run(n.tb, "ethtool -K %s gro off; ip link set %[1]s mtu %d up", end.Device, n.MTU)
@@ -40,7 +43,22 @@ func (n *Network) TapCable(a, b string) *TapCable {
 	return c
 }
 
-func openTap(name string) (*os.File, error) {
+// TunCable joins two new tun devices, as a VPN in user space does. They stay down, and get no link-local address.
+func (n *Network) TunCable(a, b string) *TapCable {
+	n.tb.Helper()
+	c := new(TapCable)
+	for i, name := range []string{a, b} {
+		end := n.End(name)
+		expect.NoError(n.tb, end.Namespace.Do(func() (err error) { c.ends[i], err = openTun(end.Device, unix.IFF_TUN); return err }))
+		n.tb.Cleanup(func() { _ = c.ends[i].Close() })
+		n.Machine(strings.TrimSuffix(name, ":"+end.Device)).Run(n.tb, "ip link set %s mtu %d addrgenmode none", end.Device, n.MTU)
+	}
+	go c.relay(c.ends[0], c.ends[1])
+	go c.relay(c.ends[1], c.ends[0])
+	return c
+}
+
+func openTun(name string, flags uint16) (*os.File, error) {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
 		return nil, err
@@ -49,7 +67,7 @@ func openTap(name string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_NAPI | unix.IFF_NAPI_FRAGS)
+	request.SetUint16(flags | unix.IFF_NO_PI)
 	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
 		return nil, errors.Join(err, unix.Close(fd))
 	}
