@@ -15,18 +15,19 @@ func registerShorthand(cmd *cobra.Command, s *node.Shorthand) {
 	flags := cmd.Flags()
 	flags.StringSliceVar(&s.Core, "core", nil, "find other nodes on these devices: `names` or quoted patterns, such as 'eth[12]'")
 	flags.StringSliceVar(&s.Customer, "customer", nil, "serve the hosts on these devices: `names` or quoted patterns, such as 'br*'")
+	flags.StringSliceVar(&s.Upstream, "upstream", nil, "be an IGMP and MLD proxy toward another network's router on these devices: `names` or quoted patterns")
 	flags.StringVar(&s.LocalInterface, "local-interface", "", "create a device of this `name`, through which this machine's programs send and receive")
 	flags.StringVar(&s.Name, "name", "", "the node's `name` (default: the configured one, or the host's)")
 }
 
 func checkShorthand(cmd *cobra.Command, o *node.Options) error {
 	s := &o.Shorthand
-	for flag, values := range map[string][]string{"core": s.Core, "customer": s.Customer, "name": {s.Name}, "local-interface": {s.LocalInterface}} {
+	for flag, values := range map[string][]string{"core": s.Core, "customer": s.Customer, "upstream": s.Upstream, "name": {s.Name}, "local-interface": {s.LocalInterface}} {
 		if cmd.Flags().Changed(flag) && (len(values) == 0 || slices.Contains(values, "")) {
 			return usagef("--%s is empty", flag)
 		}
 	}
-	for _, names := range [][]string{s.Core, s.Customer} {
+	for _, names := range [][]string{s.Core, s.Customer, s.Upstream} {
 		for i, name := range names {
 			if _, err := path.Match(name, ""); err != nil || strings.ContainsAny(name, "/: \t") {
 				return usagef("%q is neither a device's name nor a pattern", name)
@@ -34,6 +35,11 @@ func checkShorthand(cmd *cobra.Command, o *node.Options) error {
 			if name == datatree.Wildcard { // which means every entry in a gNMI path
 				names[i] = "?*"
 			}
+		}
+	}
+	for _, name := range s.Upstream {
+		if slices.Contains(s.Core, name) || slices.Contains(s.Customer, name) {
+			return usagef("%q cannot be both --upstream and --core or --customer", name)
 		}
 	}
 	for _, name := range s.Core {

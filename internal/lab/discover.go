@@ -27,7 +27,11 @@ func (r *Running) prepareDiscovery(t *topology.Topology) error {
 	for _, n := range t.Nodes {
 		r.flags[n.Name] = []string{"--key-file=" + key, "--name=" + n.Name, "--core=link*"}
 		for _, name := range n.CustomerInterfaces {
-			r.flags[n.Name] = append(r.flags[n.Name], "--customer="+name)
+			flag := "--customer="
+			if n.Customers[name].Upstream {
+				flag = "--upstream="
+			}
+			r.flags[n.Name] = append(r.flags[n.Name], flag+name)
 		}
 		if n.LocalInterface != "" {
 			r.flags[n.Name] = append(r.flags[n.Name], "--local-interface="+n.LocalInterface)

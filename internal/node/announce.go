@@ -28,6 +28,7 @@ func (l *loop) announce(old, r *running, changes trees.Changes) {
 	note(old.config != nil && old.config.Node != r.config.Node, "node", "state")
 	note(old.config != r.config || old.links != r.links || old.backups != r.backups, "links")
 	note(old.found != r.found, "learned", "nodes", "node", "*", "state")
+	note(!sameUpstreams(old, r), "interfaces", "interface", "*", "proxy")
 	note(old.sessions != r.sessions, "interfaces", "interface", "*", "unlinked-neighbors")
 	note(reconfigured || !sameInterfaces(r.config, old.config) || !maps.Equal(old.faults, r.faults) || !maps.EqualFunc(old.devices, r.devices, sameInterfaceState), "interfaces")
 	note(old.compiled != r.compiled || !maps.Equal(old.schemes, r.schemes), "schemes")

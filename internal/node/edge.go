@@ -61,7 +61,7 @@ func (e *edge) start(r *running, old customers, failed map[string]error) (custom
 	for _, in := range r.config.Interfaces {
 		if d := r.device(in.Name); in.Customer && d.Supported() {
 			served, up[in.Name] = append(served, in), d.Up
-			if d.Ethernet {
+			if d.Ethernet && !in.Upstream && !in.NoRouterDiscovery {
 				advertised = append(advertised, membership.Interface{Device: querierDevice(d), Membership: in.Membership})
 			}
 		}
@@ -98,7 +98,7 @@ func (e *edge) start(r *running, old customers, failed map[string]error) (custom
 
 func (e *edge) startSpeaker(in config.Interface, d netdev.Device, address netip.Addr, old speaker) (speaker, error) {
 	device := lan.Device{Index: d.Index, MAC: d.MAC, Up: d.Up, NodeAddress: address}
-	if in.NoElection || d.Layer3 { // hellos are Ethernet frames
+	if in.NoElection || in.Upstream || d.Layer3 { // hellos are Ethernet frames
 		return speaker{}, nil
 	} else if old.Speaker != nil {
 		old.Update(device)
@@ -125,7 +125,7 @@ func (e *edge) startSpeaker(in config.Interface, d netdev.Device, address netip.
 func (e *edge) startQuerier(in config.Interface, d netdev.Device, old querier) (querier, error) {
 	settings := membership.Settings{Membership: in.Membership, Boundary: in.Boundary.Join}
 	switch {
-	case !in.Membership.Enabled:
+	case !in.Membership.Enabled || in.Upstream:
 		return querier{}, nil
 	case old.Querier != nil && old.ifindex == d.Index:
 		old.Update(settings, querierDevice(d))

@@ -9,6 +9,7 @@ import (
 	"reflect"
 	"slices"
 
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/flows"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
@@ -59,7 +60,7 @@ func (l *loop) resolveLinks() error {
 func (l *loop) install(old *running, changed trees.Changes) error {
 	r, changes := &l.next, changed.Datapath
 	newInterfaces := l.reinstall || r.compiled != old.compiled || !sameInterfaces(r.config, old.config) || !maps.Equal(r.faults, old.faults) || !maps.EqualFunc(r.devices, old.devices, sameDevice)
-	if !newInterfaces && maps.Equal(r.links.BFD, old.links.BFD) && maps.Equal(r.schemes, old.schemes) && maps.Equal(r.links.Ports, old.links.Ports) {
+	if !newInterfaces && sameUpstreams(r, old) && maps.Equal(r.links.BFD, old.links.BFD) && maps.Equal(r.schemes, old.schemes) && maps.Equal(r.links.Ports, old.links.Ports) {
 		l.now.Store(new(*r))
 		if len(changed.Names) > 0 || r.routes != old.routes { // what a dynamic range claims does not depend on its flows
 			defer l.edge.updateLANs(r)
@@ -80,6 +81,7 @@ func (l *loop) install(old *running, changed trees.Changes) error {
 	l.now.Store(new(*r))
 	unattached, installErr := l.engine.Install(r.datapathState(changes, l.flows))
 	maps.Copy(failed, unattached)
+	l.proxies.update(r)
 	l.edge.stop(old.customers, r.customers)
 	l.edge.updateLANs(r)
 	err = errors.Join(err, installErr, l.bfd.Configure(r.links.BFD))
@@ -129,8 +131,12 @@ func (r *running) datapathState(changes forward.Trees, newFlows *flows.Table) fo
 	s.LocalAddresses = slices.Compact(s.LocalAddresses)
 	for _, in := range r.config.Interfaces {
 		if d := r.device(in.Name); d.Supported() {
+			floods := !in.Membership.Enabled || in.Upstream
+			if r.standsBy(in) {
+				floods, in.Boundary.Send = false, config.Limit{Denied: true}
+			}
 			s.Interfaces = append(s.Interfaces, forward.Interface{
-				Device: d, Customer: in.Customer, Flood: !in.Membership.Enabled, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1,
+				Device: d, Customer: in.Customer, Flood: floods, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1,
 				LAN: r.speakers[d.Index].datapath,
 			})
 		}

@@ -28,6 +28,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 	"github.com/mrh-nos/mrh-nos/internal/node/session"
 	"github.com/mrh-nos/mrh-nos/internal/node/trees"
+	"github.com/mrh-nos/mrh-nos/internal/node/upstream"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -63,6 +64,8 @@ type running struct {
 	nift    *routing.Routes
 	backups *compile.Backups
 	schemes map[string]installedScheme
+	// upstreams are the domain's active upstream interfaces.
+	upstreams []upstream.Interface
 	customers
 }
 
@@ -79,6 +82,7 @@ type loop struct {
 	links     *links.Manager
 	neighbors *neighbors
 	edge      *edge
+	proxies   *proxies
 	local     *localInterface
 	schemes   *schemes
 	trees     *trees.Table
@@ -262,7 +266,12 @@ func (l *loop) learn(dirty input) error {
 			l.trees.FollowAll()
 		}
 	}
+	if active := r.electUpstreams(); !slices.EqualFunc(active, r.upstreams, upstream.Interface.Equal) {
+		r.upstreams = active
+		l.trees.FollowAll()
+	}
 	l.trees.FollowGroups(changes.Groups)
+	l.proxies.follow(changes.Groups...)
 	l.neighbors.announceJoins(changes.Groups...)
 
 	computed, progress, orderedBy := l.order.Step(now, r.config, t, func(e fib.NIFTEntry) (linkstate.Progress, bool) {
@@ -284,6 +293,11 @@ func (l *loop) joined(flow fib.Flow) (nodes []sdk.NodeIndex, decided bool) {
 	for _, address := range l.neighbors.database.Wanting(flow.Group, flow.Source) {
 		if index := r.indexes[address]; index != 0 {
 			nodes = append(nodes, index)
+		}
+	}
+	for _, in := range r.upstreams { // a proxy cannot know who listens beyond it
+		if in.Name == "" && in.Join.AllowsGroup(flow.Group) && (!flow.Source.IsValid() || in.Join.AllowsSource(flow.Source)) {
+			nodes = append(nodes, r.indexes[in.Node])
 		}
 	}
 	answer, answered := l.flows.Answer(flow)

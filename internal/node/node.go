@@ -198,6 +198,7 @@ func (n *node) close(o Options) {
 		_ = n.edge.advertiser.Update(nil) // sends the terminations; only adding an interface can fail
 	}
 	n.edge.advertiser.Close()
+	n.proxies.close()
 	n.links.Close()
 	n.watcher.Close()
 	var closing sync.WaitGroup

@@ -34,6 +34,9 @@ func (n *neighbors) describe(r *running) {
 			record.CustomerMTU = min(cmp.Or(record.CustomerMTU, mtu), mtu)
 		}
 	}
+	for _, in := range r.ownUpstreams() {
+		record.Upstreams = append(record.Upstreams, in.Boundary)
+	}
 	for _, s := range r.compiled.Schemes {
 		if s.Plugin != nil {
 			record.Schemes = append(record.Schemes, linkstate.Scheme{Name: s.Entry.Name, RoutingType: s.RoutingType})

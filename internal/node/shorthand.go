@@ -26,10 +26,11 @@ type Shorthand struct {
 	LocalInterface string   `json:"local-interface,omitzero"`
 	Core           []string `json:"core,omitzero"`
 	Customer       []string `json:"customer,omitzero"`
+	Upstream       []string `json:"upstream,omitzero"`
 }
 
 func (s Shorthand) hasInterfaces() bool {
-	return len(s.Core)+len(s.Customer) > 0 || s.LocalInterface != ""
+	return len(s.Core)+len(s.Customer)+len(s.Upstream) > 0 || s.LocalInterface != ""
 }
 
 func (s Shorthand) isEmpty() bool { return !s.hasInterfaces() && s.Name == "" }
@@ -72,8 +73,8 @@ func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger)
 			log.Warn("cannot read the flags of the last start, so their settings stay", "error", err)
 		}
 	}
-	for _, name := range slices.Concat(earlier.Core, earlier.Customer) {
-		if !slices.Contains(s.Core, name) && !slices.Contains(s.Customer, name) {
+	for _, name := range slices.Concat(earlier.Core, earlier.Customer, earlier.Upstream) {
+		if !slices.Contains(slices.Concat(s.Core, s.Customer, s.Upstream), name) {
 			e.Delete(yangconv.Path("interfaces", "interface", name))
 		}
 	}
@@ -85,7 +86,13 @@ func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger)
 		}
 	}
 	e.addInterfaces(c, s.Core, "core")
-	e.addInterfaces(c, s.Customer, "customer")
+	e.addInterfaces(c, slices.Concat(s.Customer, s.Upstream), "customer")
+	for _, name := range earlier.Upstream {
+		e.Delete(yangconv.Path("interfaces", "interface", name, "config", "upstream"))
+	}
+	for _, name := range s.Upstream {
+		e.enable("interfaces", "interface", name, "config", "upstream")
+	}
 	if !c.Node.Discovery.Enabled && (len(s.Core) > 0 || s.hasInterfaces() && !c.Node.Address.IsValid()) {
 		e.addDefaults(c)
 	}

@@ -37,6 +37,7 @@ func (r *report) interfaces() {
 				entry.State.Reason = new("it has no IPv6 address, so no neighbor can be discovered on it")
 			}
 		}
+		entry.Proxy = r.proxy(in)
 		if s, ok := r.speakers[device.Index]; ok {
 			r.election(in.Name, s, entry.GetOrCreateElection())
 		}

@@ -36,6 +36,7 @@ func TestOnRealDrivers(t *testing.T) {
 	if binary := os.Getenv(binaryVariable); binary != "" {
 		t.Run("NICs", func(t *testing.T) { testInGuest(t, binary) })
 		t.Run("WireGuard and GRE", func(t *testing.T) { testTunnels(t, binary) })
+		t.Run("PIM", func(t *testing.T) { testPIM(t, binary) })
 		return
 	}
 	testenv.Long(t, "it boots a virtual machine")

@@ -52,6 +52,8 @@ func bindInterface(c *codec, i *config.Interface) {
 	choice(c, "role", &i.Customer, "customer", "core")
 	boolean(c, "may-be-absent", &i.MayBeAbsent)
 	boolean(c, "accept-ttl-1", &i.AcceptTTL1)
+	boolean(c, "upstream", &i.Upstream)
+	negated(c, "router-discovery", &i.NoRouterDiscovery)
 	number(c, "cost", &i.Cost)
 	boolean(c, "drained", &i.Drained)
 	container(c, "boundary", &i.Boundary, bindBoundary)

@@ -40,7 +40,7 @@ func fullConfig() *config.Config {
 			Discovery:   config.Discovery{Enabled: true, BFD: fib.BFD{Enabled: true, Interval: 50 * time.Millisecond, Multiplier: 5}}},
 		Interfaces: []config.Interface{
 			{Name: "core0", MayBeAbsent: true, Cost: 7, Drained: true, Membership: config.DefaultMembership()},
-			{Name: "lan0", Customer: true, AcceptTTL1: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
+			{Name: "lan0", Customer: true, AcceptTTL1: true, Upstream: true, NoRouterDiscovery: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
 				Enabled: true, FastLeave: true, QueryInterval: time.Minute, QueryResponseInterval: 5 * time.Second, LastMemberQueryInterval: time.Second / 2,
 				StaticJoins: []config.StaticJoin{{Group: addr("232.1.1.9")}, {Group: addr("232.1.1.10"), Sources: []netip.Addr{addr("192.0.2.1")}}},
 			}},

@@ -77,6 +77,9 @@ type Interface struct {
 	Drained     bool
 	NoElection  bool
 	Membership  Membership
+
+	Upstream          bool
+	NoRouterDiscovery bool
 }
 
 // Membership is an interface's IGMP and MLD settings.

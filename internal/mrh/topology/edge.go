@@ -17,8 +17,9 @@ const maxBoundaryPrefixes = 64
 
 // CustomerSettings say how a customer interface treats its hosts.
 type CustomerSettings struct {
-	AcceptTTL1, FastLeave bool
-	Boundary              config.Boundary
+	AcceptTTL1, FastLeave       bool
+	Upstream, NoRouterDiscovery bool
+	Boundary                    config.Boundary
 	// MayBeAbsent is nil where the file does not say.
 	MayBeAbsent *bool
 }
@@ -26,6 +27,7 @@ type CustomerSettings struct {
 // customerKeys are the settings that a node, or one of its customer interfaces, gives.
 type customerKeys struct {
 	acceptTTL1, fastLeave, mayBeAbsent *bool
+	upstream, routerDiscovery          *bool
 	send, join                         *config.Limit
 }
 
@@ -33,6 +35,8 @@ type customerKeys struct {
 func (k *customerKeys) addTo(f fields) fields {
 	f["accept-ttl-1"] = into(&k.acceptTTL1, optional(boolean))
 	f["fast-leave"] = into(&k.fastLeave, optional(boolean))
+	f["upstream"] = into(&k.upstream, optional(boolean))
+	f["router-discovery"] = into(&k.routerDiscovery, optional(boolean))
 	f["boundary"] = k.readBoundary
 	return f
 }
@@ -113,6 +117,9 @@ func (n *fileNode) resolveCustomerSettings() error {
 			FastLeave:   *cmp.Or(own.fastLeave, all.fastLeave, new(false)),
 			Boundary:    own.boundary(all),
 			MayBeAbsent: own.mayBeAbsent,
+
+			Upstream:          *cmp.Or(own.upstream, all.upstream, new(false)),
+			NoRouterDiscovery: !*cmp.Or(own.routerDiscovery, all.routerDiscovery, new(true)),
 		}
 		if s.FastLeave && !n.Membership {
 			return fmt.Errorf("fast-leave on %s needs membership: true", name)

@@ -138,7 +138,10 @@ func (s *linkedNode) interfaces() []config.Interface {
 	for _, name := range s.CustomerInterfaces {
 		membership, own := config.DefaultMembership(), s.Customers[name]
 		membership.Enabled, membership.FastLeave = s.Membership, own.FastLeave
-		list = append(list, config.Interface{Name: name, Customer: true, AcceptTTL1: own.AcceptTTL1, Boundary: own.Boundary, Membership: membership})
+		list = append(list, config.Interface{
+			Name: name, Customer: true, AcceptTTL1: own.AcceptTTL1, Boundary: own.Boundary, Membership: membership,
+			Upstream: own.Upstream, NoRouterDiscovery: own.NoRouterDiscovery,
+		})
 	}
 	if s.LocalBoundary != nil {
 		list = append(list, config.Interface{Name: s.LocalInterface, Customer: true, Boundary: *s.LocalBoundary, Membership: config.DefaultMembership()})

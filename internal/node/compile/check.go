@@ -45,6 +45,9 @@ func checkInterfaces(c *config.Config) error {
 		if m := in.Membership; !in.Customer && (m.Enabled || len(m.StaticJoins) > 0) {
 			return at(errors.New("only a customer interface has group membership"), "interfaces", "interface", in.Name, "membership")
 		}
+		if err := checkUpstream(c, in); err != nil {
+			return at(err, "interfaces", "interface", in.Name, "config", "upstream")
+		}
 		for _, join := range in.Membership.StaticJoins {
 			if !packet.RoutableGroup(join.Group) {
 				return at(errLinkLocalGroup, "interfaces", "interface", in.Name, "membership", "static-joins", "static-join", join.Group.String())

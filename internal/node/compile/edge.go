@@ -51,3 +51,16 @@ func checkStaticJoins(c *config.Config) error {
 	}
 	return nil
 }
+
+func checkUpstream(c *config.Config, in config.Interface) error {
+	switch {
+	case !in.Upstream:
+	case !in.Customer:
+		return errors.New("only a customer interface can be upstream")
+	case in.Name == c.Node.LocalInterface:
+		return errors.New("the local interface leads to no router")
+	case len(in.Membership.StaticJoins) > 0:
+		return errors.New("an upstream interface has no static joins: put them on the interface that should get the flows")
+	}
+	return nil
+}

@@ -52,6 +52,24 @@ func (d *Database) Wanting(group, source netip.Addr) []netip.Addr {
 	return nodes
 }
 
+// Groups returns those that any node's hosts have joined, this one's included. One may be listed twice.
+func (d *Database) Groups() []netip.Addr {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.AppendSeq(slices.Collect(maps.Keys(d.byGroup)), maps.Keys(d.own.joins))
+}
+
+// GroupJoins returns what this node and each other one want of a group.
+func (d *Database) GroupJoins(group netip.Addr) []Join {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	joins := []Join{d.own.joins[group]}
+	for _, e := range d.byGroup[group] {
+		joins = append(joins, e.kept.joins[group])
+	}
+	return joins
+}
+
 // Joins returns a copy of a node's joins, which may be this node's.
 func (d *Database) Joins(node netip.Addr) map[netip.Addr]Join {
 	d.mu.Lock()

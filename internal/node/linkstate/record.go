@@ -4,6 +4,7 @@ package linkstate
 import (
 	"net/netip"
 
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -31,6 +32,8 @@ type Record struct {
 	// CustomerInterfaces, which may be patterns, and LocalInterface are only for operators.
 	CustomerInterfaces []string
 	LocalInterface     string
+	// Upstreams has the boundary of each upstream interface that works, in the order of their names.
+	Upstreams []config.Boundary
 	// Probes are set by the Database, from SetProbes.
 	Probes []Probe
 }

@@ -44,6 +44,7 @@ func (d *Database) SetRecord(now time.Time, r Record) {
 	// Neighbors would end their sessions over a record that breaks a limit.
 	r.Schemes = r.Schemes[:min(len(r.Schemes), maxSchemes)]
 	r.CustomerInterfaces = r.CustomerInterfaces[:min(len(r.CustomerInterfaces), maxCustomers)]
+	r.Upstreams = r.Upstreams[:min(len(r.Upstreams), maxUpstreams)]
 	r.Links = slices.SortedStableFunc(slices.Values(r.Links), func(a, b Link) int { return cmp.Compare(a.Number, b.Number) })
 	r.Links = slices.CompactFunc(r.Links, func(a, b Link) bool { return a.Number == b.Number })
 	r.Links = r.Links[:min(len(r.Links), maxLinks)]

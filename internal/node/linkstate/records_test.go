@@ -12,6 +12,7 @@ import (
 
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	pb "github.com/mrh-nos/mrh-nos/internal/node/linkstate/linkstatev1"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
@@ -33,6 +34,10 @@ func TestRecordArrivesWhole(t *testing.T) {
 			{Number: 3, Neighbor: c[1].address, Ifindex: 4, RemoteIfindex: 5, Cost: 6, MTU: 1500, Up: true, Adjacent: true, ToLeaf: true, Interface: "eth1"},
 			{Number: 4, Drained: true},
 		},
+		Upstreams: []config.Boundary{{}, {
+			Send: config.Limit{Groups: []netip.Prefix{netip.MustParsePrefix("ff3e::/16")}, Sources: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}},
+			Join: config.Limit{Denied: true},
+		}},
 		CustomerInterfaces: []string{"br*"}, LocalInterface: "mrh0", Probes: slices.Repeat([]Probe{{1 << 63, 3, 2}}, maxProbes),
 	}
 	c[0].SetProbes(n.now, append([]Probe{{ID: 1}}, r.Probes...)) // one too many

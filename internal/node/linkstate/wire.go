@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	pb "github.com/mrh-nos/mrh-nos/internal/node/linkstate/linkstatev1"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
@@ -26,6 +27,8 @@ const (
 	maxName        = 255
 	maxCustomers   = 64
 	maxProbes      = 16
+	maxUpstreams   = 16
+	maxPrefixes    = 64 // in one list of a boundary, as in the model
 	maxSources     = 1024
 	maxNodeJoins   = 1 << 18 // each group and each source counts as one
 	maxJoins       = 1 << 20
@@ -135,6 +138,9 @@ func (r *wireRecord) encode() []byte {
 	for _, name := range r.CustomerInterfaces {
 		m.CustomerInterfaces = append(m.CustomerInterfaces, clipName(name))
 	}
+	for _, b := range r.Upstreams {
+		m.Upstreams = append(m.Upstreams, &pb.Boundary{Send: encodeLimit(b.Send), Join: encodeLimit(b.Join)})
+	}
 	for _, p := range r.Probes {
 		m.Probes = append(m.Probes, &pb.Probe{Id: p.ID, Received: p.Received, Delivered: p.Delivered})
 	}
@@ -174,6 +180,10 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 	for _, name := range m.CustomerInterfaces {
 		r.CustomerInterfaces = append(r.CustomerInterfaces, c.name(name))
 	}
+	c.require(len(m.Upstreams) <= maxUpstreams, "too many upstream interfaces")
+	for _, b := range m.Upstreams {
+		r.Upstreams = append(r.Upstreams, config.Boundary{Send: c.limit(b.Send), Join: c.limit(b.Join)})
+	}
 	for _, p := range m.Probes {
 		r.Probes = append(r.Probes, Probe{p.Id, p.Received, p.Delivered})
 	}
@@ -190,6 +200,29 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 		})
 	}
 	return r, c.err
+}
+
+func encodeLimit(l config.Limit) *pb.Limit {
+	encode := func(prefixes []netip.Prefix) (all [][]byte) {
+		for _, p := range prefixes {
+			all = append(all, append(p.Addr().AsSlice(), byte(p.Bits())))
+		}
+		return all
+	}
+	return &pb.Limit{Denied: l.Denied, Groups: encode(l.Groups), Sources: encode(l.Sources)}
+}
+
+func (c *decoder) limit(m *pb.Limit) config.Limit {
+	decode := func(list [][]byte) (all []netip.Prefix) {
+		c.require(len(list) <= maxPrefixes, "too many prefixes")
+		for _, b := range list {
+			var p netip.Prefix
+			c.require(p.UnmarshalBinary(b) == nil && p.IsValid(), "a prefix is not valid")
+			all = append(all, p)
+		}
+		return all
+	}
+	return config.Limit{Denied: m.GetDenied(), Groups: decode(m.GetGroups()), Sources: decode(m.GetSources())}
 }
 
 type groupJoin struct {

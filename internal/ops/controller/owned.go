@@ -21,7 +21,7 @@ import (
 var ownedLeaves = map[string][]string{
 	"node/config":                                 {"name", "index", "address", "max-link-number", "nift-from-routes", "local-interface"},
 	"node/fast-reroute/config":                    {"enabled"},
-	"interfaces/interface/*/config":               {"name", "role", "may-be-absent", "accept-ttl-1"},
+	"interfaces/interface/*/config":               {"name", "role", "may-be-absent", "accept-ttl-1", "upstream", "router-discovery"},
 	"interfaces/interface/*/boundary/send/config": {"allowed", "groups", "sources"},
 	"interfaces/interface/*/boundary/join/config": {"allowed", "groups", "sources"},
 	"interfaces/interface/*/membership/config":    {"enabled", "fast-leave"},

@@ -37,6 +37,9 @@ func Topics() []Topic {
 		{"roles", "which router forwards each flow on a shared LAN",
 			[]string{"interface", "source", "group", "direction", "role", "forwarder"},
 			fromPath("/mrh/interfaces/interface/election", roles)},
+		{"upstreams", "the interfaces toward other networks' routers",
+			[]string{"interface", "status", "active-node", "groups", "refused", "reason"},
+			fromPath("/mrh/interfaces/interface/proxy", upstreams, "/mrh/interfaces/interface/state/upstream", "/mrh/interfaces/interface/state/oper-status")},
 		{"drops", "dropped packets by reason",
 			[]string{"reason", "packets"},
 			fromOneNode(readDrops)},
@@ -88,6 +91,24 @@ func groups(m *gen.Mrh_Mrh) []row {
 			s := g.GetOrCreateState()
 			return row{str(name), optional(g.Address), enum(s.FilterMode), list(s.Sources)}
 		})...)
+	}
+	return rows
+}
+
+func upstreams(m *gen.Mrh_Mrh) (rows []row) {
+	interfaces := m.GetOrCreateInterfaces().Interface
+	for _, name := range slices.Sorted(maps.Keys(interfaces)) {
+		in := interfaces[name].GetOrCreateState()
+		if !in.GetUpstream() || in.OperStatus == gen.Mrh_OperStatus_UNSET { // a pattern has no status
+			continue
+		}
+		s, status := interfaces[name].GetOrCreateProxy().GetOrCreateState(), enum(in.OperStatus)
+		if s.GetActive() {
+			status = str("active")
+		} else if s.Active != nil {
+			status = str("standby")
+		}
+		rows = append(rows, row{str(name), status, optional(s.ActiveNode), number(s.JoinedGroups), number(s.RefusedGroups), optional(s.Reason)})
 	}
 	return rows
 }

@@ -12,7 +12,7 @@ mrh:
       - name: core0
         config: {role: core, may-be-absent: true, cost: 7, drained: true}
       - name: lan0
-        config: {role: customer, accept-ttl-1: true}
+        config: {role: customer, accept-ttl-1: true, upstream: true, router-discovery: false}
         boundary:
           send: {config: {allowed: false, groups: [239.1.0.0/16], sources: [192.0.2.1]}}
           join: {config: {allowed: false, groups: ["ff3e::/16"], sources: [192.0.2.0/24]}}

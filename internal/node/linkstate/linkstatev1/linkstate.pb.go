@@ -10,11 +10,12 @@
 package linkstatev1
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -223,8 +224,10 @@ type Record struct {
 	// Names or patterns, as they are configured. These and a link's interface are only for operators.
 	CustomerInterfaces []string `protobuf:"bytes,21,rep,name=customer_interfaces,json=customerInterfaces,proto3" json:"customer_interfaces,omitempty"`
 	LocalInterface     string   `protobuf:"bytes,22,opt,name=local_interface,json=localInterface,proto3" json:"local_interface,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	// The boundary of each of its upstream interfaces that works, in the order of their names.
+	Upstreams     []*Boundary `protobuf:"bytes,23,rep,name=upstreams,proto3" json:"upstreams,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Record) Reset() {
@@ -397,6 +400,126 @@ func (x *Record) GetLocalInterface() string {
 	return ""
 }
 
+func (x *Record) GetUpstreams() []*Boundary {
+	if x != nil {
+		return x.Upstreams
+	}
+	return nil
+}
+
+type Boundary struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Send          *Limit                 `protobuf:"bytes,1,opt,name=send,proto3" json:"send,omitempty"`
+	Join          *Limit                 `protobuf:"bytes,2,opt,name=join,proto3" json:"join,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Boundary) Reset() {
+	*x = Boundary{}
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Boundary) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Boundary) ProtoMessage() {}
+
+func (x *Boundary) ProtoReflect() protoreflect.Message {
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Boundary.ProtoReflect.Descriptor instead.
+func (*Boundary) Descriptor() ([]byte, []int) {
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Boundary) GetSend() *Limit {
+	if x != nil {
+		return x.Send
+	}
+	return nil
+}
+
+func (x *Boundary) GetJoin() *Limit {
+	if x != nil {
+		return x.Join
+	}
+	return nil
+}
+
+// A prefix is an address and then one byte with its length.
+type Limit struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Denied        bool                   `protobuf:"varint,1,opt,name=denied,proto3" json:"denied,omitempty"`
+	Groups        [][]byte               `protobuf:"bytes,2,rep,name=groups,proto3" json:"groups,omitempty"`
+	Sources       [][]byte               `protobuf:"bytes,3,rep,name=sources,proto3" json:"sources,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Limit) Reset() {
+	*x = Limit{}
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Limit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Limit) ProtoMessage() {}
+
+func (x *Limit) ProtoReflect() protoreflect.Message {
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Limit.ProtoReflect.Descriptor instead.
+func (*Limit) Descriptor() ([]byte, []int) {
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Limit) GetDenied() bool {
+	if x != nil {
+		return x.Denied
+	}
+	return false
+}
+
+func (x *Limit) GetGroups() [][]byte {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Limit) GetSources() [][]byte {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
 type Probe struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -408,7 +531,7 @@ type Probe struct {
 
 func (x *Probe) Reset() {
 	*x = Probe{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -420,7 +543,7 @@ func (x *Probe) String() string {
 func (*Probe) ProtoMessage() {}
 
 func (x *Probe) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[3]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -433,7 +556,7 @@ func (x *Probe) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Probe.ProtoReflect.Descriptor instead.
 func (*Probe) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{3}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Probe) GetId() uint64 {
@@ -467,7 +590,7 @@ type Scheme struct {
 
 func (x *Scheme) Reset() {
 	*x = Scheme{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -479,7 +602,7 @@ func (x *Scheme) String() string {
 func (*Scheme) ProtoMessage() {}
 
 func (x *Scheme) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[4]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -492,7 +615,7 @@ func (x *Scheme) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Scheme.ProtoReflect.Descriptor instead.
 func (*Scheme) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{4}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Scheme) GetName() string {
@@ -530,7 +653,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -542,7 +665,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[5]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -555,7 +678,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{5}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Link) GetNumber() uint32 {
@@ -648,7 +771,7 @@ type Join struct {
 
 func (x *Join) Reset() {
 	*x = Join{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +783,7 @@ func (x *Join) String() string {
 func (*Join) ProtoMessage() {}
 
 func (x *Join) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[6]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +796,7 @@ func (x *Join) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Join.ProtoReflect.Descriptor instead.
 func (*Join) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{6}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Join) GetGroup() []byte {
@@ -711,7 +834,7 @@ type JoinChange struct {
 
 func (x *JoinChange) Reset() {
 	*x = JoinChange{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -723,7 +846,7 @@ func (x *JoinChange) String() string {
 func (*JoinChange) ProtoMessage() {}
 
 func (x *JoinChange) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[7]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -736,7 +859,7 @@ func (x *JoinChange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JoinChange.ProtoReflect.Descriptor instead.
 func (*JoinChange) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{7}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *JoinChange) GetOrigin() []byte {
@@ -783,7 +906,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -795,7 +918,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[8]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -808,7 +931,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{8}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Fetch) GetPath() [][]byte {
@@ -851,7 +974,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[9]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -863,7 +986,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[9]
+	mi := &file_mrh_linkstate_v1_linkstate_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -876,7 +999,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{9}
+	return file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Progress) GetTopology() uint64 {
@@ -912,7 +1035,7 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\x05Stamp\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
-	"\binstance\x18\x03 \x01(\x06R\binstance\"\xaf\x05\n" +
+	"\binstance\x18\x03 \x01(\x06R\binstance\"\xe9\x05\n" +
 	"\x06Record\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\fR\aaddress\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1a\n" +
@@ -937,7 +1060,15 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\fcustomer_mtu\x18\x11 \x01(\rR\vcustomerMtu\x12/\n" +
 	"\x06probes\x18\x14 \x03(\v2\x17.mrh.linkstate.v1.ProbeR\x06probes\x12/\n" +
 	"\x13customer_interfaces\x18\x15 \x03(\tR\x12customerInterfaces\x12'\n" +
-	"\x0flocal_interface\x18\x16 \x01(\tR\x0elocalInterface\"Q\n" +
+	"\x0flocal_interface\x18\x16 \x01(\tR\x0elocalInterface\x128\n" +
+	"\tupstreams\x18\x17 \x03(\v2\x1a.mrh.linkstate.v1.BoundaryR\tupstreams\"d\n" +
+	"\bBoundary\x12+\n" +
+	"\x04send\x18\x01 \x01(\v2\x17.mrh.linkstate.v1.LimitR\x04send\x12+\n" +
+	"\x04join\x18\x02 \x01(\v2\x17.mrh.linkstate.v1.LimitR\x04join\"Q\n" +
+	"\x05Limit\x12\x16\n" +
+	"\x06denied\x18\x01 \x01(\bR\x06denied\x12\x16\n" +
+	"\x06groups\x18\x02 \x03(\fR\x06groups\x12\x18\n" +
+	"\asources\x18\x03 \x03(\fR\asources\"Q\n" +
 	"\x05Probe\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x1a\n" +
 	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x1c\n" +
@@ -989,32 +1120,37 @@ func file_mrh_linkstate_v1_linkstate_proto_rawDescGZIP() []byte {
 	return file_mrh_linkstate_v1_linkstate_proto_rawDescData
 }
 
-var file_mrh_linkstate_v1_linkstate_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_mrh_linkstate_v1_linkstate_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_mrh_linkstate_v1_linkstate_proto_goTypes = []any{
 	(*Message)(nil),    // 0: mrh.linkstate.v1.Message
 	(*Stamp)(nil),      // 1: mrh.linkstate.v1.Stamp
 	(*Record)(nil),     // 2: mrh.linkstate.v1.Record
-	(*Probe)(nil),      // 3: mrh.linkstate.v1.Probe
-	(*Scheme)(nil),     // 4: mrh.linkstate.v1.Scheme
-	(*Link)(nil),       // 5: mrh.linkstate.v1.Link
-	(*Join)(nil),       // 6: mrh.linkstate.v1.Join
-	(*JoinChange)(nil), // 7: mrh.linkstate.v1.JoinChange
-	(*Fetch)(nil),      // 8: mrh.linkstate.v1.Fetch
-	(*Progress)(nil),   // 9: mrh.linkstate.v1.Progress
+	(*Boundary)(nil),   // 3: mrh.linkstate.v1.Boundary
+	(*Limit)(nil),      // 4: mrh.linkstate.v1.Limit
+	(*Probe)(nil),      // 5: mrh.linkstate.v1.Probe
+	(*Scheme)(nil),     // 6: mrh.linkstate.v1.Scheme
+	(*Link)(nil),       // 7: mrh.linkstate.v1.Link
+	(*Join)(nil),       // 8: mrh.linkstate.v1.Join
+	(*JoinChange)(nil), // 9: mrh.linkstate.v1.JoinChange
+	(*Fetch)(nil),      // 10: mrh.linkstate.v1.Fetch
+	(*Progress)(nil),   // 11: mrh.linkstate.v1.Progress
 }
 var file_mrh_linkstate_v1_linkstate_proto_depIdxs = []int32{
-	1, // 0: mrh.linkstate.v1.Message.summary:type_name -> mrh.linkstate.v1.Stamp
-	9, // 1: mrh.linkstate.v1.Message.progress:type_name -> mrh.linkstate.v1.Progress
-	4, // 2: mrh.linkstate.v1.Record.schemes:type_name -> mrh.linkstate.v1.Scheme
-	5, // 3: mrh.linkstate.v1.Record.links:type_name -> mrh.linkstate.v1.Link
-	3, // 4: mrh.linkstate.v1.Record.probes:type_name -> mrh.linkstate.v1.Probe
-	6, // 5: mrh.linkstate.v1.JoinChange.joins:type_name -> mrh.linkstate.v1.Join
-	7, // 6: mrh.linkstate.v1.Fetch.page:type_name -> mrh.linkstate.v1.JoinChange
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	1,  // 0: mrh.linkstate.v1.Message.summary:type_name -> mrh.linkstate.v1.Stamp
+	11, // 1: mrh.linkstate.v1.Message.progress:type_name -> mrh.linkstate.v1.Progress
+	6,  // 2: mrh.linkstate.v1.Record.schemes:type_name -> mrh.linkstate.v1.Scheme
+	7,  // 3: mrh.linkstate.v1.Record.links:type_name -> mrh.linkstate.v1.Link
+	5,  // 4: mrh.linkstate.v1.Record.probes:type_name -> mrh.linkstate.v1.Probe
+	3,  // 5: mrh.linkstate.v1.Record.upstreams:type_name -> mrh.linkstate.v1.Boundary
+	4,  // 6: mrh.linkstate.v1.Boundary.send:type_name -> mrh.linkstate.v1.Limit
+	4,  // 7: mrh.linkstate.v1.Boundary.join:type_name -> mrh.linkstate.v1.Limit
+	8,  // 8: mrh.linkstate.v1.JoinChange.joins:type_name -> mrh.linkstate.v1.Join
+	9,  // 9: mrh.linkstate.v1.Fetch.page:type_name -> mrh.linkstate.v1.JoinChange
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_mrh_linkstate_v1_linkstate_proto_init() }
@@ -1028,7 +1164,7 @@ func file_mrh_linkstate_v1_linkstate_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_mrh_linkstate_v1_linkstate_proto_rawDesc), len(file_mrh_linkstate_v1_linkstate_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
