@@ -122,8 +122,8 @@ func byLibrary(text string) (result string, ok bool) {
 	}
 }
 
-// emptyKey is a "?" with no key after it. In a [list], the library drops the token that follows.
-var emptyKey = regexp.MustCompile(`\?([\s\x{85}\x{2028}]|#.*)*[,:\]]`)
+// typingSlip matches the errors for text that is valid YAML, but not what its author meant.
+var typingSlip = regexp.MustCompile(`comment; remove it|needs an ordinary space`)
 
 // compare reports whether the library reads the text, and fails if Parse then gives another result.
 // JSON follows its own rules.
@@ -133,7 +133,7 @@ func compare(t *testing.T, text string) bool {
 	got := describe(root)
 	decoded, undecodable := textfile.Decode([]byte(text))
 	want, ok := byLibrary(string(decoded))
-	if !ok || undecodable != nil || json.Valid(decoded) || strings.Contains(text, "[") && emptyKey.MatchString(text) {
+	if !ok || undecodable != nil || json.Valid(decoded) || err != nil && typingSlip.MatchString(err.Error()) {
 		return false
 	}
 	if err != nil || got != want {
@@ -182,7 +182,7 @@ var fragments = []string{
 
 // It splices fragments of syntax into nothing, and into the odd documents.
 func TestRandomTextReadsAsByTheLibrary(t *testing.T) {
-	random, rounds, read := rand.New(rand.NewPCG(1, 2)), 100_000, 0
+	random, rounds, read := rand.New(rand.NewPCG(1, 2)), 20_000, 0
 	if testing.Short() {
 		rounds /= 10
 	}

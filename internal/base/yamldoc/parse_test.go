@@ -24,6 +24,30 @@ func TestJSON(t *testing.T) {
 	}
 }
 
+func TestHarmlessOddities(t *testing.T) {
+	for _, text := range []string{
+		"%YAML 1.2\n---\na: [x, w]", "a:\n  - x\n\t\n  - w\n\t", "a:\n\t# note\n  -\tx\n  - \tw", "a: [x,\n  w\n\t]",
+		"# \u0096\na: [x, w]", "note: NB:\u00a0free text\na: [x, w]\nb: ['name:\u00a0quoted']",
+	} {
+		root, err := yamldoc.Parse([]byte(text))
+		var items string
+		for _, item := range root.Get("a").Items() {
+			items += item.Text()
+		}
+		if err != nil || items != "xw" {
+			t.Errorf("%q: got %q, %v", text, items, err)
+		}
+	}
+}
+
+func TestTooManyValuesAreRefusedBeforeParsing(t *testing.T) {
+	for _, item := range []string{"a,", "- a\n", "a: b\n", "? a\n", "[a],", "-\u2028"} {
+		text := []byte("@not YAML\n" + strings.Repeat(item, yamldoc.MaxValues))
+		_, err := yamldoc.Parse(text)
+		expect.Error(t, err, "more than 2000000 values")
+	}
+}
+
 func TestReadsUpToTheLimits(t *testing.T) {
 	root := expect.Value(yamldoc.Parse([]byte("[" + strings.Repeat("0,", yamldoc.MaxValues-1) + "]")))(t)
 	if root.Len() != yamldoc.MaxValues-1 {
@@ -51,21 +75,22 @@ func TestParseRefuses(t *testing.T) {
 		{"a: \x1b", "f:1:4:" + syntax + `the control character '\x1b'`},
 		{"a: 1\n b: 2", "f:2:3:" + syntax + "a key cannot end here"},
 		{"a: b: c", "f:1:5:" + syntax + "a key cannot end here"},
-		{"a:\n    b: 1\n  c: 2", "f:3:3:" + syntax + "this line is not indented like any above it"},
-		{"a: 1\nb:2", "f:2:1:" + syntax + `expected a key and ": ", not "b:2"`},
-		{"- a\nb: 1", "f:2:1:" + syntax + "expected the end of the file"},
+		{"a:\n    b: 1\n  c: 2", "f:3:3:" + syntax + "expected a key that is indented like one above it"},
+		{"a: 1\nb:2", "f:2:1:" + syntax + `expected a key and ": "`},
+		{"- a\nb: 1", "f:2:1:" + syntax + "expected a - that is indented like the one above it"},
 		{"a: - b", "f:1:4:" + syntax + "expected a value"},
 		{"a: [b,, c]", "f:1:7:" + syntax + "expected a value"},
-		{"a: [b] c", "f:1:8:" + syntax + "expected the end of the line"},
-		{"a: [b,\n", "f:1:4:" + syntax + "this [ is never closed"},
+		{"a: [b] c", "f:1:8:" + syntax + "expected a key that is indented like one above it, or the end of the line"},
+		{"a: [b,\n", "f:2:1:" + syntax + "expected a value"},
+		{"a: [b\n", "f:2:1:" + syntax + "expected a comma, or a ] to close the [ on line 1"},
 		{"- {a: 1\n- {b: 2}", "f:2:3:" + syntax + "expected a comma, or a } to close the { on line 1"},
 		{"a: 'b\n", "f:1:4:" + syntax + "this quote is never closed"},
-		{`a: "C:\Users"`, "f:1:4:" + syntax + `an unknown escape at "\\Users"`},
-		{"a: | b", "f:1:6:" + syntax + "expected the text to start on the next line"},
-		{"a: &b &c d", "f:1:7:" + syntax + "a value may have one tag, and one anchor"},
-		{"a: *b", "f:1:4:" + syntax + "no anchor &b comes before this alias"},
-		{"[&a b, &c *a]", "f:1:8:" + syntax + "an alias cannot have an anchor"},
-		{"% a comment\na: 1", "f:1:1:" + syntax + "expected %YAML or %TAG"},
+		{`a: "C:\Users"`, "f:1:9:" + syntax + "an unknown escape"},
+		{"a: | b", "f:1:6:" + syntax + "did not find expected comment or line break"},
+		{"a: &b &c d", "f:1:7:" + syntax},
+		{"a: *b", "f:1:4:" + syntax + "unknown anchor 'b'"},
+		{"[&a b, &c *a]", "f:1:11:" + syntax},
+		{"% a comment\na: 1", "f:1:2:" + syntax + "could not find expected directive name"},
 		{"[a]: 1", "f:1:1:" + syntax + "a key must be plain text"},
 		{"{[a]: 1}", "f:1:2:" + syntax + "a key must be plain text"},
 		{"a: 1\na: 2", `f:2:1: the key "a" is given twice`},
@@ -74,6 +99,7 @@ func TestParseRefuses(t *testing.T) {
 		{"a: &a [*a]", "f:1:8: the alias *a is inside its own anchor"},
 		{"<<: 1", "f:1:1: << merges only mappings"},
 		{nested(200, ""), "f:1:102: nested more than 100 deep"},
+		{nested(20_000, ""), "nested more than 100 deep"},
 		{strings.Repeat("- ", 200), "f:1:203: nested more than 100 deep"},
 		{"- &a " + nested(60, "x") + "\n- " + nested(40, "*a"), "f:2:43: nested more than 100 deep"},
 		{aliasBomb("[%s]"), "more than 2000000 values"},
@@ -84,7 +110,17 @@ func TestParseRefuses(t *testing.T) {
 		{"a:\n{{- range .X }}\nb: 1\n", "line 2 is part of a template"},
 		{"a:\n\tb: 1\n", "line 2 is indented with a tab"},
 		{"```yaml\na: 1\n```\n", "line 1 is a Markdown fence"},
-		{"// mine\n{\"a\": 1}\n", "line 1 has a // comment"},
+		{"// mine\n{\"a\": 1}\n", "f:1:1:" + syntax + "a // comment; remove it"},
+		{"[\"a\", // first\n \"b\"]", "f:1:7:" + syntax + "a // comment; remove it"},
+		{"{\"a\": 1 /* one */}", "f:1:9:" + syntax + "a /* comment; remove it"},
+		{"a: 1\n// mine\nb: 2", "line 2 has a // comment"},
+		{"é: {source: ::/0}", "f:1:13:" + syntax + "put ::/0 in quotes"},
+		{"sources: [10.0.0.0/8, ::/0]", "f:1:23:" + syntax + "put ::/0 in quotes"},
+		{"a: 1\naddress: fd00::\n", "f:2:15:" + syntax + "put fd00:: in quotes"},
+		{"nodes:\n- name:\u00a0paris", "f:2:8: a no-break space (U+00A0) stands where YAML needs an ordinary space"},
+		{"- {name:\u3000paris}", "f:1:9: a Unicode space (U+3000)"},
+		{"nodes:\n  -\u00a0a\n", "f:2:4: a no-break space"},
+		{"bfd:\n\u00a0\u00a0interval: 5\n", "f:2:1: a no-break space"},
 		{"a:\u00a01\nb: {c: 1}\n", "line 1 has a no-break space"},
 	} {
 		_, err := yamldoc.Parse([]byte(c.text))

@@ -37,7 +37,7 @@ func hugeFiles(n int) []hugeFile {
 		{"nodes.csv", repeated("", "hub,%d\n", n), ":32767: more than the limit of 32767 nodes"},
 		{"nodes.yaml", repeated("nodes:\n", "- n%d\n", n), "entries; the limit is 32767"},
 		{"dense.yaml", append([]byte("nodes: ["), bytes.Repeat([]byte("a,"), 2_000_000)...), "more than 2000000 values"},
-		{"pairs.yaml", append([]byte("{"), bytes.Repeat([]byte("a,"), 1_000_000)...), "more than 2000000 values"},
+		{"pairs.yaml", append([]byte("{"), bytes.Repeat([]byte("a,"), 2_000_000)...), "more than 2000000 values"},
 		{"empty.json", append([]byte(`{"nodes":[`), bytes.Repeat([]byte(`{"":[]},`), 700_000)...), "more than 2000000 values"},
 		{"late.yaml", append(manyLinks(n-1000), "- {a: 1, b: x}"...), `"x" is not among the nodes`},
 		{"deep.graphml", append([]byte("<graphml>"), bytes.Repeat([]byte("<a>"), n)...), "nested more than 100 deep"},
