@@ -2,6 +2,7 @@ package topology
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"strconv"
@@ -23,60 +24,41 @@ func (o Options) Convert(path string) (*Topology, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	t, err := o.Parse(path, data)
+	f, err := o.read(path, data)
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, textfile.InFile(path, err)
 	}
-	text, err := o.toYAML(path, data)
-	if err == nil {
-		_, err = Options{}.read("converted.yaml", text)
-	}
+	text, unwritable := f.asYAML(data) // before resolve fills in the defaults
+	t, err := f.resolve(path)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%s: as YAML, it could not be read back: %w", path, err)
+		return nil, nil, textfile.InFile(path, err)
+	} else if unwritable != nil {
+		return nil, nil, fmt.Errorf("%s: as YAML, it could not be read back: %w", path, unwritable)
 	}
 	return t, text, nil
 }
 
-// toYAML reads the file anew, because resolving it has filled in the defaults.
-func (o Options) toYAML(name string, data []byte) ([]byte, error) {
-	f, err := o.read(name, data)
-	if err != nil {
-		return nil, err
-	} else if f.foreign {
-		if values := len(f.nodes) + 5*len(f.links); values > yamldoc.MaxValues {
+// asYAML returns YAML for the file that was read from data, unless that would exceed a reader's limits.
+func (f *file) asYAML(data []byte) (text []byte, err error) {
+	if f.foreign {
+		document := f.document()
+		if countValues(document) > yamldoc.MaxValues {
 			return nil, fmt.Errorf("more than %d values", yamldoc.MaxValues)
 		}
-		text, err := EncodeYAML(f.document())
-		return append(text, exampleTree...), err
+		text, err = EncodeYAML(document)
+		text = append(text, exampleTree...)
+	} else if text, err = textfile.Decode(data); err == nil && json.Valid(text) {
+		text, err = EncodeYAML(f.root.Node())
 	}
-	text, err := textfile.Decode(data)
-	if err != nil || !json.Valid(text) {
-		return text, err
-	}
-	root, err := yamldoc.Parse(text)
-	if err != nil {
-		return nil, err
-	}
-	return EncodeYAML(nodeOf(root))
+	return text, cmp.Or(err, textfile.CheckSize(text, MaxFileSize))
 }
 
-func nodeOf(v yamldoc.Value) *yaml.Node {
-	y := &yaml.Node{Kind: yaml.ScalarNode, Value: v.Text()}
-	switch {
-	case v.IsQuoted():
-		y = textNode(v.Text())
-	case v.Kind() == yamldoc.List:
-		y.Kind = yaml.SequenceNode
-	case v.Kind() == yamldoc.Mapping:
-		y.Kind = yaml.MappingNode
+func countValues(y *yaml.Node) int {
+	count := 1
+	for _, child := range y.Content {
+		count += countValues(child)
 	}
-	for _, item := range v.Items() {
-		y.Content = append(y.Content, nodeOf(item))
-	}
-	for key, value := range v.Pairs() {
-		y.Content = append(y.Content, nodeOf(key), nodeOf(value))
-	}
-	return y
+	return count
 }
 
 // document holds what other tools' files can say, and leaves out the defaults.

@@ -13,6 +13,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
@@ -37,6 +38,8 @@ type file struct {
 	trees   []*fileTree
 	schemes []config.Scheme
 
+	// root is the document of a file in our own format, until it is resolved.
+	root yamldoc.Value
 	// foreign marks a file that another tool wrote.
 	foreign  bool
 	warnings []error

@@ -10,6 +10,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
 	"github.com/mrh-nos/mrh-nos/internal/base/textfile"
+	"github.com/mrh-nos/mrh-nos/internal/base/yamldoc"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -34,6 +35,7 @@ type fileEnd struct {
 }
 
 func (f *file) resolve(name string) (*Topology, error) {
+	f.root = yamldoc.Value{} // which takes far more memory than the topology
 	r := &resolver{
 		file:   f,
 		out:    &Topology{Name: name, Routing: f.routing, FastReroute: f.fastReroute, BFD: f.bfd, Schemes: f.schemes},

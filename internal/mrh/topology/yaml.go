@@ -52,7 +52,7 @@ func interfaceOrPattern(y yamldoc.Value) (string, error) {
 }
 
 func readYAML(root yamldoc.Value) (*file, error) {
-	f := &file{}
+	f := &file{root: root}
 	if root.IsNull() {
 		return f, nil
 	}
