@@ -53,6 +53,7 @@ var (
 		"did not find expected '-' indicator":                    "expected a - that is indented like the one above it",
 		"did not find expected hexdecimal number":                `an unknown escape; write \ as \\ in double quotes`,
 		"found unknown escape character":                         `an unknown escape; write \ as \\ in double quotes`,
+		"did not find expected alphabetic or numeric character":  "put text that starts with * or & in quotes",
 		"found character that cannot start any token":            "no value can start with this character",
 	}
 )

@@ -88,6 +88,7 @@ func TestParseRefuses(t *testing.T) {
 		{`a: "C:\Users"`, "f:1:9:" + syntax + "an unknown escape"},
 		{"a: | b", "f:1:6:" + syntax + "did not find expected comment or line break"},
 		{"a: &b &c d", "f:1:7:" + syntax},
+		{"a: [*]", "f:1:6:" + syntax + "put text that starts with * or & in quotes"},
 		{"a: *b", "f:1:4:" + syntax + "unknown anchor 'b'"},
 		{"[&a b, &c *a]", "f:1:11:" + syntax},
 		{"% a comment\na: 1", "f:1:2:" + syntax + "could not find expected directive name"},

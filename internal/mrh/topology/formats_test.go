@@ -70,7 +70,9 @@ func TestWhatOtherToolsWrite(t *testing.T) {
 		"yEd.gml": {"", `graph [ node [ id 0 LabelGraphics [ text "a" ] ] node [ id 1 label "a" isGroup 1 ] edge [ source 0 target 1 ] ]`, "a; ", "a group box is no router"},
 
 		"directions.yaml": {"", "nodes: [a, b]\nlinks: [{a: a, b: b, cost: 2.5, b-cost: 4}, {a: a, b: b, a-cost: 0x10}]", "a b; a-b 25/40, a-b 160/10", ""},
-		"own.json":        {"", `{"nodes": ["null", {"name": "7", "role": null}], "links": [{"a": "null", "b": 7, "cost": 2}]}`, "null 7; null-7 2", ""},
+		"isolated.yaml": {"", "nodes:\n- a\n- b\n- c\nlinks: [{a: b, b: c}]\ntrees: [{name: t, ingress: all, group: 239.0.0.0/8, dynamic: true}]",
+			"a b c; b-c", `:2:3: no links lead from "b" to "a", so the tree "t" cannot reach it`},
+		"own.json": {"", `{"nodes": ["null", {"name": "7", "role": null}], "links": [{"a": "null", "b": 7, "cost": 2}]}`, "null 7; null-7 2", ""},
 
 		"domains.graphml": {"", graphML(`<key id="n" for="node" attr.name="cost"><default>50</default></key><key id="l" for="edge" attr.name="label"><default>x</default></key>`,
 			`<node id="a"><data key="l">wrong</data></node><node id="b"/><edge source="a" target="b"><data key="n">9</data></edge>`), "a b; a-b", ""},
@@ -93,8 +95,10 @@ func TestWhatOtherToolsWrite(t *testing.T) {
   links:
     - {type: veth, vars: {metric: 5}, endpoints: [{node: a, interface: e1-1}, {node: b, interface: eth1, vars: {metric: 6}}]}
     - {type: dummy, endpoint: {node: a, interface: d0}}`, "a b; a:e1-1-b:eth1 5/6", `ignoring a link of type "dummy"`},
-		"host.clab.yml":  {"", `topology: {nodes: {a: }, links: [{endpoints: ["a:eth1", "host:a1"]}]}`, "a; ", "outside the lab"},
-		"alias.clab.yml": {"", `topology: {nodes: {a: , b: }, links: [{endpoints: ["a:ethernet-1/1", "b:eth1"]}]}`, "a b; a-b:eth1", `such as "ethernet-1/1"`},
+		"outdented.clab.yml": {"", "topology:\n nodes: {a: , b: }\nlinks: [{endpoints: ['a:e', 'b:e']}]", "a b; ", ":3: ignoring these links"},
+		"indented.clab.yml":  {"", "topology:\n nodes:\n  a:\n  links: [{endpoints: ['a:e', 'a:f']}]", "a; ", ":4: ignoring these links"},
+		"host.clab.yml":      {"", `topology: {nodes: {a: }, links: [{endpoints: ["a:eth1", "host:a1"]}]}`, "a; ", "outside the lab"},
+		"alias.clab.yml":     {"", `topology: {nodes: {a: , b: }, links: [{endpoints: ["a:ethernet-1/1", "b:eth1"]}]}`, "a b; a-b:eth1", `such as "ethernet-1/1"`},
 		"bridges.clab.yml": {"", `topology: {groups: {g: {kind: ovs-bridge}}, nodes: {a: , b: , c: , s: {kind: bridge}, t: {group: g}},
 			links: [{endpoints: ["a:x", "s:1"]}, {endpoints: ["t:1", "b:y"]}, {endpoints: ["c:z", "t:2"]}, {endpoints: ["s:2", "t:3"]}]}`, "a b c; a:x-b:y, a:x-c:z, b:y-c:z", ""},
 
@@ -106,6 +110,10 @@ func TestWhatOtherToolsWrite(t *testing.T) {
 		"two headings.csv": {"", "node1,node2\na,b\n", "a b; a-b", ""},
 		"no headings.csv":  {"", "node1,node2\nnode2,node3\n", "node1 node2 node3; node1-node2, node2-node3", ""},
 		"other words.csv":  {"km", "von;nach;km\na;b;1,5\nb;c;2\n", abc, `taking "von" and "nach"`},
+		"case.csv":         {"", "a,Lyon\nLYON,b\n", "a Lyon LYON b; a-Lyon, LYON-b", `:2: "LYON" and "Lyon" on line 1 are two routers`},
+		"full stop.csv":    {"", "a,Lyon\nLyon.,b\n", "a Lyon Lyon. b; a-Lyon, Lyon.-b", `"Lyon." and "Lyon"`},
+		"accent.csv":       {"", "a,St Étienne\nst-etienne,a\n", "a St Étienne st-etienne; a-St Étienne, st-etienne-a", `"st-etienne" and "St Étienne"`},
+		"numbers.csv":      {"", "r1.11,r11.1\nr11.1,r111\n", "r1.11 r11.1 r111; r1.11-r11.1, r11.1-r111", ""},
 		"title.csv":        {"", "My network\n\na;b;1 200\n", "a b; a-b 1200", ""},
 		"empty cost.csv":   {"", "a,b,3\nb,c,\n", "a b c; a-b 3, b-c", "a link with no cost costs 1"},
 		"no header.csv":    {"", "a,b,1.5\nb,c,2\n", abc, ""},

@@ -97,6 +97,12 @@ trees: [{name: t, ingress: NO, group: 239.1.1.1, egresses: all, paths: [[NO, p, 
 	}
 }
 
+func TestAllInAListIsEveryEgressUnlessANodeHasThatName(t *testing.T) {
+	const text = "{nodes: [a, b, %[1]s], links: [{a: a, b: b}, {a: a, b: %[1]s}], trees: [{name: t, ingress: a, group: 'ff3e::1', source: '::/0', egresses: [all]}]}"
+	expect.Equal(t, parse(t, fmt.Sprintf(text, "c")).Tree("t").Egresses, []string{"b", "c"})
+	expect.Equal(t, parse(t, fmt.Sprintf(text, "all")).Tree("t").Egresses, []string{"all"})
+}
+
 func TestErrorsNameThePlaceAndTheCause(t *testing.T) {
 	const pair = "nodes: [a, b, c]\nlinks: [{a: a, b: b}]\n"
 	const tree = pair + "trees:\n- {name: t, ingress: a, "

@@ -52,6 +52,9 @@ func (r *resolver) resolveTrees() error {
 		if t.AllIngresses = t.Ingress == "all" && r.byName["all"] == nil; t.AllIngresses {
 			t.Ingress = ""
 		}
+		if slices.Equal(t.Egresses, []string{"all"}) && r.byName["all"] == nil {
+			t.allEgresses, t.Egresses = true, nil
+		}
 		f := flow{t.Ingress, t.Range()}
 		if first := byName[t.Name]; first != nil {
 			return t.errorf("tree %q is also on line %d", t.Name, first.line)
@@ -69,7 +72,30 @@ func (r *resolver) resolveTrees() error {
 		byName[t.Name], byFlow[f], byRange[f.Range] = t, t, t
 		r.out.Trees = append(r.out.Trees, t.Tree)
 	}
+	r.warnOfIsolatedNodes()
 	return r.checkPairs(byName)
+}
+
+// warnOfIsolatedNodes covers dynamic trees, which any edge node may join but which need not name an egress to check.
+func (r *resolver) warnOfIsolatedNodes() {
+	i := slices.IndexFunc(r.trees, func(t *fileTree) bool { return t.Dynamic })
+	if i < 0 || r.egresses.edgesConnected {
+		return
+	}
+	t, components, sizes := r.trees[i], r.egresses.components, map[int]int{}
+	edges := r.out.AllEgresses("")
+	for _, name := range edges {
+		sizes[components[name]]++
+	}
+	from := t.Ingress
+	if t.AllIngresses {
+		from = slices.MaxFunc(edges, func(a, b string) int { return cmp.Compare(sizes[components[a]], sizes[components[b]]) })
+	}
+	for _, name := range edges {
+		if components[name] != components[from] {
+			r.warn(r.byName[name].errorf("no links lead from %q to %q, so the tree %q cannot reach it", from, name, t.Name))
+		}
+	}
 }
 
 func (r *resolver) checkPairs(byName map[string]*fileTree) error {

@@ -42,6 +42,7 @@ func readContainerlab(root yamldoc.Value, cost string) (*Graph, error) {
 	if err := c.readNodes(topology); err != nil {
 		return nil, err
 	}
+	c.warnOfMisplacedLinks(root)
 	for _, y := range topology.Get("links").Items() {
 		if err := c.readLink(y); err != nil {
 			return nil, err
@@ -60,6 +61,22 @@ func readContainerlab(root yamldoc.Value, cost string) (*Graph, error) {
 	return c.graph()
 }
 
+// warnOfMisplacedLinks looks for links that are indented too little or too much.
+func (c *containerlab) warnOfMisplacedLinks(root yamldoc.Value) {
+	nodes := root.Get("topology").Get("nodes")
+	places := []yamldoc.Value{root, nodes}
+	for _, n := range nodes.Pairs() {
+		places = append(places, n)
+	}
+	for _, place := range places {
+		for key, value := range place.Pairs() {
+			if key.Text() == "links" && value.Kind() == yamldoc.List {
+				c.warnf(key.Line(), "ignoring these links; they belong under topology, indented like its nodes")
+			}
+		}
+	}
+}
+
 func (c *containerlab) readNodes(topology yamldoc.Value) error {
 	groupKinds, defaultKind := map[string]string{}, scalar(topology.Get("defaults").Get("kind"))
 	for name, group := range topology.Get("groups").Pairs() {
@@ -67,6 +84,9 @@ func (c *containerlab) readNodes(topology yamldoc.Value) error {
 	}
 	for key, y := range topology.Get("nodes").Pairs() {
 		name := clean(key.Text())
+		if name == "links" && y.Kind() == yamldoc.List {
+			continue
+		}
 		if kind := cmp.Or(scalar(y.Get("kind")), groupKinds[scalar(y.Get("group"))], defaultKind); kind == "bridge" || kind == "ovs-bridge" {
 			c.bridges[name] = name
 		} else if err := c.addNode(node{line: y.Line(), id: name}); err != nil {

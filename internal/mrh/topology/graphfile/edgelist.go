@@ -5,8 +5,10 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/unicode/norm"
 )
 
 // dictEntry is an entry of the Python dict in which NetworkX writes an edge's attributes.
@@ -47,7 +49,41 @@ func readEdgeList(data []byte, cost string) (*Graph, error) {
 	if err := l.walkEdges(l.add); err != nil {
 		return nil, err
 	}
+	l.warnOfSimilarNames()
 	return l.graph()
+}
+
+// warnOfSimilarNames catches one router that is spelled in two ways. An edge list declares no nodes,
+// so each spelling is a router of its own.
+func (l *edgeList) warnOfSimilarNames() {
+	firstSpelling := map[string]*node{}
+	for _, n := range l.inOrder {
+		key := spellingKey(n.id)
+		if first := firstSpelling[key]; first == nil {
+			firstSpelling[key] = n
+		} else if key != "" {
+			l.warnf(n.line, "%.40q and %.40q on line %d are two routers; if they are one, spell them alike", n.id, first.id, first.line)
+		}
+	}
+}
+
+// spellingKey drops a name's letter case, accents, spaces and punctuation. It keeps numbers
+// apart, so that r1-11 differs from r11-1.
+func spellingKey(name string) string {
+	var key []rune
+	afterGap := false
+	for _, r := range norm.NFKD.String(name) {
+		const firstAccent, lastAccent = 0x300, 0x36f
+		if !unicode.In(r, unicode.L, unicode.N, unicode.M, unicode.S) || firstAccent <= r && r <= lastAccent {
+			afterGap = true
+			continue
+		}
+		if afterGap && unicode.IsDigit(r) && len(key) > 0 && unicode.IsDigit(key[len(key)-1]) {
+			key = append(key, ' ')
+		}
+		key, afterGap = append(key, unicode.ToLower(r)), false
+	}
+	return string(key)
 }
 
 func (l *edgeList) walkEdges(visit func(edge) error) error {
