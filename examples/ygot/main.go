@@ -51,7 +51,7 @@ func setTree(socket, name, group string, egresses []string) error {
 	tree := wanted.GetOrCreateMrh().GetOrCreateTrees().GetOrCreateTree(name).GetOrCreateConfig()
 	tree.Name, tree.Group, tree.Egresses = &name, &group, append([]string(nil), egresses...)
 
-	// Validating the root also checks that each egress is a node of the domain.
+	// This checks the values. Only the node can tell whether it knows each egress.
 	if err := wanted.Validate(); err != nil {
 		return err
 	}

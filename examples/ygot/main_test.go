@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -46,9 +47,10 @@ func TestSetTree(t *testing.T) {
 		`{"name":"tv","config":{"name":"tv","group":"239.1.1.3"}}]`
 	expect.Equal(t, trees(), want)
 
-	err := setTree(socket, "tv", "239.1.1.3", []string{"rome"})
-	if _, fromNode := status.FromError(err); fromNode || !strings.Contains(err.Error(), "rome") {
-		t.Errorf("got %v, want Validate to refuse the egress before the Set", err)
+	err := setTree(socket, "tv", "television", nil)
+	if _, fromNode := status.FromError(err); fromNode || !strings.Contains(err.Error(), "television") {
+		t.Errorf("got %v, want Validate to refuse the group before the Set", err)
 	}
+	expect.Contains(t, fmt.Sprint(setTree(socket, "tv", "239.1.1.3", []string{"rome"})), `"rome" is not in /mrh/domain`)
 	expect.Equal(t, trees(), want)
 }

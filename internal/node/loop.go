@@ -237,7 +237,7 @@ func (l *loop) step(dirty input) (err error) {
 		l.neighbors.describe(r)
 	}
 	if r.nift == r.routes {
-		l.neighbors.database.SetProgress(l.progress)
+		l.neighbors.database.SetProgress(l.progress, l.order.IsOrdered())
 	}
 	l.announce(old, r, changes)
 	return err

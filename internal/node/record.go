@@ -63,6 +63,9 @@ func (r *running) describeLink(l fib.Link) linkstate.Link {
 		Up: link.IsUp(), Drained: l.Drained, Adjacent: report.Status == session.Up || report.Status == session.Restarting,
 		ToLeaf: l.Type == sdk.LinkEgress, Interface: l.Interface,
 	}
+	if l.Interface != "" && !r.device(l.Interface).Up { // its session is about to end, which would flood two more records
+		described.Adjacent = false
+	}
 	if found, is := r.found.Links[l.Number]; is {
 		described.Cost, described.Up = found.Cost, described.Up && (!found.IsNew || r.schemesHave(l))
 	} else if self := r.routes.Node(r.routes.Self); self != nil {

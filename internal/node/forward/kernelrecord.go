@@ -24,8 +24,8 @@ type kernelTables interface {
 // A kernelRecord is what the kernel datapath has accepted. Each Install writes the difference from
 // it, and not from the last view, so a write that failed is made again.
 type kernelRecord struct {
-	claim *netdev.Claim // nil if unknown
-	ports []netdev.Adjacency
+	claim *netdev.Claim       // nil if unknown
+	ports []*netdev.Adjacency // as in a view
 	// unwritten are the changes of trees that the kernel has refused.
 	unwritten Trees
 }
@@ -45,15 +45,13 @@ func (r *kernelRecord) copyClaim(k kernelTables, c netdev.Claim) error {
 // copyPorts writes the changed adjacencies: those of the ports in use, or else those of the
 // removed ones.
 func (r *kernelRecord) copyPorts(k kernelTables, next *view, inUse bool) (err error) {
-	for len(r.ports) < len(next.ports) {
-		r.ports = append(r.ports, unusedPort)
-	}
+	r.ports = append(r.ports, make([]*netdev.Adjacency, max(len(next.ports)-len(r.ports), 0))...)
 	for port := range fib.Port(len(r.ports)) {
-		a := *next.port(port)
-		if a == r.ports[port] || (a != unusedPort) != inUse {
+		a, was := next.port(port), cmp.Or(r.ports[port], &unusedPort)
+		if a == was || *a == *was || (*a != unusedPort) != inUse {
 			continue
 		}
-		if failed := k.SetAdjacency(port, a); failed != nil {
+		if failed := k.SetAdjacency(port, *a); failed != nil {
 			err = errors.Join(err, failed)
 		} else {
 			r.ports[port] = a

@@ -6,7 +6,6 @@ import (
 	"context"
 	"math"
 	"net/netip"
-	"slices"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
@@ -62,7 +61,7 @@ type view struct {
 	isMRH      [256]bool
 	schemes    [256]*scheme
 	interfaces map[int]*activeInterface
-	ports      []netdev.Adjacency
+	ports      []*netdev.Adjacency // nil if unused, as most are
 	customers  map[string]fib.Port
 	flood      []fib.Port
 	byPort     map[fib.Port]*activeInterface // the customer ones
@@ -162,16 +161,16 @@ func (v *view) isLocal(a netip.Addr) bool { return a == v.own || v.local[a] || a
 
 func (v *view) setPort(port fib.Port, a netdev.Adjacency) {
 	if missing := int(port) + 1 - len(v.ports); missing > 0 {
-		v.ports = append(v.ports, slices.Repeat([]netdev.Adjacency{unusedPort}, missing)...)
+		v.ports = append(v.ports, make([]*netdev.Adjacency, missing)...)
 	}
-	v.ports[port] = a
+	v.ports[port] = &a
 }
 
 func (v *view) port(port fib.Port) *netdev.Adjacency {
-	if int(port) >= len(v.ports) {
+	if int(port) >= len(v.ports) || v.ports[port] == nil {
 		return &unusedPort
 	}
-	return &v.ports[port]
+	return v.ports[port]
 }
 
 // outerLen returns what a copy has before its payload, from the IP header on.

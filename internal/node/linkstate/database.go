@@ -191,13 +191,15 @@ func (d *Database) CaughtUp() bool {
 	return !d.keepsJoins() || !slices.ContainsFunc(d.entries, func(e *entry) bool { return e != d.self && e.reachable && !e.hadJoins() })
 }
 
-// SetProgress tells all neighbors. One that is slow gets only the latest.
-func (d *Database) SetProgress(p Progress) {
+// SetProgress tells all neighbors. One that is slow gets only the latest. Unless they wait for it, it goes
+// with the session's next message or heartbeat, and so costs nothing just after a failure.
+func (d *Database) SetProgress(p Progress, isAwaited bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if m := encodeProgress(p); !proto.Equal(m, d.progress) {
-		d.progress = m
-		d.wakeAll()
+		if d.progress = m; isAwaited {
+			d.wakeAll()
+		}
 	}
 }
 

@@ -72,7 +72,7 @@ func TestNothingIsSentBeforeSetRecord(t *testing.T) {
 	d := New(1, func() {})
 	p := d.Open(nodeAddress(1), func() {})
 	d.SetJoin(group(1), anySource)
-	d.SetProgress(Progress{Topology: 1})
+	d.SetProgress(Progress{Topology: 1}, true)
 	if b := p.Next(); b != nil || d.CaughtUp() {
 		t.Errorf("sent %x, caught up: %v", b, d.CaughtUp())
 	}
@@ -249,8 +249,8 @@ func TestFloodOfRecordsIsBounded(t *testing.T) {
 func TestProgress(t *testing.T) {
 	n, c := newChain(t, "TTT")
 	want := Progress{Topology: 2, Pending: []sdk.NodeIndex{3, 4}}
-	c[0].SetProgress(Progress{Topology: 1})
-	c[0].SetProgress(want)
+	c[0].SetProgress(Progress{Topology: 1}, true)
+	c[0].SetProgress(want, true)
 	for n.step() {
 	}
 	if got, ok := c[1].Progress(c[0].address); !ok || !reflect.DeepEqual(got, want) || !c[1].TakeChanges().Progress {

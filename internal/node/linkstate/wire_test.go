@@ -63,7 +63,7 @@ func FuzzReceive(f *testing.F) {
 		n.alter = alter
 		for i, node := range n.nodes[:3] {
 			node.join(group(i), Join{Sources: manySources().Sources[:i], Exclude: i == 0})
-			node.SetProgress(Progress{Topology: 1})
+			node.SetProgress(Progress{Topology: 1}, true)
 			n.link(node, n.nodes[i+1])
 		}
 		n.wait(0)

@@ -2,40 +2,48 @@ package routing
 
 import (
 	"cmp"
-	"maps"
+	"hash/maphash"
 	"math"
+	"slices"
 
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
+	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// mtus are what the nodes' records say of sizes.
+// mtus sums up what the nodes' records say of sizes.
 type mtus struct {
-	// ofLinks has each link's MTU at one end.
-	ofLinks map[End]int
-	// ofCustomers has, for each node with a record, the largest datagram that all its hosts can get.
-	ofCustomers map[string]int
-	// narrowest and widest are over all links between nodes.
+	// digest changes with any node's or link's MTU.
+	digest uint64
+	// narrowest and widest are over all links.
 	narrowest, widest int
 }
 
-func readMTUs(records Records) mtus {
-	m := mtus{ofLinks: map[End]int{}, ofCustomers: make(map[string]int, len(records))}
+var mtuSeed = maphash.MakeSeed()
+
+func readMTUs(records Records) (m mtus) {
 	for name, r := range records {
-		m.ofCustomers[name] = cmp.Or(r.CustomerMTU, math.MaxUint16)
+		hash := maphash.String(mtuSeed, name) + uint64(r.CustomerMTU)
 		for _, l := range r.Links {
 			if l.MTU > 0 {
-				m.ofLinks[End{name, l.Number}] = l.MTU
+				hash = maphash.Comparable(mtuSeed, [3]uint64{hash, uint64(l.Number), uint64(l.MTU)})
 				m.narrowest, m.widest = min(cmp.Or(m.narrowest, l.MTU), l.MTU), max(m.widest, l.MTU)
 			}
 		}
+		m.digest += maphash.Comparable(mtuSeed, hash)
 	}
 	return m
 }
 
-func (m mtus) equal(other mtus) bool {
-	return maps.Equal(m.ofLinks, other.ofLinks) && maps.Equal(m.ofCustomers, other.ofCustomers)
+// mtuAt returns a link's MTU at one end, or zero.
+func (t *Topology) mtuAt(node string, number sdk.LinkNumber) int {
+	if r := t.records[node]; r != nil {
+		if i, found := slices.BinarySearchFunc(r.Links, number, func(l linkstate.Link, n sdk.LinkNumber) int { return cmp.Compare(l.Number, n) }); found {
+			return r.Links[i].MTU
+		}
+	}
+	return 0
 }
 
 // Limits returns the sizes that a tree can carry. A best-effort tree does not hold its paths, which
@@ -69,8 +77,10 @@ func (r *Routes) shortestPaths(root *sdk.Node) *sdk.Node {
 // lower fits limits to the sub-tree of a node.
 func (t *Topology) lower(limits *packet.PathLimits, n *sdk.Node) {
 	for _, b := range n.Branches {
-		mtu := t.mtus.ofLinks[End{n.Name, b.Link.Number}]
-		whole, hasRecord := t.mtus.ofCustomers[b.To.Name]
+		mtu, whole, hasRecord := t.mtuAt(n.Name, b.Link.Number), 0, false
+		if r := t.records[b.To.Name]; r != nil {
+			whole, hasRecord = cmp.Or(r.CustomerMTU, math.MaxUint16), true
+		}
 		if b.Link.Client { // n takes the MRH off for it
 			whole, hasRecord = mtu, mtu != 0
 		} else if limits.MTU != t.mtus.narrowest {
@@ -92,7 +102,7 @@ func (t *Topology) lower(limits *packet.PathLimits, n *sdk.Node) {
 func (t *Topology) farMTU(from, to *sdk.Node) (mtu int) {
 	for _, l := range t.Node(to.Name).Links {
 		if l.Neighbor == from.Name {
-			mtu = max(mtu, t.mtus.ofLinks[End{to.Name, l.Number}])
+			mtu = max(mtu, t.mtuAt(to.Name, l.Number))
 		}
 	}
 	return mtu

@@ -22,7 +22,11 @@ type Order struct {
 	self            config.Node
 	target, entries []fib.NIFTEntry
 	waitsUntil      time.Time
+	isOrdered       bool
 }
+
+// IsOrdered reports whether the last change was one for which nodes wait for each other.
+func (o *Order) IsOrdered() bool { return o.isOrdered }
 
 // Step returns the entries to use now, what to tell the neighbors once they are in use, and when to
 // call it again at the latest. progress returns what a next hop has told, if it tells anything.
@@ -30,7 +34,7 @@ func (o *Order) Step(now time.Time, c *config.Config, t *Topology, progress func
 	entries []fib.NIFTEntry, own linkstate.Progress, again time.Time,
 ) {
 	if t != o.topology || c.Node != o.self {
-		if o.waitsUntil = now; c.Node.Index == o.self.Index && t.keepsPathsOf(o.topology) {
+		if o.waitsUntil, o.isOrdered = now, c.Node.Index == o.self.Index && t.keepsPathsOf(o.topology); o.isOrdered {
 			o.waitsUntil = now.Add(orderTimeout)
 		}
 		o.topology, o.self, o.target = t, c.Node, ShortestNIFT(c, t)

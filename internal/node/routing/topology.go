@@ -34,6 +34,7 @@ type Topology struct {
 	reported map[End]condition
 	failed   map[End]bool
 	mtus     mtus
+	records  Records // only their MTUs are current
 }
 
 // A condition is what is wrong with one end of a link. reverse is the far end's number, if there is one.
@@ -46,22 +47,18 @@ type condition struct {
 type Records map[string]*linkstate.Record
 
 // Match finds each node's record by its address or, if the domain gives none, by its index. Names
-// do not count, so that a node can be renamed while its streams run.
+// do not count, so that a node can be renamed while its streams run. heard ascends by address.
 func Match(domain []*config.DomainNode, heard []linkstate.Node) Records {
-	byAddress, byIndex := make(map[netip.Addr]*linkstate.Record, len(heard)), map[sdk.NodeIndex]*linkstate.Record{}
-	for _, n := range heard {
-		if byAddress[n.Address] = n.Record; n.Reachable || byIndex[n.Index] == nil {
-			byIndex[n.Index] = n.Record
-		}
-	}
 	records := make(Records, len(heard))
 	for _, n := range domain {
-		r := byAddress[n.Address]
-		if !n.Address.IsValid() {
-			r = byIndex[n.Index]
-		}
-		if r != nil {
-			records[n.Name] = r
+		if i, found := slices.BinarySearchFunc(heard, n.Address, func(h linkstate.Node, a netip.Addr) int { return h.Address.Compare(a) }); found {
+			records[n.Name] = heard[i].Record
+		} else if !n.Address.IsValid() {
+			for _, h := range heard {
+				if h.Index == n.Index && (h.Reachable || records[n.Name] == nil) {
+					records[n.Name] = h.Record
+				}
+			}
 		}
 	}
 	return records
@@ -70,8 +67,8 @@ func Match(domain []*config.DomainNode, heard []linkstate.Node) Records {
 // Next returns the topology of a domain, which is t itself if nothing has changed. Only the domain can be
 // the cause of an error. t may be nil.
 func (t *Topology) Next(domain []*config.DomainNode, records Records) (*Topology, error) {
-	next := &Topology{Nodes: domain, reported: conditions(domain, records), failed: map[End]bool{}, mtus: readMTUs(records)}
-	isAlike := t != nil && slices.Equal(t.Nodes, domain) && t.mtus.equal(next.mtus)
+	next := &Topology{Nodes: domain, reported: conditions(domain, records), failed: map[End]bool{}, mtus: readMTUs(records), records: records}
+	isAlike := t != nil && slices.Equal(t.Nodes, domain) && t.mtus == next.mtus
 	if isAlike && maps.Equal(t.reported, next.reported) {
 		return t, nil
 	}
