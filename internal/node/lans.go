@@ -44,6 +44,13 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 	} else if reach.Indexes = t.Reached; now.customers.count > 1 { // the node's other customers get the flow without a copy
 		reach.Indexes = append(slices.Clone(t.Reached), now.config.Node.Index)
 		slices.Sort(reach.Indexes)
+	} else if len(t.Reached) == 0 { // it is cut off, and gives way to a peer that serves the same egresses
+		for _, name := range t.Egresses {
+			if n := now.routes.Node(name); n != nil {
+				reach.Indexes = append(reach.Indexes, n.Index)
+			}
+		}
+		slices.Sort(reach.Indexes)
 	}
 	for _, index := range reach.Indexes {
 		reach.Egresses |= 1 << (index % 64)

@@ -102,7 +102,7 @@ func (r *running) farEnd(l fib.Link) (far session.Neighbor, leadsToNode bool) {
 
 func (r *running) neighbor(l fib.Link) links.Neighbor {
 	far, leadsToNode := r.farEnd(l)
-	if !leadsToNode {
+	if !leadsToNode || r.hasOtherAddress(l) {
 		return links.Neighbor{}
 	}
 	n := r.node(far.Address)
@@ -115,6 +115,16 @@ func (r *running) neighbor(l fib.Link) links.Neighbor {
 }
 
 func (r *running) isDiscovered(l fib.Link) bool { return r.found.Links[l.Number].Number != 0 }
+
+// hasOtherAddress reports whether a configured link's neighbor is heard under its name, but not its address. The link
+// then has no session. It may still work, since a node takes packets for every address of its machine.
+func (r *running) hasOtherAddress(l fib.Link) bool {
+	far, _ := r.farEnd(l)
+	n := r.routes.NodeAt(l.NeighborIndex)
+	return n != nil && !r.isDiscovered(l) && r.sessions.Sessions[far].Status != session.Up && slices.ContainsFunc(r.sessions.Strangers, func(s session.Stranger) bool {
+		return s.Ifindex == far.Ifindex && s.Name == n.Name && s.Address != far.Address
+	})
+}
 
 // miscabling names the node that is heard on a configured link's interface in place of its neighbor.
 func (r *running) miscabling(l fib.Link) string {

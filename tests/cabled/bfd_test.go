@@ -100,7 +100,8 @@ func TestBFDFollowsALinkAndItsNeighbor(t *testing.T) {
 		downs := strings.Count(expect.File(t, a.Log), "status=down")
 		expect.Named(t, "flaps", sessionOf(t, a).GetDownTransitions(), 0)
 
-		t.Log("only the way back is silent, so the last resort still delivers")
+		t.Log("only the way back is silent, so the last resort still delivers what a configured NIFT entry sends there")
+		a.Set(t, harness.Update("/mrh/nift/entry[index=2]/config", `{"next-hop-index": 2, "next-hop-address": "2001:db8::b"}`))
 		expect.NoError(t, n.End("b:core").SetSilent(true))
 		expect.Eventually(t, "a subscriber sees the link down", func() bool { return notified.Load() == int64(down) })
 		expect.Named(t, "diagnostic", sessionOf(t, a).GetDiagnostic(), "control detection time expired")
