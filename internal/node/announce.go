@@ -39,13 +39,17 @@ func (l *loop) announce(old, r *running, changes trees.Changes) {
 	samePayloadMTU := func(a, b links.Link) bool {
 		return a.MTU-a.Reserved == b.MTU-b.Reserved && a.Encapsulation == b.Encapsulation
 	}
-	allTrees := len(changes.Names) > manyEntries || !slices.Equal(old.unheard, r.unheard) ||
+	anyStatus := !slices.Equal(old.unheard, r.unheard) || !old.remoteFaults.Equal(r.remoteFaults)
+	allTrees := len(changes.Names) > manyEntries || anyStatus ||
 		old.links != r.links && !maps.EqualFunc(old.links.Ports, r.links.Ports, samePayloadMTU)
 	note(allTrees, "trees")
 	for _, name := range changes.Names {
 		note(!allTrees, "trees", "tree", name)
 	}
-	note(reconfigured, "flows") // any flow may match another tree
+	for name := range changes.Ranges {
+		note(!allTrees, "trees", "tree", name, "state")
+	}
+	note(reconfigured || anyStatus || len(changes.Names) > 0, "flows") // any flow may match another tree, or share its status
 	var ends []netdev.FlowEnd
 	for _, flow := range changes.Flows {
 		ends = append(ends, netdev.FlowEnd{Flow: flow})

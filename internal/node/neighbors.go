@@ -60,10 +60,12 @@ type learned struct {
 	indexes map[netip.Addr]sdk.NodeIndex
 	// unheard names the edge nodes that trees could reach, and whose joins are not known.
 	unheard []string
+	// remoteFaults are what no tree goes around.
+	remoteFaults routing.Faults
 }
 
 func newLearned(nodes []linkstate.Node, records routing.Records, c *config.Config, t *routing.Topology) learned {
-	l := learned{nodes: nodes, records: records, indexes: map[netip.Addr]sdk.NodeIndex{}}
+	l := learned{nodes: nodes, records: records, indexes: map[netip.Addr]sdk.NodeIndex{}, remoteFaults: t.Faults(c.Node.Name, nodes, records)}
 	followsJoins := hasCustomers(c)
 	for _, n := range c.Domain {
 		record := l.records[n.Name]

@@ -67,7 +67,7 @@ func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
 			return q, exists
 		},
 	}
-	l.flows = flows.NewTable(flows.Events{TakeChanges: func() { l.mark(flowInput) }, IsFollowed: func() { changed(yangconv.Path("trees")) }})
+	l.flows = flows.NewTable(flows.Events{TakeChanges: func() { l.mark(flowInput) }, IsFollowed: func() { changed(yangconv.Path("trees"), yangconv.Path("flows")) }})
 	l.discovery.Hostname, _ = os.Hostname() // discovery has a name for a machine without one
 	l.discovery.Seed, l.identity = rand.Uint64(), &identityFile{pending: make(chan []byte, 1)}
 	if dir := cmp.Or(o.StateDir, o.RuntimeDir); dir != "" {

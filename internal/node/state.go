@@ -16,18 +16,21 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
+	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 )
 
 // A report is one reading of the node's state.
 type report struct {
 	*running
-	backend *backend
-	engine  *forward.Engine
-	bfd     map[bfd.Neighbor]bfd.Report
-	stats   *forward.Stats
-	wanted  datatree.Selection
-	out     *gen.Mrh_Mrh
+	backend   *backend
+	engine    *forward.Engine
+	bfd       map[bfd.Neighbor]bfd.Report
+	stats     *forward.Stats
+	wanted    datatree.Selection
+	out       *gen.Mrh_Mrh
+	effectsOf map[*compile.Tree]routing.Effects
 }
 
 // State implements gnmiserver.Backend.

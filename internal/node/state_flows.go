@@ -50,12 +50,20 @@ func (r *report) flows() error {
 
 func (r *report) flowTree(flow fib.Flow, state *gen.Mrh_Mrh_Flows_Flow_State) {
 	t, isOwn := r.backend.trees.Match(flow)
-	if t != nil {
-		state.Tree = &t.Of.Name
+	if t == nil {
+		return
 	}
-	if isOwn {
-		state.Headers, state.Reason = headersInHex(t), yangconv.Leaf(t.Degraded)
-		if len(t.Egresses) > 0 {
+	switch effects := r.effects(t); {
+	case len(effects.Causes) > 0:
+		state.Status, state.Reason = gen.Mrh_Mrh_Flows_Flow_State_Status_degraded, reasonOf(effects)
+		state.UnreachedEgresses, state.LossyEgresses = effects.Unreached, effects.Lossy
+	case len(t.Copies) == 0:
+		state.Status = gen.Mrh_Mrh_Flows_Flow_State_Status_idle
+	default:
+		state.Status = gen.Mrh_Mrh_Flows_Flow_State_Status_active
+	}
+	if state.Tree = &t.Of.Name; isOwn {
+		if state.Headers = headersInHex(t); len(t.Egresses) > 0 {
 			state.Egresses = t.Egresses
 		}
 	}

@@ -102,6 +102,7 @@ func (r *report) learnedLinks(of *linkstate.Record, out *gen.Mrh_Mrh_Learned_Nod
 	for _, l := range of.Links {
 		state := out.GetOrCreateLinks().GetOrCreateLink(uint16(l.Number)).GetOrCreateState()
 		state.Number, state.Drained, state.Cost, state.Mtu = new(uint16(l.Number)), &l.Drained, &l.Cost, yangconv.Leaf(uint32(l.MTU))
+		state.LossPpm = yangconv.Leaf(l.LossPPM)
 		if state.OperStatus = gen.Mrh_OperStatus_down; l.Up {
 			state.OperStatus = gen.Mrh_OperStatus_up
 		}

@@ -4,11 +4,9 @@ package node
 
 import (
 	"encoding/hex"
-	"fmt"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
-	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/node/compile"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
@@ -21,10 +19,6 @@ func (r *report) trees() {
 	}
 	if wanted.Wants("state", "counters") {
 		r.backend.sweeper.noteReading()
-	}
-	unheard := ""
-	if !r.backend.flows.IsFollowed() && len(r.unheard) > 0 {
-		unheard = fmt.Sprintf("the joins at %q are not known: no session leads there, or the release is an older one", r.unheard[:min(len(r.unheard), manyEntries)])
 	}
 	headers := wanted.Wants("state", "headers")
 	for name, t := range r.selectedTrees(wanted) {
@@ -40,11 +34,14 @@ func (r *report) trees() {
 		if len(t.Shared.Links) > 0 {
 			state.SharedLinks = t.Shared.Links
 		}
+		effects := r.effects(t)
+		if t.Of.IsDynamicRange() {
+			effects = r.rangeEffects(t)
+		}
 		switch {
-		case t.Degraded != "":
-			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, &t.Degraded
-		case t.Of.EgressMode == config.EgressesDynamic && unheard != "":
-			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, &unheard
+		case len(effects.Causes) > 0:
+			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_degraded, reasonOf(effects)
+			state.UnreachedEgresses, state.LossyEgresses = effects.Unreached, effects.Lossy
 		case len(t.Copies) == 0 && !t.Of.IsDynamicRange():
 			state.Status, state.Reason = gen.Mrh_Mrh_Trees_Tree_State_Status_idle, new("the tree has no egress")
 		default:

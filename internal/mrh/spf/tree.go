@@ -252,11 +252,20 @@ func sortBranches(n *sdk.Node) {
 
 func list(nodes []*node) string {
 	var names []string
-	for _, n := range nodes[:min(len(nodes), maxListed)] {
-		names = append(names, strconv.Quote(n.Name))
+	for _, n := range nodes {
+		names = append(names, n.Name)
 	}
-	if len(nodes) > maxListed {
-		return fmt.Sprintf("%s and %d more", strings.Join(names, ", "), len(nodes)-maxListed)
+	return List(names)
+}
+
+// List writes the names of nodes for a message.
+func List(names []string) string {
+	var quoted []string
+	for _, name := range names[:min(len(names), maxListed)] {
+		quoted = append(quoted, strconv.Quote(name))
 	}
-	return strings.Join(names, ", ")
+	if len(names) > maxListed {
+		return fmt.Sprintf("%s and %d more", strings.Join(quoted, ", "), len(names)-maxListed)
+	}
+	return strings.Join(quoted, ", ")
 }

@@ -48,6 +48,8 @@ type Tree struct {
 	// Shared is what it has in common with its partner, the other tree of a disjoint pair.
 	Shared  spf.Shared
 	partner *config.Tree
+	// known and knownPartner are what the paths are computed from.
+	known, knownPartner *config.Tree
 
 	routes *routing.Routes
 	plugin *pluginhost.Scheme
@@ -119,13 +121,13 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 		t.Degraded = fmt.Sprintf("scheme %s does not run: %v", s.Entry.Name, s.Err)
 		return t, nil
 	}
-	partner, unknown := t.partner, []string(nil)
-	if r.Config.Node.Discovery.Enabled {
-		if whole, unknown = routes.KnownPart(routes.Self, whole); partner != nil {
-			partner, _ = routes.KnownPart(routes.Self, partner)
+	var unknown []string
+	if t.known, t.knownPartner = whole, t.partner; r.Config.Node.Discovery.Enabled {
+		if t.known, unknown = routes.KnownPart(routes.Self, whole); t.partner != nil {
+			t.knownPartner, _ = routes.KnownPart(routes.Self, t.partner)
 		}
 	}
-	paths, err := routes.TreeWithPartner(routes.Self, whole, partner, s.Plugin.Info(), routes.Tables.NextHop)
+	paths, err := t.paths()
 	if err != nil {
 		t.fail(err, q.Was)
 		return t, nil
@@ -138,7 +140,7 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 		t.Reached = append(t.Reached, egress.Index)
 	}
 	slices.Sort(t.Reached)
-	t.Limits = routes.Limits(paths.Root, s.Plugin.Info().NeedsNIFT && partner == nil)
+	t.Limits = routes.Limits(paths.Root, t.isBestEffort())
 	switch was := q.Was; {
 	case len(paths.Root.Branches) == 0:
 		if was != nil && was.Name == t.Name && len(was.Copies) == 0 {
@@ -155,6 +157,13 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 	}
 	return t, nil
 }
+
+// paths computes them. A Tree does not keep them, as they take much memory.
+func (t *Tree) paths() (spf.ComputedTree, error) {
+	return t.routes.TreeWithPartner(t.routes.Self, t.known, t.knownPartner, t.plugin.Info(), t.routes.Tables.NextHop)
+}
+
+func (t *Tree) isBestEffort() bool { return t.plugin.Info().NeedsNIFT && t.partner == nil }
 
 // withJoined adds egresses to a tree. It leaves out any that would keep the others from being served.
 func withJoined(c *config.Tree, joined []sdk.NodeIndex, routes *routing.Routes) *config.Tree {

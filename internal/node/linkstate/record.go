@@ -61,6 +61,8 @@ type Link struct {
 	Adjacent bool
 	// ToLeaf is set if the link has the type egress.
 	ToLeaf bool
+	// LossPPM is the share of the neighbor's packets that was lately lost on the way to this end, in parts per million.
+	LossPPM uint32
 	// Interface is only for operators.
 	Interface string
 }

@@ -151,7 +151,7 @@ func (r *wireRecord) encode() []byte {
 		m.Links = append(m.Links, &pb.Link{
 			Number: uint32(l.Number), Neighbor: l.Neighbor.AsSlice(), Ifindex: uint32(l.Ifindex), RemoteIfindex: uint32(l.RemoteIfindex),
 			Cost: l.Cost, Mtu: uint32(l.MTU), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent, ToLeaf: l.ToLeaf,
-			Interface: clipName(l.Interface),
+			LossPpm: l.LossPPM, Interface: clipName(l.Interface),
 		})
 	}
 	return marshal(m)
@@ -196,7 +196,7 @@ func decodeRecord(b []byte) (*wireRecord, error) {
 		r.Links = append(r.Links, Link{
 			Number: sdk.LinkNumber(c.uint16(l.Number)), Neighbor: c.address(l.Neighbor), Ifindex: int(l.Ifindex), RemoteIfindex: int(l.RemoteIfindex),
 			Cost: l.Cost, MTU: int(l.Mtu), Up: l.Up, Drained: l.Drained, Adjacent: l.Adjacent, ToLeaf: l.ToLeaf,
-			Interface: c.name(l.Interface),
+			LossPPM: min(l.LossPpm, 1e6), Interface: c.name(l.Interface),
 		})
 	}
 	return r, c.err

@@ -20,17 +20,22 @@ type Changes struct {
 	// Names and Flows are those whose headers or status may differ.
 	Names []string
 	Flows []fib.Flow
+	// Ranges names the dynamic ranges of those flows.
+	Ranges map[string]bool
 }
 
 func (t *Table) note(e *entry) {
 	if t.changes.Datapath == nil {
-		t.changes.Datapath = forward.Trees{}
+		t.changes.Datapath, t.changes.Ranges = forward.Trees{}, map[string]bool{}
 	}
 	switch {
 	case !e.isFlow:
 		t.changes.Names, t.changes.Datapath[e.variant.Of.Range()] = append(t.changes.Names, e.variant.Of.Name), nil
 	case e.flow.Source.IsValid(): // one without a source is only for probes, and would take in every sender
 		t.changes.Flows, t.changes.Datapath[e.flow.Range()] = append(t.changes.Flows, e.flow), nil
+		if e.variant != nil {
+			t.changes.Ranges[e.variant.key.name] = true
+		}
 	}
 }
 
@@ -121,6 +126,18 @@ func treesOf[K comparable](t *Table, entries *map[K]*entry) map[K]*compile.Tree 
 	for key, e := range *entries {
 		if e.tree != nil {
 			trees[key] = e.tree
+		}
+	}
+	return trees
+}
+
+// Variants returns the trees of a dynamic range's flows. Flows with the same receivers share one.
+func (t *Table) Variants(name string) (trees []*compile.Tree) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	for v := range t.byName[name] {
+		if v.Was != nil {
+			trees = append(trees, v.Was)
 		}
 	}
 	return trees

@@ -22,7 +22,7 @@ import (
 // Joined says which other nodes want a flow, ascending. If that is not decided yet, the flow gets no tree.
 type Joined func(fib.Flow) (nodes []sdk.NodeIndex, decided bool)
 
-// A Table belongs to one goroutine. Others may call Match, Tree, Configured, Flows and Partition.
+// A Table belongs to one goroutine. Others may call Match, Tree, Configured, Flows, Variants and Partition.
 type Table struct {
 	joined Joined
 	result *compile.Result
@@ -35,10 +35,11 @@ type Table struct {
 	byGroup map[netip.Addr]set[*entry]
 	changes Changes
 
-	// mu guards the two maps, partition, result and each entry's tree, against the other goroutines.
+	// mu guards these maps, partition, result and the tree of each entry and variant, against the other goroutines.
 	mu         sync.RWMutex
 	configured map[string]*entry
 	flows      map[fib.Flow]*entry
+	byName     map[string]set[*variant]
 	partition  []sdk.NodeIndex
 }
 
@@ -76,7 +77,7 @@ func NewTable(joined Joined) *Table {
 	return &Table{
 		joined: joined, result: new(compile.Result), variants: map[variantKey]*variant{},
 		missing: map[string]set[*variant]{}, stale: map[string]set[*variant]{}, byGroup: map[netip.Addr]set[*entry]{},
-		configured: map[string]*entry{}, flows: map[fib.Flow]*entry{},
+		configured: map[string]*entry{}, flows: map[fib.Flow]*entry{}, byName: map[string]set[*variant]{},
 	}
 }
 
@@ -204,6 +205,7 @@ func (t *Table) follow(e *entry, of *config.Tree) {
 	if v == nil {
 		v = &variant{compile.Request{Of: of, Joined: joined}, key, set[*entry]{}}
 		t.variants[key] = v
+		addTo(t.byName, key.name, v)
 		addTo(t.missing, of.Scheme, v)
 	} else if v.Of != of {
 		t.dequeue(v)
@@ -226,6 +228,7 @@ func (t *Table) leave(e *entry) {
 		if delete(v.users, e); len(v.users) == 0 {
 			t.dequeue(v)
 			delete(t.variants, v.key)
+			removeFrom(t.byName, v.key.name, v)
 		}
 	}
 }
@@ -242,7 +245,7 @@ func (t *Table) update(e *entry) {
 	}
 	was := e.tree
 	if e.tree = tree; was == nil || was.Tree != tree.Tree || was.Degraded != tree.Degraded || !was.Shared.Equal(tree.Shared) ||
-		was.Limits != tree.Limits || !slices.Equal(was.Egresses, tree.Egresses) {
+		was.Limits != tree.Limits || !slices.Equal(was.Egresses, tree.Egresses) || !slices.Equal(was.Joined, tree.Joined) {
 		t.note(e)
 	}
 }

@@ -645,7 +645,9 @@ type Link struct {
 	Drained       bool   `protobuf:"varint,8,opt,name=drained,proto3" json:"drained,omitempty"`
 	Adjacent      bool   `protobuf:"varint,9,opt,name=adjacent,proto3" json:"adjacent,omitempty"`
 	// The link has the type egress, so the neighbor never forwards.
-	ToLeaf        bool   `protobuf:"varint,10,opt,name=to_leaf,json=toLeaf,proto3" json:"to_leaf,omitempty"`
+	ToLeaf bool `protobuf:"varint,10,opt,name=to_leaf,json=toLeaf,proto3" json:"to_leaf,omitempty"`
+	// The neighbor's packets that were lately lost on their way to this end, in parts per million.
+	LossPpm       uint32 `protobuf:"varint,11,opt,name=loss_ppm,json=lossPpm,proto3" json:"loss_ppm,omitempty"`
 	Interface     string `protobuf:"bytes,20,opt,name=interface,proto3" json:"interface,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -749,6 +751,13 @@ func (x *Link) GetToLeaf() bool {
 		return x.ToLeaf
 	}
 	return false
+}
+
+func (x *Link) GetLossPpm() uint32 {
+	if x != nil {
+		return x.LossPpm
+	}
+	return 0
 }
 
 func (x *Link) GetInterface() string {
@@ -1075,7 +1084,7 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\tdelivered\x18\x03 \x01(\x04R\tdelivered\"?\n" +
 	"\x06Scheme\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12!\n" +
-	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\x9e\x02\n" +
+	"\frouting_type\x18\x02 \x01(\rR\vroutingType\"\xb9\x02\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1a\n" +
 	"\bneighbor\x18\x02 \x01(\fR\bneighbor\x12\x18\n" +
@@ -1087,7 +1096,8 @@ const file_mrh_linkstate_v1_linkstate_proto_rawDesc = "" +
 	"\adrained\x18\b \x01(\bR\adrained\x12\x1a\n" +
 	"\badjacent\x18\t \x01(\bR\badjacent\x12\x17\n" +
 	"\ato_leaf\x18\n" +
-	" \x01(\bR\x06toLeaf\x12\x1c\n" +
+	" \x01(\bR\x06toLeaf\x12\x19\n" +
+	"\bloss_ppm\x18\v \x01(\rR\alossPpm\x12\x1c\n" +
 	"\tinterface\x18\x14 \x01(\tR\tinterface\"P\n" +
 	"\x04Join\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\fR\x05group\x12\x18\n" +
