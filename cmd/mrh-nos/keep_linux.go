@@ -15,6 +15,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node"
 	"github.com/mrh-nos/mrh-nos/internal/node/local"
+	"github.com/mrh-nos/mrh-nos/internal/node/peers"
 )
 
 // A shorter limit would stop the datapath of a daemon that is merely busy.
@@ -55,16 +56,20 @@ func stopForwardingCommand() *cobra.Command {
 		Use:   "stop-forwarding",
 		Short: "Remove the datapath that a stopped node left running",
 		Long: `Remove what "run --keep-forwarding" left on the devices of this network
-namespace, and its local interface. It refuses the devices of a node that is running.`,
+namespace, its local interface and its tunnels to peers. It refuses the devices
+of a node that is running.`,
 		Example: "  sudo mrh-nos stop-forwarding",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			tunnels, err := peers.Clear()
+			errs, report := []error{err}, ""
+			for _, name := range tunnels {
+				report += name + ": stopped\n"
+			}
 			devices, err := net.Interfaces()
 			if err != nil {
 				return err
 			}
-			var errs []error
-			var report string
 			for _, d := range devices {
 				removed, err := local.Clear(d.Name)
 				if !removed && err == nil {
@@ -76,7 +81,7 @@ namespace, and its local interface. It refuses the devices of a node that is run
 					report += terminal.Safe(d.Name) + ": stopped\n"
 				}
 			}
-			if report == "" && len(errs) == 0 {
+			if report == "" && errors.Join(errs...) == nil {
 				report = "no datapath was left running\n"
 			}
 			_, err = fmt.Fprint(cmd.OutOrStdout(), report)

@@ -33,6 +33,7 @@ its certificate, client authorities and users.
 
 With --core, --customer or --local-interface it needs no configuration. It finds
 the nodes that have the same key, and carries every group to the hosts that join.
+--peer and --accept-peers link nodes across any IP network, also through NAT.
 
 With --state-dir, each Set is stored there before it is acknowledged, and the
 node returns with it. --config then counts only on the first start.
@@ -40,6 +41,7 @@ node returns with it. --config then counts only on the first start.
 With --keep-forwarding, the kernel goes on forwarding after SIGTERM or a crash,
 and the next start takes over without loss. Ctrl-C (SIGINT) still stops it all.`,
 		Example: `  sudo mrh-nos run --key-file key --core 'eth[12]' --customer 'br*'
+  sudo mrh-nos run --key-file key --peer hub.example.net --customer eth1
   sudo mrh-nos run --config node.yaml
   sudo mrh-nos run --state-dir /var/lib/mrh-nos --listen :9339 --users /etc/mrh-nos/users`,
 		Args: cobra.NoArgs,

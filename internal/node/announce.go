@@ -32,6 +32,7 @@ func (l *loop) announce(old, r *running, changes trees.Changes) {
 	note(old.sessions != r.sessions, "interfaces", "interface", "*", "unlinked-neighbors")
 	note(reconfigured || !sameInterfaces(r.config, old.config) || !maps.Equal(old.faults, r.faults) || !maps.EqualFunc(old.devices, r.devices, sameInterfaceState), "interfaces")
 	note(old.compiled != r.compiled || !maps.Equal(old.schemes, r.schemes), "schemes")
+	note(old.peers != r.peers, "peering")
 	note(old.nift != r.nift, "nift")
 	note(old.routes != nil && old.routes.Topology != r.routes.Topology, "domain")
 	l.neighbors.announceNodes(old.nodes, r.nodes)

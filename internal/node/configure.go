@@ -99,6 +99,9 @@ func (b *backend) Prepare(ctx context.Context, data *datatree.Node) (gnmiserver.
 	if err != nil {
 		return nil, err
 	}
+	if decoded.Peering.Enabled() && !decoded.Node.Discovery.Enabled {
+		return nil, fmt.Errorf("%s: peers need %s", yangconv.Path("peering"), yangconv.Path("node", "discovery", "config", "enabled"))
+	}
 	started, retries := ctx.Value(retriedKey{}).(compile.Started)
 	c := &change{backend: b, prepared: new(compile.Prepared), acceptedBefore: b.restoring || gnmiserver.IsRollback(ctx)}
 	c.result, err = b.now.Load().compiled.Next(ctx, b.plugins, compile.Input{Config: withLocalInterface(decoded), RetryPlugins: b.restoring || retries, Started: started})
@@ -154,10 +157,11 @@ func (c *change) prepare(ctx context.Context, refusesNoTree bool) (err error) {
 	return nil
 }
 
-var errNoKey = errors.New("discovery on a core interface needs a key: start the node with --key-file")
+var errNoKey = errors.New("discovery on a core interface or of peers needs a key: start the node with --key-file")
 
 func (l *loop) lacksKey(c *config.Config) bool {
-	return slices.ContainsFunc(interfacesOf(c), func(in config.Interface) bool { return !in.Customer }) && c.Node.Discovery.Enabled && !l.neighbors.sessions.HasKey()
+	hasCore := slices.ContainsFunc(interfacesOf(c), func(in config.Interface) bool { return !in.Customer })
+	return c != nil && (hasCore || c.Peering.Enabled()) && c.Node.Discovery.Enabled && !l.neighbors.sessions.HasKey()
 }
 
 // newInterfaces returns those that the configuration names for the first time, less patterns and the local one.

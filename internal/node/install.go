@@ -21,10 +21,12 @@ import (
 
 func (l *loop) readKernel() error {
 	r := &l.next
+	l.configurePeers()
 	devices, err := l.local.readDevices(r.config.Node)
 	if err != nil {
 		return err
 	}
+	fitPeerDevices(devices, r.peers)
 	r.devices = devices
 	var core, customer []int
 	for _, in := range r.config.Interfaces {

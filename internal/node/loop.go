@@ -25,6 +25,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/links"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/peers"
 	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 	"github.com/mrh-nos/mrh-nos/internal/node/session"
 	"github.com/mrh-nos/mrh-nos/internal/node/trees"
@@ -39,7 +40,7 @@ const retryInterval = 5 * time.Second
 type input uint32
 
 const (
-	kernelInput  input = 1 << iota // devices, routes and neighbors
+	kernelInput  input = 1 << iota // devices, routes and neighbors, and the peers
 	linkInput                      // BFD, sessions, and the links' timers
 	learnedInput                   // other nodes' records and joins
 	flowInput                      // flows that start or end
@@ -58,6 +59,7 @@ type running struct {
 	faults   map[string]string
 	links    *links.Table
 	sessions *session.Reports
+	peers    *peers.Report
 	learned
 	routes *routing.Routes
 	// nift is routes, or earlier ones until the schemes that use a NIFT have loaded it.
@@ -81,6 +83,7 @@ type loop struct {
 
 	links     *links.Manager
 	neighbors *neighbors
+	peers     *peers.Manager
 	edge      *edge
 	proxies   *proxies
 	local     *localInterface

@@ -172,6 +172,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 	}
 	n.removeStaleHooks()
 	n.local.removeStale()
+	n.removeStalePeers()
 
 	datapath, reason := n.engine.Datapath()
 	n.leavesDatapath = o.KeepFor > 0 && datapath == forward.Kernel
@@ -219,6 +220,9 @@ func (n *node) close(o Options) {
 		if forGood || o.KeepFor == 0 {
 			n.local.clear(localName(last.config))
 		}
+	}
+	if n.peers.Close(leaves); n.leavesDatapath && !leaves {
+		n.removeStalePeers() // an earlier node's, if this one had no configuration yet
 	}
 	if forGood && o.KeepFor > 0 {
 		n.edge.groups.remove()

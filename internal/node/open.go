@@ -23,6 +23,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/links"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
+	"github.com/mrh-nos/mrh-nos/internal/node/peers"
 	"github.com/mrh-nos/mrh-nos/internal/node/session"
 	"github.com/mrh-nos/mrh-nos/internal/node/trees"
 )
@@ -46,6 +47,9 @@ func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
 		return nil, err
 	}
 
+	l.peers = peers.NewManager(peers.Options{
+		Keys: l.neighbors.sessions.PeerKeys, KeepFor: o.KeepFor, Changed: func() { l.mark(kernelInput) }, Logger: o.Logger.Named("peers"),
+	})
 	l.bfd = bfd.NewMonitor(func() { go l.links.FollowBFD() }, l.engine.IsStalled)
 	l.links = links.NewManager(links.Options{Stack: l.stack, Datapath: l.engine, BFD: l.bfd.Reports, Changed: func() { l.mark(linkInput) }, Logger: l.log})
 	l.watcher.OnDeviceDown(l.links.DeviceDown)

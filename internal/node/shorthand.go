@@ -27,13 +27,19 @@ type Shorthand struct {
 	Core           []string `json:"core,omitzero"`
 	Customer       []string `json:"customer,omitzero"`
 	Upstream       []string `json:"upstream,omitzero"`
+	Peers          []string `json:"peers,omitzero"`
+	AcceptPeers    bool     `json:"accept-peers,omitzero"`
+	PeerPort       uint16   `json:"peer-port,omitzero"`
 }
+
+// HasNeighbors reports whether the flags have the node look for others, which takes a key.
+func (s Shorthand) HasNeighbors() bool { return len(s.Core)+len(s.Peers) > 0 || s.AcceptPeers }
 
 func (s Shorthand) hasInterfaces() bool {
-	return len(s.Core)+len(s.Customer)+len(s.Upstream) > 0 || s.LocalInterface != ""
+	return s.HasNeighbors() || len(s.Customer)+len(s.Upstream) > 0 || s.LocalInterface != ""
 }
 
-func (s Shorthand) isEmpty() bool { return !s.hasInterfaces() && s.Name == "" }
+func (s Shorthand) isEmpty() bool { return !s.hasInterfaces() && s.Name == "" && s.PeerPort == 0 }
 
 // An edit collects changes of a configuration, and its first error.
 type edit struct {
@@ -85,6 +91,7 @@ func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger)
 			e.Delete(yangconv.Path("node", "config", leaf))
 		}
 	}
+	e.setPeering(earlier, s)
 	e.addInterfaces(c, s.Core, "core")
 	e.addInterfaces(c, slices.Concat(s.Customer, s.Upstream), "customer")
 	for _, name := range earlier.Upstream {
@@ -93,7 +100,7 @@ func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger)
 	for _, name := range s.Upstream {
 		e.enable("interfaces", "interface", name, "config", "upstream")
 	}
-	if !c.Node.Discovery.Enabled && (len(s.Core) > 0 || s.hasInterfaces() && !c.Node.Address.IsValid()) {
+	if !c.Node.Discovery.Enabled && (s.HasNeighbors() || s.hasInterfaces() && !c.Node.Address.IsValid()) {
 		e.addDefaults(c)
 	}
 	if data != nil {
@@ -106,6 +113,25 @@ func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger)
 		})
 	}
 	return e.Root(), e.err
+}
+
+func (e *edit) setPeering(earlier, s Shorthand) {
+	for _, name := range earlier.Peers {
+		e.Delete(yangconv.Path("peering", "peers", "peer", name))
+	}
+	for _, name := range s.Peers {
+		e.set(name, "peering", "peers", "peer", name, "config", "address")
+	}
+	if s.AcceptPeers {
+		e.enable("peering", "config", "accept")
+	} else if earlier.AcceptPeers {
+		e.Delete(yangconv.Path("peering", "config", "accept"))
+	}
+	if at := yangconv.Path("peering", "config", "port"); s.PeerPort != 0 {
+		e.Update(at, at.End(yangconv.Schema()).NewLeaf(fmt.Sprint(s.PeerPort)))
+	} else if earlier.PeerPort != 0 {
+		e.Delete(at)
+	}
 }
 
 func (e *edit) addInterfaces(c *config.Config, names []string, role string) {

@@ -45,7 +45,7 @@ func (b *backend) State(_ context.Context, selected datatree.Selection) (ygot.Go
 	}
 	for section, fill := range map[string]func(){
 		"node": r.nodeState, "interfaces": r.interfaces, "nift": r.niftState, "schemes": r.schemeStates, "trees": r.trees, "probes": r.probes,
-		"history": r.history, "domain": r.domain, "learned": r.learnedState,
+		"history": r.history, "domain": r.domain, "learned": r.learnedState, "peering": r.peering,
 	} {
 		if r.wanted.Wants(section) {
 			fill()

@@ -15,6 +15,7 @@ import (
 
 func bindConfig(c *codec, all *config.Config) {
 	container(c, "node", &all.Node, bindNode)
+	container(c, "peering", &all.Peering, bindPeering)
 	list(c, "interfaces/interface", &all.Interfaces, bindInterface)
 	list(c, "links/link", &all.Links, bindLink)
 	list(c, "nift/entry", &all.NIFT, bindNIFTEntry)
@@ -36,6 +37,17 @@ func bindNode(c *codec, n *config.Node) {
 	container(c, "discovery", &n.Discovery, func(c *codec, d *config.Discovery) {
 		boolean(c, "enabled", &d.Enabled)
 		container(c, "bfd", &d.BFD, bindBFD)
+	})
+}
+
+func bindPeering(c *codec, p *config.Peering) {
+	boolean(c, "accept", &p.Accept)
+	number(c, "port", &p.Port)
+	list(c, "peers/peer", &p.Peers, func(c *codec, peer *string) {
+		text(c, "address", peer)
+		if _, _, err := config.SplitPeer(*peer); err != nil {
+			c.failf("address", "%v", err)
+		}
 	})
 }
 

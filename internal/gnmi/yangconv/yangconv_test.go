@@ -38,6 +38,7 @@ func fullConfig() *config.Config {
 		Node: config.Node{Name: "PE1", Index: 1, Address: addr("2001:db8::1"), MaxLink: 16, CoreMTU: 1400, NIFTFromRoutes: true, LocalInterface: "mrh0",
 			FastReroute: config.FastReroute{Enabled: true, Scheme: "adaptive", FallbackScheme: "rbs", HeaderBudget: 32},
 			Discovery:   config.Discovery{Enabled: true, BFD: fib.BFD{Enabled: true, Interval: 50 * time.Millisecond, Multiplier: 5}}},
+		Peering: config.Peering{Accept: true, Port: 4000, Peers: []string{"hub.example.net:4001"}},
 		Interfaces: []config.Interface{
 			{Name: "core0", MayBeAbsent: true, Cost: 7, Drained: true, Membership: config.DefaultMembership()},
 			{Name: "lan0", Customer: true, AcceptTTL1: true, Upstream: true, NoRouterDiscovery: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
@@ -211,7 +212,7 @@ func TestReadFileErrors(t *testing.T) {
 		"hello":                              ": a configuration is a mapping",
 		"node:\n  config: {}\n  config: {}":  ":3:3: the key",
 		"{\n\"node\": {\n\"config\": [}\n}":  "not valid YAML or JSON",
-		"nodes: []":                          `: /mrh: "nodes" is not in the model, which has node, interfaces`,
+		"nodes: []":                          `: /mrh: "nodes" is not in the model, which has node, peering, interfaces`,
 		"node: {config: {index: 0}}":         ": /mrh/node/config/index: 0 is outside",
 		"trees: {tree: [{name: a}]}":         ": /mrh/trees/tree[name=a]/config/group: is mandatory",
 		"domain: {nodes: {node: [name: a]}}": ": /mrh/domain/nodes/node[name=a]/config/index: is mandatory",

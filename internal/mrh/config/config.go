@@ -26,6 +26,7 @@ const (
 // It is immutable once built: successive configurations share their parts.
 type Config struct {
 	Node       Node
+	Peering    Peering
 	Interfaces []Interface
 	Links      []fib.Link
 	NIFT       []fib.NIFTEntry

@@ -104,7 +104,8 @@ func (r *Result) Equal(o *Result) bool {
 func discovers(n linkstate.Node) bool { return n.Automatic || len(n.Reserved) > 0 }
 
 func equal(a, b *config.Config) bool {
-	return a.Node == b.Node && slices.Equal(a.Links, b.Links) && slices.Equal(a.NIFT, b.NIFT) && slices.Equal(a.Domain, b.Domain) &&
+	return a.Node == b.Node && reflect.DeepEqual(a.Peering, b.Peering) &&
+		slices.Equal(a.Links, b.Links) && slices.Equal(a.NIFT, b.NIFT) && slices.Equal(a.Domain, b.Domain) &&
 		slices.Equal(a.Trees, b.Trees) && reflect.DeepEqual(a.Interfaces, b.Interfaces) && reflect.DeepEqual(a.Schemes, b.Schemes)
 }
 

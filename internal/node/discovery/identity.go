@@ -16,6 +16,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
+	"github.com/mrh-nos/mrh-nos/internal/node/peers"
 	"github.com/mrh-nos/mrh-nos/internal/node/session"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
@@ -58,7 +59,9 @@ func (s *State) identify(now time.Time, in Input, c *config.Config, r *Result) {
 // pickAddress makes an address from the machine, so that it is the same after a restart without a
 // state directory, and another on a clone with a copy of one.
 func (s *State) pickAddress(now time.Time, in Input, c *config.Config) {
-	devices := slices.DeleteFunc(byIndex(in.Devices), func(d netdev.Device) bool { return !d.Ethernet || d.Name == c.Node.LocalInterface })
+	devices := slices.DeleteFunc(byIndex(in.Devices), func(d netdev.Device) bool {
+		return !d.Ethernet || d.Name == c.Node.LocalInterface || peers.IsDevice(d.Name)
+	})
 	if len(devices) == 0 {
 		devices = tunnels(in.Devices)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/local"
+	"github.com/mrh-nos/mrh-nos/internal/node/peers"
 )
 
 // maxInterfaces is the model's limit, which holds for matched devices too. Older devices come first.
@@ -26,13 +27,18 @@ func matchInterfaces(c *config.Config, devices map[string]netdev.Device) (all []
 			all, named[in.Name] = append(all, in), true
 		}
 	}
+	if c.Peering.Enabled() && !slices.ContainsFunc(patterns, func(p config.Interface) bool { return p.Name == peers.DevicePattern && !p.Customer }) {
+		patterns = append(patterns, config.Interface{Name: peers.DevicePattern})
+	}
 	if len(patterns) == 0 {
 		return c.Interfaces, nil
 	}
 	slices.SortFunc(patterns, config.ComparePatterns)
 	from = map[string]string{}
 	for _, d := range byIndex(devices) {
-		i := slices.IndexFunc(patterns, func(p config.Interface) bool { return config.Matches(p.Name, d.Name) })
+		i := slices.IndexFunc(patterns, func(p config.Interface) bool {
+			return config.Matches(p.Name, d.Name) && (!p.Customer || !peers.IsDevice(d.Name))
+		})
 		if i < 0 || named[d.Name] || !d.Supported() || d.IsPort || local.IsNodeEnd(d.Name) || len(all) >= maxInterfaces {
 			continue
 		}

@@ -41,6 +41,7 @@ type key struct {
 	id          uint64
 	public      ed25519.PublicKey
 	certificate tls.Certificate
+	forPeers    [sha256.Size]byte
 }
 
 // protocol names the key in TLS's list of application protocols, so that the server can choose one that both have.
@@ -100,12 +101,16 @@ func deriveKey(secret []byte) (key, error) {
 	if err != nil {
 		return key{}, err
 	}
+	forPeers, err := hkdf.Key(sha256.New, secret, nil, "mrh-nos peer messages v1", sha256.Size)
+	if err != nil {
+		return key{}, err
+	}
 	private := ed25519.NewKeyFromSeed(seed)
 	public := private.Public().(ed25519.PublicKey)
 	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotBefore: time.Unix(0, 0), NotAfter: time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC)}
 	der, err := x509.CreateCertificate(nil, template, template, public, private)
 	hash := sha256.Sum256(public)
-	return key{binary.BigEndian.Uint64(hash[:]), public, tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}}, err
+	return key{binary.BigEndian.Uint64(hash[:]), public, tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}, [sha256.Size]byte(forPeers)}, err
 }
 
 func (r keyring) has(id uint64) bool {

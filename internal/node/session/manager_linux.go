@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"crypto/sha256"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -90,6 +91,14 @@ func New(o Options) (*Manager, error) {
 func (m *Manager) HasKey() bool { return m.options.KeyFile != "" }
 
 func (m *Manager) keyring() keyring { return *m.keys.Load() }
+
+// PeerKeys returns a key for the messages of package peers from each key of the file.
+func (m *Manager) PeerKeys() (keys [][sha256.Size]byte) {
+	for _, k := range m.keyring() {
+		keys = append(keys, k.forPeers)
+	}
+	return keys
+}
 
 // Reload reads the key file again. After an error, the old keys stay.
 func (m *Manager) Reload() error {

@@ -7,6 +7,9 @@ mrh:
     discovery:
       config: {enabled: true}
       bfd: {config: {enabled: true, interval: 50, multiplier: 5}}
+  peering:
+    config: {accept: true, port: 4000}
+    peers: {peer: [{address: "hub.example.net:4001"}]}
   interfaces:
     interface:
       - name: core0
