@@ -15,6 +15,11 @@ import (
 // any goroutine can be late by hundreds of milliseconds, whatever its thread's priority, because the
 // garbage collector and the scheduler wait for other threads. So to the runtime, the standby is
 // in one endless system call. It sleeps on a timer that a punctual Monitor always postpones.
+//
+// That takes go:linkname and unlocked reads, and plain Go is not enough. Two pairs of nodes ran BFD at
+// 10 ms x 3 side by side for two minutes, each taking Sets of 2,000 NIFT entries without pause, on two
+// cores with a load average of 12 to 25. The pair whose standby was an ordinary goroutine on a
+// real-time thread lost its session 28 times. The pair with this standby never did.
 type standby struct {
 	socket, timer int
 	// The rest is read without a lock. A frame that is sent while it changes has a bad checksum.
