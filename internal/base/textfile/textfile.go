@@ -106,8 +106,10 @@ func Decode(data []byte) ([]byte, error) {
 	}
 	number := 0
 	for line := range bytes.Lines(data) {
-		if number++; !isText(line) {
+		if number++; !utf8.Valid(line) {
 			break
+		} else if !isText(line) {
+			return nil, Errorf(number, 0, "a NUL character; remove it, or save the file as UTF-8 text")
 		}
 	}
 	return nil, Errorf(number, 0, "not UTF-8 or UTF-16 text; save the file as UTF-8")

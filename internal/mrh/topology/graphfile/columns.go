@@ -78,10 +78,12 @@ func (t table) guessColumns(rows []row) (columns, error) {
 	}
 	hasText := slices.ContainsFunc(filled(first)[2:], func(cell string) bool { return !isNumber(cell) })
 	inWords := named && len(filled(first)) == 2 && len(filled(first)[0]) > 1
-	if hasDict(first) || !hasText && !inWords || !c.namesNoNode() {
+	halfHeader := !named && slices.ContainsFunc(first.cells, func(cell string) bool { return slices.Contains(clearEnds[0][:], strings.ToLower(cell)) })
+	withCost := halfHeader && strings.EqualFold(first.cell(1), DefaultCost)
+	if hasDict(first) || !hasText && !inWords && !withCost || !c.namesNoNode() {
 		return plain, nil
 	}
-	if !named && slices.ContainsFunc(first.cells, func(cell string) bool { return slices.Contains(clearEnds[0][:], strings.ToLower(cell)) }) {
+	if halfHeader {
 		return plain, errorf(first.line, "the header needs both a source and a target")
 	}
 	return c, nil

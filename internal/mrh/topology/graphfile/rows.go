@@ -39,15 +39,15 @@ func (r row) cell(column int) string {
 	return r.cells[column]
 }
 
-// tableText checks the length of the lines, and empties those that hold no cells. It takes the
-// commas out of a Python dict, where they separate no cells.
+// tableText checks the length of the lines, and empties those that hold no cells, such as Markdown
+// fences. It takes the commas out of a Python dict, where they separate no cells.
 func tableText(text []byte) ([]byte, error) {
 	kept, number := make([]byte, 0, len(text)), 0
 	for line := range bytes.Lines(text) {
 		if number++; len(line) > maxLineLen {
 			return nil, errorf(number, "a line of more than %d bytes", maxLineLen)
 		}
-		if start := bytes.TrimLeft(line, " \t"); excelSeparator.Match(line) || isComment(start) {
+		if start := bytes.TrimLeft(line, " \t"); excelSeparator.Match(line) || isComment(start) || bytes.HasPrefix(line, []byte("```")) {
 			line = []byte("\n")
 		}
 		if dict := bytes.Index(line, []byte("{'")); dict >= 0 {
