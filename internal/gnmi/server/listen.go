@@ -97,7 +97,7 @@ func (s *Server) limited(l net.Listener) net.Listener {
 	if l.Addr().Network() == "unix" {
 		return netutil.LimitListener(l, MaxConnections)
 	}
-	return sharedListener{l, newShares[netip.Addr](MaxConnections / 2), func(from netip.Addr, held int) {
+	return sharedListener{l, newSlots[netip.Addr](MaxConnections / 2), func(from netip.Addr, held int) {
 		if s.limitLog.Allow() {
 			s.log.Warn("too many open connections", "from", from, "open", held)
 		}

@@ -5,55 +5,48 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/shares"
 )
 
-// shares divides a number of places among holders. Each may take one more only while it holds
-// fewer than are free: the first gets up to half, the next half of the rest, and so on.
-type shares[K comparable] struct {
+// slots counts each user's open calls, or each address's connections, by the rule of [shares].
+type slots[K comparable] struct {
 	mu   sync.Mutex
-	free int
-	held map[K]int
+	pool *shares.Pool[K, K] // each holder is a group of its own
 }
 
-// newShares returns shares of which one holder can get at most each.
-func newShares[K comparable](each int) *shares[K] {
-	return &shares[K]{free: 2 * each, held: map[K]int{}}
+// newSlots returns slots of which one holder can get at most perHolder.
+func newSlots[K comparable](perHolder int) *slots[K] {
+	return &slots[K]{pool: shares.NewPool[K, K](2 * perHolder)}
 }
 
-// take returns how many places the holder had, and whether it got another.
-func (s *shares[K]) take(holder K) (held int, ok bool) {
+// take returns how many slots the holder had, and whether it got another.
+func (s *slots[K]) take(holder K) (held int, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if held = s.held[holder]; held >= s.free {
-		return held, false
-	}
-	s.held[holder]++
-	s.free--
-	return held, true
+	held = s.pool.Held(holder)
+	return held, s.pool.Take(holder, holder, 1)
 }
 
-func (s *shares[K]) release(holder K) {
+func (s *slots[K]) release(holder K) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.free++
-	if s.held[holder]--; s.held[holder] == 0 {
-		delete(s.held, holder)
-	}
+	s.pool.Give(holder, holder, 1)
 }
 
 // callShares are those of one kind of listener, by user.
 type callShares struct {
-	subscriptions, others *shares[string]
+	subscriptions, others *slots[string]
 }
 
 func newCallShares() callShares {
-	return callShares{newShares[string](MaxSubscriptions), newShares[string](maxOtherCalls)}
+	return callShares{newSlots[string](MaxSubscriptions), newSlots[string](maxOtherCalls)}
 }
 
 // A sharedListener closes a connection at once if its address has used up its share.
 type sharedListener struct {
 	net.Listener
-	shares  *shares[netip.Addr]
+	shares  *slots[netip.Addr]
 	refused func(from netip.Addr, held int)
 }
 

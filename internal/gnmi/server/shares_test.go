@@ -10,7 +10,7 @@ import (
 )
 
 func TestEachHolderGetsHalfOfWhatIsLeft(t *testing.T) {
-	s := newShares[int](8)
+	s := newSlots[int](8)
 	takeAll := func(holder int) int {
 		for {
 			if held, ok := s.take(holder); !ok {

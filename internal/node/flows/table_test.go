@@ -45,8 +45,13 @@ func TestNeitherAHostNorALANCanTakeAllTheRoom(t *testing.T) {
 	}
 	expect.Named(t, "flows of a host", fill(from(1, 1)), flows.MaxOfHost)
 	expect.Named(t, "flows of its neighbor", fill(from(1, 2)), flows.MaxOfDevice-flows.MaxOfHost)
-	expect.Named(t, "flows of another LAN", fill(from(2, 1)), flows.Max-flows.MaxOfDevice)
-	expect.Named(t, "a further flow", table.Start(flow(next), from(3, 1)), false)
+	expect.Named(t, "flows of another LAN", fill(from(2, 1)), (flows.Max-flows.MaxOfDevice)/2)
+	total := flows.MaxOfDevice + (flows.Max-flows.MaxOfDevice)/2
+	for device := 3; device < 20; device++ {
+		total += fill(from(device, 1))
+	}
+	expect.Named(t, "flows of all", total, flows.Max)
+	expect.Named(t, "a further flow", table.Start(flow(next), from(20, 1)), false)
 	expect.Named(t, "a present flow", table.Start(flow(0), from(1, 1)), true)
 
 	table.Expire(time.Now().Add(flows.IdleTimeout), nil, false)

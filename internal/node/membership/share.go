@@ -8,6 +8,9 @@ import (
 
 // Limits on the state that hosts can create, for each address family. What one host may hold of both
 // families together leaves room in the kernel datapath's 65,536 joined flows.
+//
+// Unlike in package shares, a host's share is fixed. Hosts renew their joins with each query, so a
+// share that shrank as others joined would end joins that are in use.
 const (
 	maxGroups, hostGroups             = 2 * hostGroups, 8192
 	maxSources, hostSources           = 4 * hostSources, 16384
