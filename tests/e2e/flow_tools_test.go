@@ -33,7 +33,7 @@ func TestToolsFollowTheFlowsOfADynamicRange(t *testing.T) {
 
 	harness.Join(t, netns.End{Namespace: l.HostOf("cologne").Namespace, Device: lab.HostDevice}, group4, anySource)
 	defer harness.SendInBackground(t, harness.Dial(t, l.HostOf("paris").Namespace, group4))()
-	rows := regexp.MustCompile(`(?m)^10.0.1.2 +239.1.1.1 +ingress +paris +everything +[1-9]\d* +\d+ +\d+ +cologne +- +-\n10.0.1.2 +239.1.1.1 +egress +cologne +- +[1-9]`)
+	rows := regexp.MustCompile(`(?m)^10.0.1.2 +239.1.1.1 +ingress +paris +everything +[1-9]\d* +\d+ +\d+ +cologne( +-)+\n10.0.1.2 +239.1.1.1 +egress +cologne +- +[1-9]`)
 	expect.Eventually(t, "both ends list the flow", func() bool { return rows.MatchString(run("show", "flows").OK(t)) })
 	if one := run("show", "flows", "--node", "cologne", "--json").OK(t); strings.Count(one, `"node":`) != 1 {
 		t.Errorf("the flows of one node: %s", one)

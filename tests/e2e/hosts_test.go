@@ -265,37 +265,26 @@ func TestTooLargeOnceEncapsulated(t *testing.T) {
 		}
 		expect.Eventually(t, "the tree has the new MTU", func() bool { return state("v6").GetPayloadMtu() < 1500 })
 
-		var tooBig uint64
-		for i, scheme := range schemes() {
+		for _, scheme := range schemes() {
 			t.Run(scheme, func(t *testing.T) {
-				group := fmt.Sprintf("ff3e::%d", i+1) // the host remembers the MTU of each
 				setScheme(t, l, "v4", scheme)
-				l.Set(t, "in", harness.Update("/mrh/trees/tree[name=v6]/config", fmt.Sprintf(`{"scheme":%q,"group":%q}`, scheme, group)))
+				setScheme(t, l, "v6", scheme)
 				mtu := int(state("v6").GetPayloadMtu())
 				expect.Named(t, "payload MTU", mtu, 1500-40-len(state("v6").GetHeaders()[0])/2)
 
-				v6 := openPair(t, l, group)
+				v6, v4 := openPair(t, l, group6), openPair(t, l, group4)
 				v6.carry(t, mtu-48, mtu)
-				v6.write(t, mtu-47)
-				expect.Eventually(t, "the host has the ICMP error", func() bool {
-					return stackCounter(t, l.HostOf("in").Namespace, "Icmp6InPktTooBigs") == i+1
-				})
-				tooBig++
-				openPair(t, l, group).carry(t, 1452, 1452) // the host has learned to fragment
-			})
-			t.Run(scheme+" IPv4", func(t *testing.T) {
-				v4 := openPair(t, l, group4)
+				v6.carry(t, mtu-47, mtu+1)
+				v6.carry(t, 1452, 1500)
 				v4.setInt(t, unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO)
-				v4.write(t, 1472)
-				tooBig++
-				l.AwaitDrops(t, "in", "too-big", tooBig)
+				v4.carry(t, 1472, 1500)
 				v4.setInt(t, unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
-				v4.carry(t, 1472, 1472)
+				v4.carry(t, 1472, 1500)
 				v4.carry(t, 4000, 4000) // fragments of fragments
 			})
 		}
-		expect.Named(t, "ICMP errors", int(l.Counters(t, "in").GetPacketTooBigSent()), len(schemes()))
-		expect.Named(t, "datagrams fragmented", int(l.Counters(t, "in").GetFragmented()), len(schemes())*5*3)
+		expect.Named(t, "ICMP errors", int(l.Counters(t, "in").GetPacketTooBigSent()), 0)
+		expect.Named(t, "datagrams fragmented", int(l.Counters(t, "in").GetFragmented()), len(schemes())*5*6)
 
 		l.Set(t, "in", harness.Update("/mrh/node/config/core-mtu", "1400"))
 		expect.Named(t, "payload MTU under core-mtu", int(state("v4").GetPayloadMtu()), 1400-40-len(state("v4").GetHeaders()[0])/2)

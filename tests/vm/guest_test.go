@@ -98,6 +98,7 @@ func (g *guest) streams(t *testing.T, from, to string) (streams []*harness.Strea
 
 func (g *guest) testStreams(t *testing.T, kind int) {
 	g.apply(t, fmt.Sprint("lan", kind), fmt.Sprint("core", kind))
+	g.AwaitSessions(t, "a", "b")
 	host := fmt.Sprintf("host%d:eth0", kind)
 	inKernel := func(node string) uint64 {
 		state := expect.Value(g.Clients[node].Get(harness.Context(t), "/mrh/node/state"))(t).GetMrh().GetNode().GetState()

@@ -114,6 +114,27 @@ func (n *Node) AwaitLinks(tb testing.TB) {
 	})
 }
 
+// AwaitSessions waits until the nodes have a session on each link, and have heard that every link is up at both ends.
+// Until then a tree may avoid a link that its own node calls up.
+func (n *Network) AwaitSessions(tb testing.TB, nodes ...string) {
+	tb.Helper()
+	for _, name := range nodes {
+		expect.Eventually(tb, name+" has heard that all links are up", func() bool {
+			state := expect.Value(n.Clients[name].Get(harness.Context(tb), "/mrh/links", "/mrh/learned"))(tb).GetMrh()
+			ready := len(state.GetOrCreateLearned().GetOrCreateNodes().Node) >= len(nodes)
+			for _, l := range state.GetOrCreateLinks().Link {
+				ready = ready && (l.GetState().Interface == nil || l.GetState().GetSession().GetStatus() == gen.Mrh_SessionStatus_up)
+			}
+			for _, node := range state.GetLearned().GetNodes().Node {
+				for _, l := range node.GetOrCreateLinks().Link {
+					ready = ready && node.GetState().GetReachable() && l.GetState().GetOperStatus() == gen.Mrh_OperStatus_up
+				}
+			}
+			return ready
+		})
+	}
+}
+
 // Apply configures the nodes from the text of a topology file, as "mrh-nos apply"
 // does. Each router in it is the machine of the same name, and needs no gnmi key.
 // Apply adds no address and no route.
