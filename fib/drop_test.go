@@ -10,10 +10,10 @@ import (
 )
 
 func TestEachDropReasonIsExplained(t *testing.T) {
-	manual := expect.File(t, testenv.Path("docs", "troubleshooting.md"))
+	manual := expect.File(t, testenv.Path("docs", "reference", "troubleshooting.md"))
 	for _, d := range fib.Drops() {
 		if !strings.Contains(manual, "`"+d.String()+"`") {
-			t.Errorf("docs/troubleshooting.md does not explain reason %d, %q", d, d)
+			t.Errorf("docs/reference/troubleshooting.md does not explain reason %d, %q", d, d)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 -- Wireshark dissector for the Multicast Routing Headers of mrh-nos.
--- docs/wire-formats.md gives the formats and the filter fields.
+-- docs/reference/wire-formats.md gives the formats and the filter fields.
 --
 --   wireshark -X lua_script:mrh.lua capture.pcap
 --

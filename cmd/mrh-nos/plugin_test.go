@@ -65,7 +65,7 @@ func TestPluginManualQuotesTheExample(t *testing.T) {
 		return all
 	}
 	example := read("examples/bier/*.go")
-	quotes := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read("docs/plugins.md"), -1)
+	quotes := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read("docs/reference/plugins.md"), -1)
 	if len(quotes) == 0 {
 		t.Fatal("the manual quotes no code")
 	}

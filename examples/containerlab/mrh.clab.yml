@@ -1,4 +1,4 @@
-# Three routers in a row, for containerlab. docs/containers.md has the steps, and says what is tested.
+# Three routers in a row, for containerlab. docs/reference/image.md has the steps, and says what is tested.
 #
 #   sender -- eth2 [pe1] eth1 -- eth1 [p1] eth2 -- eth1 [pe2] eth2 -- receiver
 #

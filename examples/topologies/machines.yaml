@@ -1,6 +1,6 @@
 # Three real machines in a row, each running `mrh-nos run`. Put in your own
 # addresses, interfaces and gNMI targets, and configure them with `mrh-nos apply`.
-# docs/deployment.md has the steps.
+# docs/guides/one-file.md has the steps.
 #
 #   sender -- eth2 [pe1] eth1 -- eth1 [p1] eth2 -- eth1 [pe2] eth2 -- receivers
 nodes:

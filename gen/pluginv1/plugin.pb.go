@@ -1,5 +1,5 @@
 // The protocol between an mrh-nos node and a scheme plugin, version 1.
-// docs/plugins.md describes how a plugin is started. Go authors need none of
+// docs/reference/plugins.md describes how a plugin is started. Go authors need none of
 // this: package plugins/sdk implements it.
 //
 // Within a version, fields and calls may be added but never changed.

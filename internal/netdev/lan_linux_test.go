@@ -20,7 +20,7 @@ func TestAKeptDatapathKeepsAFlowThatAPeerCallsDisjoint(t *testing.T) {
 	expect.NoError(t, k.SetLAN(loopback, []MAC{host}))
 	k.shared.Deadline = math.MaxUint64
 
-	// One active claim to egress 65, as docs/lans.md lays it out.
+	// One active claim to egress 65, as docs/reference/lans.md lays it out.
 	hello := slices.Concat(slices.Repeat([]byte{0xff}, 6), host[:], []byte{0x88, 0xb5, 'M', 'R', 'H', 1, 0, 1}, make([]byte, 30),
 		flowKey(flow.Flow), []byte{0, 2, 0, 16, 11: 2})
 	block := []byte{0, 1, 9: 2}

@@ -1,5 +1,5 @@
 // Command bench measures mrh-nos against the kernel's own multicast forwarders,
-// in network namespaces of its own. docs/performance.md describes the method.
+// in network namespaces of its own. docs/reference/performance.md describes the method.
 //
 //	sudo go run ./tests/bench [--quick] [--json]
 package main

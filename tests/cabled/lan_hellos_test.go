@@ -16,7 +16,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
 
-// forgedHello follows docs/lans.md. It comes from the MAC address 02:00:00:00:00:peer, and
+// forgedHello follows docs/reference/lans.md. It comes from the MAC address 02:00:00:00:00:peer, and
 // actively claims to send some flows out, whose sources are numbered from first.
 func forgedHello(peer byte, first, claims int) []byte {
 	frame := []byte{3, 'm', 'r', 'h', 0, 0, 2, 0, 0, 0, 0, peer, 0x88, 0xb5, 'M', 'R', 'H', 1, 0, byte(claims)}

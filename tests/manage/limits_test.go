@@ -19,7 +19,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
 
-// The numbers are those of docs/gnmi.md.
+// The numbers are those of docs/reference/gnmi.md.
 func TestLimits(t *testing.T) {
 	n := startExample(t)
 	set := func(req *gnmi.SetRequest) error { _, err := n.gnmi.Set(harness.Context(t), req); return err }

@@ -20,6 +20,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
+	"github.com/mrh-nos/mrh-nos/tests/internal/testnet"
 )
 
 func TestPrometheusExample(t *testing.T) {
@@ -48,9 +49,9 @@ func TestPrometheusExample(t *testing.T) {
 	watch(t, l.Clients["paris"], onChange, session).await(t, session, "up")
 	watch(t, l.Clients["frankfurt"], onChange, link).await(t, link, "down")
 
-	s.enter(t, fmt.Sprintf("mkdir /run/mrh-nos-lab && ln -s %q /run/mrh-nos-lab/default", l.Dir))
+	s.Enter(t, fmt.Sprintf("mkdir /run/mrh-nos-lab && ln -s %q /run/mrh-nos-lab/default", l.Dir))
 	config := expect.File(t, testenv.Path("examples", "gnmic", "prometheus.yaml"))
-	s.enter(t, regexp.MustCompile(`gnmic --config .*`).FindString(config)+" &")
+	s.Enter(t, regexp.MustCompile(`gnmic --config .*`).FindString(config)+" &")
 
 	want := map[string]int{
 		`mrh_trees_tree_state_counters_packets{source="paris",tree_name="tv"}`:                  40,
@@ -82,7 +83,7 @@ func TestPrometheusExample(t *testing.T) {
 		}
 	}()
 	expect.Eventually(t, "all the metrics are exported", func() bool {
-		got = s.scrape(t)
+		got = scrape(t, s)
 		return !slices.ContainsFunc(slices.Collect(maps.Keys(want)), func(series string) bool { return got[series] == "" })
 	})
 	for series, value := range want {
@@ -101,10 +102,12 @@ func TestAlertRules(t *testing.T) {
 }
 
 // scrape returns the value of each series, and none while the collector is starting.
-func (s *shell) scrape(t *testing.T) map[string]string {
+func scrape(t *testing.T, s *testnet.Shell) map[string]string {
 	client := http.Client{Timeout: expect.Timeout, Transport: &http.Transport{
 		DisableKeepAlives: true,
-		DialContext:       func(ctx context.Context, _, address string) (net.Conn, error) { return dialerIn(s.ns)(ctx, address) },
+		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+			return dialerIn(s.Namespace)(ctx, address)
+		},
 	}}
 	response, err := client.Get("http://127.0.0.1:9804/metrics")
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 )
 
 func TestTheManualShowsRealOutput(t *testing.T) {
-	page := expect.File(t, testenv.Path("docs", "offline.md"))
+	page := expect.File(t, testenv.Path("docs", "reference", "offline.md"))
 	examples := regexp.MustCompile("(?s)```console\n\\$ mrh-nos (.*?)\n(.*?)```").FindAllStringSubmatch(page, -1)
 	if len(examples) == 0 {
 		t.Fatal("found no example")
@@ -26,6 +26,6 @@ func TestTheManualShowsRealOutput(t *testing.T) {
 }
 
 func TestTheManualsTopologyWorks(t *testing.T) {
-	example := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindStringSubmatch(expect.File(t, testenv.Path("docs", "topology.md")))
+	example := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindStringSubmatch(expect.File(t, testenv.Path("docs", "reference", "topology.md")))
 	expect.Contains(t, succeed(t, "trace", harness.File(t, "net.yaml", example[1]), "--tree", "tv"), "2 deliveries")
 }

@@ -1,4 +1,4 @@
-// Command survey makes the tables and the chart of docs/schemes.md: it runs
+// Command survey makes the tables and the chart of docs/reference/schemes.md: it runs
 // "compare" on seeded random trees in each topology that it is given.
 package main
 

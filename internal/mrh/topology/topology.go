@@ -1,5 +1,5 @@
 // Package topology reads a whole network from one file, and derives each node's
-// configuration from it. docs/topology.md describes the file.
+// configuration from it. docs/reference/topology.md describes the file.
 package topology
 
 import (

@@ -4,7 +4,7 @@
 
 #include "lan.h"
 
-// docs/lans.md describes the hello.
+// docs/reference/lans.md describes the hello.
 #define ETH_P_HELLO 0x88b5
 #define HELLO_MAGIC 0x4d524801
 #define MAX_CLAIMS 255

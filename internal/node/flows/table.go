@@ -1,5 +1,5 @@
 // Package flows lists an ingress's flows of dynamic ranges. A flow starts with its first datagram, and
-// ends when it falls silent. docs/groups.md gives the limits and their reasons.
+// ends when it falls silent. docs/reference/groups.md gives the limits and their reasons.
 //
 // The controller of release 2fa2cb6 can follow the list, and answers for each flow which nodes want
 // it. That is the only way to hear of joins at nodes of that release.

@@ -1,7 +1,7 @@
 //go:build linux
 
 // Package lan lets several routers share a LAN of hosts with neither loops nor
-// duplicates. docs/lans.md describes the protocol and its frames.
+// duplicates. docs/reference/lans.md describes the protocol and its frames.
 //
 // Routers find each other by hellos, and never take in a frame that a peer sent.
 // Where there are peers, a router claims each flow before it forwards it, and holds

@@ -16,7 +16,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// The limits. docs/control-plane.md says what happens at each.
+// The limits. docs/reference/control-plane.md says what happens at each.
 const (
 	maxMessage     = 1 << 20
 	maxNodes       = 32767

@@ -27,7 +27,7 @@ const heading = `# The network as %q knows it. Add what nodes do not tell each o
 # gnmi targets, the settings of schemes and customer interfaces, and the trees of other nodes.
 `
 
-// These types have the keys of docs/topology.md.
+// These types have the keys of docs/reference/topology.md.
 type (
 	file struct {
 		BFD         *bfd   `yaml:"bfd,omitempty"`

@@ -1,5 +1,5 @@
 // All that a kernel forwarder needs. It is a scheme's Forward method a second time, in
-// eBPF, and docs/plugins.md explains it. The outline of one is:
+// eBPF, and docs/reference/plugins.md explains it. The outline of one is:
 //
 //	struct tables { ... }; // the bytes that its Go forwarder returns
 //

@@ -1,6 +1,6 @@
 //go:build linux
 
-// Package sites builds routers that only unicast joins, and runs the commands of docs/clouds.md on them.
+// Package sites builds routers that only unicast joins, and runs the commands of docs/guides/clouds.md on them.
 package sites
 
 import (
@@ -118,7 +118,7 @@ func (n *Internet) AddHost(router string) {
 
 // Guide returns the words of the guide's first command with a prompt.
 func Guide(t *testing.T, prompt string) []string {
-	for line := range strings.Lines(expect.File(t, testenv.Path("docs/clouds.md"))) {
+	for line := range strings.Lines(expect.File(t, testenv.Path("docs/guides/clouds.md"))) {
 		if command, found := strings.CutPrefix(line, prompt+"$ "); found {
 			return strings.Fields(command)
 		}

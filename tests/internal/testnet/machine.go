@@ -22,6 +22,7 @@ type Machine struct {
 	Name string
 
 	network *Network
+	shell   *Shell
 }
 
 // Run runs a shell command on the machine, such as ip, tc or ethtool, and returns
