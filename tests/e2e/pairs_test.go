@@ -65,6 +65,9 @@ func TestEachSingleFailureLeavesOneFeedWithoutLoss(t *testing.T) {
 				for _, link := range links {
 					expect.NoError(t, l.SetLink(link[0].Node, link[1].Node, down == 0))
 				}
+				if name == "hub" && down > 0 {
+					down-- // its link to the village fails last, when neither end can tell the studio
+				}
 				awaitLinksDown(t, l, down)
 				for _, s := range feeds {
 					s.AwaitMore(t, 10, egresses...)
