@@ -41,7 +41,7 @@ func (b *bench) discovery() error {
 		}
 		var waits []float64
 		for round := range b.rounds {
-			wait, err := b.timeStart(l, round, "far")
+			wait, _, err := b.timeStart(l, round, "far")
 			if waits = append(waits, wait.Seconds()); err != nil {
 				return err
 			}
@@ -61,25 +61,26 @@ func (b *bench) discovery() error {
 		return err
 	}
 	return b.inLab(network, lab.Options{Discover: true, LowMemory: true}, func(l *lab.Running, t *topology.Topology) error {
-		wait, err := b.timeStart(l, 0, append(t.AllEgresses("in"), "in")...)
+		wait, ready, err := b.timeStart(l, 0, append(t.AllEgresses("in"), "in")...)
 		b.report.add("discovery", allAtOnce, wait.Seconds(), "s")
+		b.report.add("discovery", "of that, until the last node is ready", ready.Seconds(), "s")
 		return err
 	})
 }
 
 // timeStart starts some routers together, as new machines, while their hosts have joined a running stream.
-// It returns how long the last host waits.
-func (b *bench) timeStart(l *lab.Running, round int, routers ...string) (wait time.Duration, err error) {
+// It returns how long the last host waits, and how long the last node takes to start.
+func (b *bench) timeStart(l *lab.Running, round int, routers ...string) (wait, ready time.Duration, err error) {
 	group := netip.AddrFrom4([4]byte{239, 9, 0, byte(1 + round)})
 	var receivers []*traffic.Receiver
 	for _, name := range routers {
 		if err := replaceRouter(l, name, round); err != nil {
-			return 0, err
+			return 0, 0, err
 		}
 		if name != "in" {
 			r, err := traffic.Join(l.HostOf(name).Namespace, lab.HostDevice, group, netip.Addr{})
 			if err != nil {
-				return 0, err
+				return 0, 0, err
 			}
 			defer r.Close()
 			receivers = append(receivers, r)
@@ -87,24 +88,29 @@ func (b *bench) timeStart(l *lab.Running, round int, routers ...string) (wait ti
 	}
 	sender, err := traffic.Dial(l.HostOf("in").Namespace, group)
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	defer sender.Close()
 	time.Sleep(2 * time.Second) // the hosts have stopped repeating their joins, so a router has to ask
 	ctx, cancel := context.WithTimeout(b.ctx, time.Minute)
 	defer cancel()
-	var running errgroup.Group
+	var running, starting errgroup.Group
 	running.Go(func() error { return sender.Send(ctx, 6000, 10*time.Millisecond) })
 	start := time.Now()
 	for _, name := range routers {
-		running.Go(func() error { return l.StartNode(b.ctx, name) })
+		starting.Go(func() error { return l.StartNode(b.ctx, name) })
 	}
+	running.Go(func() error {
+		defer func() { ready = time.Since(start) }()
+		return starting.Wait()
+	})
 	if slices.ContainsFunc(receivers, func(r *traffic.Receiver) bool { return !r.Await(ctx, 1) }) {
 		err = errors.New("the stream did not reach every host")
 	}
 	wait = time.Since(start)
 	cancel()
-	return wait, errors.Join(err, running.Wait())
+	err = errors.Join(err, running.Wait())
+	return wait, ready, err
 }
 
 // replaceRouter stops a router, and takes away its files and the MAC addresses that its own address comes from.
