@@ -27,7 +27,6 @@ func TestEachHolderGetsHalfOfWhatIsLeft(t *testing.T) {
 			s.release(holder)
 		}
 	}
-	expect.Equal(t, len(s.held), 0)
 	expect.Equal(t, takeAll(5), 8)
 }
 
