@@ -3,10 +3,14 @@
 package cabled_test
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
+	"github.com/mrh-nos/mrh-nos/internal/ops/ping"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 	"github.com/mrh-nos/mrh-nos/tests/internal/testnet"
 )
@@ -47,4 +51,18 @@ func TestAReleasedNodeSharesALANAndIsUpgradedWithoutLoss(t *testing.T) {
 			restartAs(t, s.nodes[router], harness.Binary(t))
 		}
 	}, s.stream)
+}
+
+func TestPingSaysThatTheFirstReleaseProbesNoGroup(t *testing.T) {
+	t.Parallel()
+	n := testnet.New(t)
+	node := n.Machine("a").StartNode(forward.Socket)
+	request := ping.Request{Ingress: "a", Group: netip.MustParseAddr("239.1.1.1"), Count: 1}
+	_, err := ping.Run(harness.Context(t), fleet.Fleet(n.Clients), request)
+	expect.Error(t, err, "no tree of this node matches")
+
+	restartAs(t, node, harness.ReleaseBinary(t, "ff0ddf2"))
+	expect.NoError(t, node.Client.WaitReady(harness.Context(t)))
+	_, err = ping.Run(harness.Context(t), fleet.Fleet(n.Clients), request)
+	expect.Error(t, err, "its release probes only by --tree")
 }

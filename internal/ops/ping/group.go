@@ -6,7 +6,10 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/openconfig/gnmi/proto/gnmi"
+
 	"github.com/mrh-nos/mrh-nos/internal/base/suggest"
+	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
@@ -71,4 +74,14 @@ func withTreeFor(ctx context.Context, nodes fleet.Fleet, req *Request) (ingresse
 		}
 	}
 	return slices.Compact(ingresses), fleet.Failures(results)
+}
+
+// lastRevisionWithoutGroups is the YANG revision of release ff0ddf2, whose nodes ignore the group in a request for probes.
+const lastRevisionWithoutGroups = "2026-12-20"
+
+func ignoresGroups(ctx context.Context, client *gnmiclient.Client) bool {
+	reply, _ := gnmi.NewGNMIClient(client.Conn()).Capabilities(ctx, &gnmi.CapabilityRequest{}) // on failure, the probe's own error stands
+	return slices.ContainsFunc(reply.GetSupportedModels(), func(m *gnmi.ModelData) bool {
+		return m.GetName() == "mrh" && m.GetVersion() <= lastRevisionWithoutGroups
+	})
 }

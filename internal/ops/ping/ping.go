@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -72,7 +71,7 @@ func send(ctx context.Context, nodes fleet.Fleet, req *Request) (id uint64, doma
 	}
 	client := nodes[req.Ingress]
 	sent, err := probev1.NewProberClient(client.Conn()).Send(ctx, message)
-	if req.Group.IsValid() && strings.HasPrefix(status.Convert(err).Message(), `no tree ""`) { // it has ignored the group
+	if req.Group.IsValid() && status.Code(err) == codes.NotFound && ignoresGroups(ctx, client) {
 		return 0, nil, nil, errors.New("its release probes only by --tree")
 	} else if err != nil {
 		return 0, nil, nil, client.Explain(err)
