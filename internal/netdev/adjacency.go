@@ -27,6 +27,8 @@ type Adjacency struct {
 	Source netip.Addr
 	// Reserved is how much of the MTU an ingress leaves free, for a repair header.
 	Reserved int
+	// OverNIC is the Device's. HasSession is set if the neighbor has had one. Both say where bursts may go whole.
+	OverNIC, HasSession bool
 }
 
 // Traffic counts packets, and their bytes from the outermost IP header on.

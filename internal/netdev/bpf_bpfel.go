@@ -26,7 +26,8 @@ type bpfAdjacency struct {
 	Repair         uint16
 	Encapsulation  uint8
 	Drop           uint8
-	_              [6]byte
+	RefusesBursts  uint8
+	_              [5]byte
 }
 
 type bpfBacklog struct {
@@ -131,7 +132,7 @@ const (
 	bpfLimitREPAIR_SLOTS        bpfLimit = 2048
 	bpfLimitMAX_REPAIR_HEADER   bpfLimit = 256
 	bpfLimitFLOOD_SLOTS         bpfLimit = 16
-	bpfLimitMAX_OUTGOING        bpfLimit = 64
+	bpfLimitOUTGOING_WORDS      bpfLimit = 16
 	bpfLimitMAX_HEADER          bpfLimit = 488
 	bpfLimitMAX_COPIES          bpfLimit = 64
 	bpfLimitMAX_DECISIONS       bpfLimit = 131072
@@ -156,9 +157,10 @@ const (
 )
 
 type bpfOutgoing struct {
-	_     structs.HostLayout
-	Count uint16
-	Ports [64]uint16
+	_         structs.HostLayout
+	FirstPort uint32
+	Words     uint32
+	Ports     [16]uint64
 }
 
 type bpfRepair struct {
@@ -193,6 +195,7 @@ const (
 	bpfShapeSHAPE_UNITS      bpfShape = 255
 	bpfShapeSHAPE_OWN_SOURCE bpfShape = 256
 	bpfShapeSHAPE_NONE       bpfShape = 512
+	bpfShapeSHAPE_BARE       bpfShape = 1024
 )
 
 type bpfShared struct {
@@ -207,13 +210,13 @@ type bpfShared struct {
 	Unstored       uint32
 	Lans           uint32
 	Layer3Devices  uint32
+	UnmarkFlag     uint32
 	LanChanges     uint32
-	_              [4]byte
 	Deadline       uint64
 	AwayAfter      uint64
 	FloodSlot      uint32
-	Floods         [16]bpfOutgoing
 	_              [4]byte
+	Floods         [16]bpfOutgoing
 	Repairs        [2048]bpfRepair
 	Denials        uint32
 	RangeMasksSlot uint32
@@ -238,7 +241,7 @@ type bpfShared struct {
 	StreamBacklogs   [16384]bpfBacklog
 	SenderBacklogs   [1024]bpfBacklog
 	Sightings        [32768]uint64
-	_                [16]byte
+	_                [48]byte
 }
 
 type bpfSighting uint32
@@ -303,7 +306,7 @@ type bpfWorkspace struct {
 	}
 	LastAnswer [2048]uint64
 	Outgoing   bpfOutgoing
-	_          [14]byte
+	_          [8]byte
 }
 
 // Names of all BPF objects in the ELF.
@@ -326,6 +329,7 @@ const (
 	bpfMapWorkspace           = "workspace"
 	bpfProgFromCore           = "from_core"
 	bpfProgFromCustomer       = "from_customer"
+	bpfProgProbeUnmarking     = "probe_unmarking"
 	bpfVarDropBadPluginAnswer = "drop_bad_plugin_answer"
 	bpfVarDropBoundary        = "drop_boundary"
 	bpfVarDropCongestion      = "drop_congestion"
@@ -401,8 +405,9 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	FromCore     *ebpf.ProgramSpec `ebpf:"from_core"`
-	FromCustomer *ebpf.ProgramSpec `ebpf:"from_customer"`
+	FromCore       *ebpf.ProgramSpec `ebpf:"from_core"`
+	FromCustomer   *ebpf.ProgramSpec `ebpf:"from_customer"`
+	ProbeUnmarking *ebpf.ProgramSpec `ebpf:"probe_unmarking"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -558,14 +563,16 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	FromCore     *ebpf.Program `ebpf:"from_core"`
-	FromCustomer *ebpf.Program `ebpf:"from_customer"`
+	FromCore       *ebpf.Program `ebpf:"from_core"`
+	FromCustomer   *ebpf.Program `ebpf:"from_customer"`
+	ProbeUnmarking *ebpf.Program `ebpf:"probe_unmarking"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.FromCore,
 		p.FromCustomer,
+		p.ProbeUnmarking,
 	)
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -154,6 +155,7 @@ func (k *Kernel) load() error {
 		k.unload()
 		return err
 	}
+	k.probeUnmarking()
 	return nil
 }
 
@@ -250,8 +252,26 @@ func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
 		Ifindex: uint32(a.Ifindex), Mtu: uint16(mtu), Encapsulation: uint8(a.Encapsulation), Drop: uint8(a.Drop),
 		IngressMtu: uint16(max(mtu-a.Reserved, 0)), Repair: k.shared.Adjacencies[k.shared.AdjacencySlots[port]].Repair,
 	}
+	entry.RefusesBursts = uint8(bit(k.refusesBursts(a)))
 	k.storeAdjacency(port, entry)
 	return nil
+}
+
+// refusesBursts reports whether a burst with a copy for a port must be cut in user space.
+func (k *Kernel) refusesBursts(a Adjacency) bool {
+	if a.Encapsulation == fib.EncapBare {
+		// A NIC would take a burst that is still marked as a tunnel's for one, and cut it wrongly.
+		return a.OverNIC && k.shared.UnmarkFlag == 0
+	}
+	// A veth passes a burst on whole, and the first release drops that.
+	return a.Encapsulation == fib.EncapMRH && !a.OverNIC && !a.HasSession
+}
+
+// probeUnmarking has the program note whether Linux can remove a burst's tunnel mark. A failure counts as no.
+func (k *Kernel) probeUnmarking() {
+	frame := make([]byte, 64)
+	binary.BigEndian.PutUint16(frame[etherTypeAt:], unix.ETH_P_IP)
+	_, _ = k.objects.ProbeUnmarking.Run(&ebpf.RunOptions{Data: frame})
 }
 
 // storeAdjacency replaces a port's adjacency in one step. The caller holds mu.
@@ -312,13 +332,15 @@ func (k *Kernel) countMembers() {
 	atomic.StoreUint32(&k.shared.Unstored, uint32(len(k.unstored)))
 }
 
-// MaxReceivers is the most customer ports that the kernel delivers one packet to.
-const MaxReceivers = 64
-
-func outgoingList(ports []fib.Port) bpfOutgoing {
-	list := bpfOutgoing{Count: uint16(len(ports))}
-	for i, p := range ports[:min(len(ports), MaxReceivers)] {
-		list.Ports[i] = uint16(p)
+// outgoingList has room for all customer ports. It leaves a wider span of ports to user space.
+func outgoingList(ports []fib.Port) (list bpfOutgoing) {
+	if len(ports) == 0 {
+		return list
+	}
+	first := slices.Min(ports)
+	list.FirstPort, list.Words = uint32(first), uint32(slices.Max(ports)-first)/64+1
+	for _, p := range ports {
+		list.Ports[int(p-first)/64%len(list.Ports)] |= 1 << ((p - first) % 64)
 	}
 	return list
 }

@@ -30,6 +30,8 @@ type Device struct {
 	HasFilters bool
 	// IsPort is true if a bridge, a bond or the like gets its frames.
 	IsPort bool
+	// OverNIC is true for a NIC, and for a VLAN, bond, bridge or the like that may pass its frames to one.
+	OverNIC bool
 	// ActivePort is the index of the device that a bond sends by, if there is just one.
 	ActivePort int
 	// SlowCarrier, if not zero, is the index of the device that gives this one its carrier, and
@@ -141,14 +143,14 @@ func (s *Stack) Devices() (map[string]Device, error) {
 			}
 		}
 	}
-	devices := make(map[string]Device, len(links))
+	devices, overNIC := make(map[string]Device, len(links)), findOverNIC(links)
 	for _, link := range links {
 		const running = unix.IFF_UP | unix.IFF_LOWER_UP
 		a := link.Attrs()
 		d := Device{
 			Name: a.Name, Index: a.Index, MTU: a.MTU, Ethernet: a.EncapType == "ether", Layer3: isLayer3(link),
 			Up: a.RawFlags&running == running, Addresses: addresses[a.Index], InSubnet: inSubnet[a.Index],
-			HasFilters: filtered[a.Index], SlowCarrier: slowCarrier(link, byIndex),
+			HasFilters: filtered[a.Index], OverNIC: overNIC[a.Index], SlowCarrier: slowCarrier(link, byIndex),
 		}
 		d.IsPort = byIndex[a.MasterIndex] != nil && byIndex[a.MasterIndex].Type() != "vrf"
 		if bond, ok := link.(*netlink.Bond); ok {
@@ -160,6 +162,25 @@ func (s *Stack) Devices() (map[string]Device, error) {
 		devices[d.Name] = d
 	}
 	return devices, nil
+}
+
+// findOverNIC returns Device.OverNIC by index.
+func findOverNIC(links []netlink.Link) map[int]bool {
+	found := map[int]bool{}
+	for known := -1; known != len(found); {
+		known = len(found)
+		for _, link := range links {
+			a := link.Attrs()
+			// A lower device in another namespace may be anything.
+			onLower := link.Type() != "veth" && a.ParentIndex != 0 && (a.NetNsID >= 0 || found[a.ParentIndex])
+			if found[a.Index] || a.EncapType == "ether" && (link.Type() == "device" || onLower) {
+				if found[a.Index] = true; a.MasterIndex != 0 {
+					found[a.MasterIndex] = true
+				}
+			}
+		}
+	}
+	return found
 }
 
 // Neighbors returns the IPv6 neighbor table.

@@ -21,7 +21,8 @@ func testReceiveOffload(t *testing.T, n *tunnelNet) {
 		}
 	}
 	// These make the cables carry only bytes, and the receivers wait 5 ms for more, as a NIC's interrupts do.
-	on([]string{"sender:eth0", "in:down", "mid:down"}, "ethtool -K %s tx off tso off gso off tx-udp-segmentation off")
+	senders := []string{"sender:eth0", "in:unicast", "in:bare", "mid:unicast", "mid:bare", "mid:lan", "out:lan"}
+	on(senders, "ethtool -K %s tx off tso off gso off tx-udp-segmentation off")
 	on(receivers, "unshare --mount sh -ec 'mount -t sysfs sysfs /sys; echo 5000000 >/sys/class/net/%s/gro_flush_timeout'")
 	t.Cleanup(func() { on(receivers, "ethtool -K %s gro off") })
 

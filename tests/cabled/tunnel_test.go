@@ -79,7 +79,11 @@ func newTunnelNet(t *testing.T, decider harness.Decider) *tunnelNet {
 		{"in:unicast", "unicast1:eth0"}, {"in:bare", "bare1:eth0"}, {"in:down", "mid:up"},
 		{"mid:bare", "bare2:eth0"}, {"mid:unicast", "unicast2:eth0"}, {"mid:down", "out:up"},
 	} {
-		n.Cable(ends[0], ends[1])
+		if strings.HasSuffix(ends[1], ":up") {
+			n.Wire(ends[0], ends[1]) // Linux merges nothing that a veth has left marked as being in a tunnel
+		} else {
+			n.Cable(ends[0], ends[1])
+		}
 		a, aDevice, _ := strings.Cut(ends[0], ":")
 		b, bDevice, _ := strings.Cut(ends[1], ":")
 		n.Machine(a).Run(t, "ip address add %s peer %s dev %s nodad", address[a], address[b], aDevice)

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
@@ -138,6 +139,25 @@ func testKernelLimits(t *testing.T, kernel, socket *hubNode) {
 		}
 		expect.Named(t, "copies", outputs[0], outputs[1])
 	})
+}
+
+func TestTheKernelDeliversToManyCustomerInterfaces(t *testing.T) {
+	testenv.Long(t, "it has many devices")
+	const customers = 130
+	h := startHub(t, forward.Kernel, 1, 1, customers)
+	h.set(t, harness.Update("/mrh/trees/tree[name=t]/config", fmt.Sprintf(`{"group":%q,"egresses":["b1.1"]}`, group6)))
+	frames, copies := h.transit(t, h.codecs[0], []string{"hub"}, datagram6)
+	h.send(t, h.Upstream(), frames...)
+	delivered := h.output(t, copies)
+	h.send(t, "cust70", h.taps["cust70"].Multicast(harness.Datagram(source6, netip.MustParseAddr(group6), []byte("another"))))
+	fromHost := h.output(t, customers)
+	for i := range customers {
+		name := fmt.Sprint("cust", i)
+		want := (&harness.Tap{MAC: isolated.RouterMAC(h.network.Position(name))}).Multicast(datagram6)
+		expect.Named(t, "from the core to "+name, delivered[name], []string{hex.EncodeToString(want)})
+		expect.Named(t, "from a host to "+name, len(fromHost[name]) == 1, i != 70)
+	}
+	expect.Named(t, "packets that left the kernel", h.state(t).GetState().GetCounters().GetSocketPackets(), 0)
 }
 
 func TestNoStaleDecisionAfterASet(t *testing.T) {

@@ -111,6 +111,7 @@ func (g *guest) testStreams(t *testing.T, kind int) {
 		for _, s := range streams {
 			s.Size = 1200
 			s.Deliver(t, 100, to)
+			s.SendMixed(t, to)
 		}
 		for node, packets := range before {
 			if got := inKernel(node) - packets; got < 200 {

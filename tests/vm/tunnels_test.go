@@ -75,6 +75,7 @@ func testTunnels(t *testing.T, binary string) {
 		for _, s := range g.streams(t, from, to) {
 			s.Size = 1200
 			s.Deliver(t, 50, to)
+			s.SendMixed(t, to)
 		}
 	}
 	for _, name := range []string{"hub", "s1", "far"} {

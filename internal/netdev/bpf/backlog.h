@@ -11,12 +11,12 @@ static __always_inline int is_counting(const struct backlog *b, __u32 key, __u64
 	return b->key == key && now <= b->until && b->frames > 0;
 }
 
-static __always_inline void add_to_backlog(struct backlog *b, __u32 key, __u64 now)
+static __always_inline void add_to_backlog(struct backlog *b, __u32 key, __u64 now, __u32 frames)
 {
 	if (b->key != key || now > b->until)
 		*b = (struct backlog){key};
 	b->until = now + BACKLOG_NS;
-	__sync_fetch_and_add(&b->frames, 1);
+	__sync_fetch_and_add(&b->frames, frames);
 }
 
 // A stream is the packets that must stay in order: those with one MRH, or those of one flow in
@@ -37,20 +37,21 @@ static __always_inline __u32 label_stream(__be32 first_word)
 }
 
 // Notes a packet that is about to be punted, and that later ones of its stream must not overtake.
-__noinline int start_waiting(__u32 stream)
+// Frames is how often user space will report it as handled.
+__noinline int start_waiting(__u32 stream, __u32 frames)
 {
 	struct shared *sh = element(&shared, 0);
 	__u64 now = bpf_ktime_get_coarse_ns();
 	if (!sh)
 		return 0;
-	add_to_backlog(&sh->stream_backlogs[stream % STREAM_BACKLOGS], stream, now);
+	add_to_backlog(&sh->stream_backlogs[stream % STREAM_BACKLOGS], stream, now, frames);
 	sh->backlogs_until = now + BACKLOG_NS;
 	return 0;
 }
 
 // Returns whether a packet must be punted although it has a decision, because it would overtake
 // earlier ones. That ends with BACKLOG_NS at the latest, as user space may be too slow to catch up.
-__noinline int must_wait(__u32 stream)
+__noinline int must_wait(__u32 stream, __u32 frames)
 {
 	struct shared *sh = element(&shared, 0);
 	__u64 now = bpf_ktime_get_coarse_ns();
@@ -61,7 +62,7 @@ __noinline int must_wait(__u32 stream)
 	struct backlog *b = &sh->stream_backlogs[stream % STREAM_BACKLOGS];
 	if (!is_counting(b, stream, now))
 		return 0;
-	__sync_fetch_and_add(&b->frames, 1);
+	__sync_fetch_and_add(&b->frames, frames);
 	return 1;
 }
 
@@ -77,6 +78,6 @@ __noinline int has_room_to_wait(struct __sk_buff *skb)
 	struct backlog *b = &sh->sender_backlogs[sender % SENDER_BACKLOGS];
 	if (is_counting(b, sender, now) && b->frames >= sh->max_sender_backlog)
 		return 0;
-	add_to_backlog(b, sender, now);
+	add_to_backlog(b, sender, now, 1);
 	return 1;
 }

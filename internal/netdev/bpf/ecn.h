@@ -36,11 +36,11 @@ __noinline int move_mark(struct __sk_buff *skb, struct packet *pkt)
 	struct datagram *d = &pkt->datagram;
 	__u32 outer = ecn_of(pkt->first_word), inner = d->traffic_class & ECN_MASK;
 	if (inner == NOT_ECT && outer == CE)
-		return count_drop(drop_congestion);
+		return count_drop(pkt, drop_congestion);
 	if (inner == NOT_ECT || inner == CE || inner == outer)
 		return 1;
 	if (write_ecn(skb, ETH_HLEN + pkt->len - pkt->payload_len, d->is_ipv4, outer))
-		return count_drop(drop_send_failed);
+		return count_drop(pkt, drop_send_failed);
 	d->traffic_class ^= inner ^ outer;
 	return 1;
 }

@@ -2,7 +2,7 @@
 // their first packets count too, and user space removes those that have ended.
 #pragma once
 
-#include "parse.h"
+#include "rewrite.h"
 
 struct flow_end {
 	struct flow flow;
@@ -33,18 +33,15 @@ static __always_inline struct flow_count *add_flow(const struct flow_end *key)
 	return bpf_map_lookup_elem(&flows, key);
 }
 
-__noinline int count_flow(const struct flow *f, __u32 is_egress, __u32 octets)
+static __always_inline void count_flow(const struct packet *pkt, __u32 is_egress)
 {
-	if (!f)
-		return 0;
-	struct flow_end key = {*f, is_egress};
+	struct flow_end key = {pkt->datagram.flow, is_egress};
 	struct flow_count *count = bpf_map_lookup_elem(&flows, &key) ?: add_flow(&key);
 	struct counters *stats;
 	if (likely(count)) {
-		__sync_fetch_and_add(&count->traffic.packets, 1);
-		__sync_fetch_and_add(&count->traffic.octets, octets);
+		__sync_fetch_and_add(&count->traffic.packets, pkt->datagrams);
+		__sync_fetch_and_add(&count->traffic.octets, octets_of(pkt, pkt->payload_len));
 	} else if ((stats = cpu_counters())) {
-		stats->unlisted++;
+		stats->unlisted += pkt->datagrams;
 	}
-	return 0;
 }

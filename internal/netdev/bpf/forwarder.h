@@ -216,7 +216,7 @@ __noinline int send_answer_without_mrh(struct __sk_buff *skb, struct packet *pkt
 		struct copy *c = answered_copy(w, n);
 		struct adjacency *a = adjacency(sh, c->port);
 		if (!(c->shape & SHAPE_UNITS) && rewrite_without_mrh(skb, pkt, a, c))
-			send(skb, stats, pkt, a, c->port, 0);
+			send(skb, stats, pkt, a, c->port, n + 1 == w->decision.copies && !(w->flags & LIST_DELIVERS));
 	}
 	return 0;
 }

@@ -89,16 +89,3 @@ __noinline int lan_verdict(const struct lan *lan, const struct flow *flow, __u32
 	found->packets++;
 	return found->forwards ? LAN_FORWARD : LAN_STANDBY;
 }
-
-// Passes user space one copy that must wait for an election, so that the packet's other
-// copies need not. The copy arrives on its own device, addressed to 00:00:00:00:00:00.
-__noinline int punt_copy(struct __sk_buff *skb, __u32 ifindex)
-{
-	const __u8 nobody[ETH_ALEN] = {};
-	__u32 mark = skb->mark;
-	skb->mark = PUNT_MARK;
-	if (bpf_skb_store_bytes(skb, 0, nobody, ETH_ALEN, 0) || bpf_clone_redirect(skb, ifindex, BPF_F_INGRESS))
-		count_drops(drop_send_failed, 1);
-	skb->mark = mark;
-	return 0;
-}

@@ -25,17 +25,18 @@ static __always_inline __u32 core_origin(const struct packet *pkt)
 	return (mix(mix(pkt->first_word >> 56, pkt->source[0]), pkt->source[1]) >> 32) % FIRST_CUSTOMER_ORIGIN;
 }
 
-// Describes the datagram at an offset as the table stores it.
-__noinline __u64 sighting_of(struct __sk_buff *skb, __u32 offset, const struct datagram *d, __u32 origin)
+// Describes the datagram at an offset as the table stores it. The first one stands for a burst.
+static __always_inline __u64 sighting_of(struct __sk_buff *skb, __u32 offset, const struct packet *pkt, __u32 origin)
 {
 	__u64 words[FINGERPRINT_WORDS] = {}, hash = 0;
-	if (!d)
-		return 0;
+	const struct datagram *d = &pkt->datagram;
 	// Before Linux 6.8, the verifier learns nothing from a comparison with zero.
-	__u32 len = d->len - d->header_len;
+	__u32 len = d->len - d->header_len - pkt->excess;
 	__u64 last = (len < sizeof(words) ? len : sizeof(words)) - 1;
 	barrier_var(last);
-	if (last < sizeof(words))
+	if (likely(last == sizeof(words) - 1))
+		load(skb, offset + d->header_len, words, sizeof(words));
+	else if (last < sizeof(words))
 		bpf_skb_load_bytes(skb, offset + d->header_len, words, last + 1);
 	words[0] = (__u32)words[0] | (__u64)d->fragment_word << 32;
 	for (int i = 0; i < 4; i++)

@@ -15,7 +15,7 @@ enum limit {
 	REPAIR_SLOTS = 2 * LINK_PORTS,
 	MAX_REPAIR_HEADER = 256,
 	FLOOD_SLOTS = 16,
-	MAX_OUTGOING = 64,
+	OUTGOING_WORDS = 16, // which span all customer ports
 	MAX_HEADER = 488,
 	MAX_COPIES = 64,
 	MAX_DECISIONS = 131072,
@@ -67,7 +67,9 @@ struct replication_list {
 enum shape {
 	SHAPE_UNITS = 0xff,
 	SHAPE_OWN_SOURCE = 0x100,
-	SHAPE_NONE = 0x200, // no copy has this
+	// No copy has these.
+	SHAPE_NONE = 0x200,
+	SHAPE_BARE = 0x400,
 };
 
 // Only as much of header is stored as the shape says.
@@ -118,6 +120,7 @@ struct adjacency {
 	__u16 repair; // in shared.repairs, or 0
 	__u8 encapsulation;
 	__u8 drop; // why the port cannot be used, or 0
+	__u8 refuses_bursts;
 } __attribute__((aligned(64)));
 
 // The first port of a backup path, and the MRH that leads along it.
@@ -127,9 +130,11 @@ struct repair {
 	__u64 header[MAX_REPAIR_HEADER / 8];
 };
 
+// A bit for each port from the first on.
 struct outgoing {
-	__u16 count; // above MAX_OUTGOING leaves the flow to user space
-	__u16 ports[MAX_OUTGOING];
+	__u32 first_port;
+	__u32 words; // up to the last that has a port; above OUTGOING_WORDS leaves the flow to user space
+	__u64 ports[OUTGOING_WORDS];
 };
 
 struct traffic {
@@ -182,6 +187,7 @@ struct shared {
 	__u32 unstored; // those of them that the members map had no room for
 	__u32 lans;     // customer interfaces that have elections
 	__u32 layer3_devices;
+	__u32 unmark_flag; // ADJ_ROOM_DECAP_IPXIP6, or 0 if the kernel lacks it
 	__u32 lan_changes; // counts what the program has changed in lans and lan_flows
 	// A daemon that keeps its datapath renews these two times. Otherwise they are 0.
 	__u64 deadline, away_after;
@@ -285,7 +291,7 @@ static __always_inline struct counters *cpu_counters(void)
 	return element(&counters, bpf_get_smp_processor_id());
 }
 
-static __always_inline void count_drops(__u32 reason, __u32 n)
+static __always_inline void count_drops(__u32 reason, __u64 n)
 {
 	struct counters *stats = cpu_counters();
 	if (stats)

@@ -43,6 +43,33 @@ static __always_inline int in_frame(__u64 *word, __u8 *frame_end)
 	return end <= frame_end;
 }
 
+// Tells clang that it may move whole words, which it otherwise does byte by byte.
+#define copy_words(to, from, len) __builtin_memcpy(__builtin_assume_aligned(to, 8), __builtin_assume_aligned(from, 8), len)
+#define WORD_ALIGNED __attribute__((aligned(8)))
+
+// Returns where some bytes of the frame are, or 0 if not all are in its linear part.
+static __always_inline __u8 *bytes_at(struct __sk_buff *skb, __u64 offset, const __u32 len)
+{
+	if (!__builtin_constant_p(offset))
+		barrier_var(offset);
+	if (unlikely(offset > 0xfff)) // the verifier needs a bound
+		return 0;
+	__u8 *at = frame_start(skb) + offset, *end = at + len;
+	barrier_var(end);
+	return likely(end <= frame_end(skb)) ? at : 0;
+}
+
+// Copies bytes of the frame to a WORD_ALIGNED place, and returns whether it has them. It
+// spares most packets the call of a helper, which takes longer than all the work on its result.
+static __always_inline int load(struct __sk_buff *skb, __u32 offset, void *to, const __u32 len)
+{
+	__u8 *from = bytes_at(skb, offset, len);
+	if (unlikely(!from))
+		return !bpf_skb_load_bytes(skb, offset, to, len);
+	copy_words(to, from, len);
+	return 1;
+}
+
 // Returns the MRH's words if the header is short, and the frame is long enough
 // for a single check to cover any short header.
 static __always_inline __u64 *short_header(struct __sk_buff *skb, __u32 units)
@@ -67,19 +94,30 @@ static __always_inline __u64 *short_header(struct __sk_buff *skb, __u32 units)
 		{ const int i = SHORT_UNITS - 1; statement; } \
 	} while (0)
 
+// As much behind the MRH as short_header and the datagram's own headers take.
+#define INNER_HEADERS (8 * SHORT_UNITS + 16)
+
 // Drivers and packet sockets may leave any part of a frame in page fragments, which a program
-// cannot reach. This pulls in the MRH, and as much behind it as the datagram's own headers take.
+// cannot reach. This pulls in the MRH and INNER_HEADERS.
 __noinline int pull_headers(struct __sk_buff *skb)
 {
-	const __u32 inner_headers = 8 * SHORT_UNITS + 16;
 	__u8 next = 0, units = 0;
 	bpf_skb_load_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1);
 	__u32 len = MRH_OFFSET;
 	if (next == IPPROTO_ROUTING && !bpf_skb_load_bytes(skb, MRH_OFFSET + 1, &units, 1))
-		len += 8 * (units + 1) + inner_headers;
+		len += 8 * (units + 1) + INNER_HEADERS;
 	if (frame_end(skb) - frame_start(skb) < len)
 		bpf_skb_pull_data(skb, len < skb->len ? len : skb->len);
 	return 0;
+}
+
+static __always_inline int needs_pulling(struct __sk_buff *skb)
+{
+	__u32 linear = frame_end(skb) - frame_start(skb);
+	if (likely(linear >= skb->len))
+		return 0;
+	__u8 *mrh = bytes_at(skb, MRH_OFFSET, 2);
+	return !mrh || linear < MRH_OFFSET + 8 * (mrh[1] + 1) + INNER_HEADERS;
 }
 
 // Looks for an MRH among an IPv6 packet's leading extension headers, which start at an offset.
@@ -112,8 +150,8 @@ struct datagram {
 
 static __always_inline int read_ipv4(struct __sk_buff *skb, __u32 offset, struct datagram *d)
 {
-	struct iphdr ip;
-	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)) || ip.version != 4 || ip.ihl < 5)
+	struct iphdr ip WORD_ALIGNED;
+	if (!load(skb, offset, &ip, sizeof(ip)) || ip.version != 4 || ip.ihl < 5)
 		return 0;
 	*d = (struct datagram){
 		.flow.source = {0, 0, bpf_htonl(0xffff), ip.saddr},
@@ -131,8 +169,8 @@ static __always_inline int read_ipv4(struct __sk_buff *skb, __u32 offset, struct
 
 static __always_inline int read_ipv6(struct __sk_buff *skb, __u32 offset, struct datagram *d)
 {
-	struct ipv6hdr ip;
-	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)) || ip.version != 6)
+	struct ipv6hdr ip WORD_ALIGNED;
+	if (!load(skb, offset, &ip, sizeof(ip)) || ip.version != 6)
 		return 0;
 	*d = (struct datagram){
 		.len = IPV6_LEN + bpf_ntohs(ip.payload_len),

@@ -21,16 +21,16 @@ __noinline int wrap(struct __sk_buff *skb, struct packet *pkt, const struct repa
 	__u64 last = r->units - 1;
 	barrier_var(last);
 	if (last >= MAX_REPAIR_HEADER / 8)
-		return count_drop(drop_send_failed);
+		return count_drop(pkt, drop_send_failed);
 	__u32 len = pkt->len + 8 * (last + 1);
-	if (len > mtu)
-		return count_drop(drop_too_big);
+	if (len - pkt->excess > mtu)
+		return count_drop(pkt, drop_too_big);
 	pkt->shape = SHAPE_NONE;
 	__be16 payload_len = bpf_htons(len - IPV6_LEN);
 	if (!resize_mrh(skb, pkt, len) ||
 	    bpf_skb_store_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, payload_len), &payload_len, 2, BPF_F_RECOMPUTE_CSUM) ||
 	    bpf_skb_store_bytes(skb, MRH_OFFSET, r->header, 8 * (last + 1), BPF_F_RECOMPUTE_CSUM))
-		return count_drop(drop_send_failed);
+		return count_drop(pkt, drop_send_failed);
 	return 1;
 }
 
@@ -46,11 +46,9 @@ static __always_inline int send_on_backup(struct __sk_buff *skb, struct packet *
 		return 0;
 	struct counters *stats = cpu_counters();
 	if (!stats || bpf_clone_redirect(skb, via->ifindex, 0))
-		return count_drop(drop_send_failed);
-	struct traffic *t = &stats->sent[r->port % PORT_SLOTS];
-	t->packets++;
-	t->octets += pkt->len;
-	stats->repaired[c->port % LINK_PORTS]++;
+		return count_drop(pkt, drop_send_failed);
+	count_sent(stats, pkt, r->port);
+	stats->repaired[c->port % LINK_PORTS] += pkt->datagrams;
 	return 0;
 }
 
@@ -66,7 +64,7 @@ __noinline int unwrap(struct __sk_buff *skb, struct packet *pkt)
 		return 0;
 	__be16 payload_len = bpf_htons(pkt->payload_len);
 	if (bpf_skb_store_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, payload_len), &payload_len, 2, BPF_F_RECOMPUTE_CSUM))
-		count_drop(drop_send_failed);
+		count_drop(pkt, drop_send_failed);
 	else
 		pkt->verdict = bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 	return 1;

@@ -6,9 +6,8 @@
 // BPF_F_ADJ_ROOM_DECAP_L3_IPV4 and _IPV6 of Linux 6.3, which older headers lack.
 #define ADJ_ROOM_DECAP_L3_IPV4 (1ULL << 7)
 #define ADJ_ROOM_DECAP_L3_IPV6 (1ULL << 8)
-
-// Tells clang that it may move whole words, which it otherwise does byte by byte.
-#define copy_words(to, from, len) __builtin_memcpy(__builtin_assume_aligned(to, 8), __builtin_assume_aligned(from, 8), len)
+// BPF_F_ADJ_ROOM_DECAP_IPXIP6, which removes the mark that encapsulation leaves. Linux 6.12 lacks it.
+#define ADJ_ROOM_DECAP_IPXIP6 (1ULL << 12)
 
 // The packet being replicated, and the state of the frame that each copy is written into.
 struct packet {
@@ -16,11 +15,40 @@ struct packet {
 	__u64 source[2];      // of the copies that do not take this node's
 	__u32 payload_len;    // what follows the MRH
 	__u32 len;            // of the frame as it stands, from its outermost IP header on
-	__u32 shape;          // of the frame as it stands, or SHAPE_NONE if it cannot be patched
-	__u32 keeps_checksum; // the device summed the frame, and writes must keep that true
-	int verdict;
-	struct datagram datagram; // read only for copies without an MRH
+	// The frame may be a burst: see burst.h.
+	__u16 datagrams;
+	__u16 excess;        // the bytes behind its first datagram
+	__u16 shortfall;     // of its last datagram, beside the first
+	__u16 shape;         // of the frame as it stands, or SHAPE_NONE if it cannot be patched
+	__u8 keeps_checksum; // the device summed the frame, and writes must keep that true
+	__u8 verdict;
+	struct datagram datagram; // read only for a burst, and for copies without an MRH
 };
+
+// Returns how long the packets of a frame are together, if that has a length as it stands.
+static __always_inline __u32 octets_of(const struct packet *pkt, __u32 len)
+{
+	return pkt->datagrams * (len - pkt->excess) - pkt->shortfall;
+}
+
+static __always_inline void count_sent(struct counters *stats, const struct packet *pkt, __u32 port)
+{
+	struct traffic *t = &stats->sent[port % PORT_SLOTS];
+	t->packets += pkt->datagrams;
+	t->octets += octets_of(pkt, pkt->len);
+}
+
+static __always_inline int count_drop(const struct packet *pkt, __u32 reason)
+{
+	count_drops(reason, pkt->datagrams);
+	return 0;
+}
+
+// A burst's datagrams keep their size, whatever is put before them.
+static __always_inline long adjust_room(struct __sk_buff *skb, __s32 change, __u32 mode, __u64 flags)
+{
+	return bpf_skb_adjust_room(skb, change, mode, flags | BPF_F_ADJ_ROOM_FIXED_GSO);
+}
 
 static __always_inline __u32 outer_len(const struct adjacency *a, __u32 shape)
 {
@@ -31,7 +59,7 @@ static __always_inline __u32 outer_len(const struct adjacency *a, __u32 shape)
 // before it with a plain loop, and not with a string instruction that is slow to start.
 static __always_inline int resize_mrh(struct __sk_buff *skb, struct packet *pkt, __u32 len)
 {
-	if (bpf_skb_adjust_room(skb, len - pkt->len, BPF_ADJ_ROOM_NET, 0))
+	if (adjust_room(skb, len - pkt->len, BPF_ADJ_ROOM_NET, 0))
 		return 0;
 	pkt->len = len;
 	return 1;
@@ -41,14 +69,22 @@ static __always_inline int resize_mrh(struct __sk_buff *skb, struct packet *pkt,
 static __always_inline long add_outer(struct __sk_buff *skb, const struct packet *pkt, __u32 room)
 {
 	// The flag also lets the device finish an offloaded checksum.
-	if (!bpf_skb_adjust_room(skb, room, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_ENCAP_L3_IPV6))
+	if (!adjust_room(skb, room, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_ENCAP_L3_IPV6))
 		return 0;
 	// A frame that was in a tunnel before is already marked, and refuses that flag. Then only
 	// a decapsulation sets the protocol, so add a word too many and take it off again.
 	if (!pkt->datagram.is_ipv4)
-		return bpf_skb_adjust_room(skb, room, BPF_ADJ_ROOM_MAC, 0);
-	return bpf_skb_adjust_room(skb, room + 8, BPF_ADJ_ROOM_MAC, 0) ?:
-	       bpf_skb_adjust_room(skb, -8, BPF_ADJ_ROOM_MAC, ADJ_ROOM_DECAP_L3_IPV6);
+		return adjust_room(skb, room, BPF_ADJ_ROOM_MAC, 0);
+	return adjust_room(skb, room + 8, BPF_ADJ_ROOM_MAC, 0) ?:
+	       adjust_room(skb, -8, BPF_ADJ_ROOM_MAC, ADJ_ROOM_DECAP_L3_IPV6);
+}
+
+static __always_inline long remove_outer(struct __sk_buff *skb, const struct packet *pkt)
+{
+	struct shared *sh = element(&shared, 0);
+	// A single datagram keeps the mark, as it may have come with one of its sender's.
+	__u64 flags = sh && pkt->excess ? sh->unmark_flag : 0;
+	return adjust_room(skb, pkt->payload_len - pkt->len, BPF_ADJ_ROOM_MAC, flags | (pkt->datagram.is_ipv4 ? ADJ_ROOM_DECAP_L3_IPV4 : 0));
 }
 
 static __always_inline int resize(struct __sk_buff *skb, struct packet *pkt, __u32 len)
@@ -57,7 +93,7 @@ static __always_inline int resize(struct __sk_buff *skb, struct packet *pkt, __u
 	if (pkt->len == pkt->payload_len)
 		failed = add_outer(skb, pkt, len - pkt->len);
 	else if (len == pkt->payload_len)
-		failed = bpf_skb_adjust_room(skb, len - pkt->len, BPF_ADJ_ROOM_MAC, pkt->datagram.is_ipv4 ? ADJ_ROOM_DECAP_L3_IPV4 : 0);
+		failed = remove_outer(skb, pkt);
 	else
 		return resize_mrh(skb, pkt, len);
 	pkt->len = skb->len - ETH_HLEN; // a failure may have left it at neither length
@@ -126,12 +162,6 @@ static __always_inline int write_header(struct __sk_buff *skb, const struct pack
 	return 1;
 }
 
-static __always_inline int count_drop(__u32 reason)
-{
-	count_drops(reason, 1);
-	return 0;
-}
-
 // Makes the frame a copy for a port, or counts why not. Without c, the copy has no MRH.
 // It is a global function so that it is verified once. On Linux 6.6, from_customer, deliver and
 // this fill the 512 bytes of stack between them, so it can call no other such function.
@@ -141,18 +171,20 @@ __noinline int rewrite(struct __sk_buff *skb, struct packet *pkt, const struct a
 	if (!pkt || !a || !sh)
 		return 0;
 	__u32 shape = c ? c->shape : 0, outer = outer_len(a, shape), len = outer + pkt->payload_len;
-	if (a->drop || len > a->mtu)
-		return count_drop(a->drop ?: drop_too_big);
+	if (a->drop || len - pkt->excess > a->mtu)
+		return count_drop(pkt, a->drop ?: drop_too_big);
 	// When a Set changes a link's encapsulation, the port changes a moment before the lists that name it.
 	if (!(shape & SHAPE_UNITS) == (a->encapsulation == ENCAP_MRH))
-		return count_drop(drop_link_down);
+		return count_drop(pkt, drop_link_down);
 
 	pkt->shape = SHAPE_NONE;
 	if ((len != pkt->len && !resize(skb, pkt, len)) || !write_ethernet(skb, pkt, a) ||
 	    (outer && !write_outer(skb, pkt, a, a->source[0] ? a->source : shape & SHAPE_OWN_SOURCE ? own_address(sh) : pkt->source)) ||
 	    (c && !write_header(skb, pkt, c)))
-		return count_drop(drop_send_failed);
-	if (outer > IPV6_LEN && !pkt->keeps_checksum && !a->source[0])
+		return count_drop(pkt, drop_send_failed);
+	if (!outer)
+		pkt->shape = SHAPE_BARE;
+	else if (outer > IPV6_LEN && !pkt->keeps_checksum && !a->source[0])
 		pkt->shape = shape;
 	return 1;
 }
@@ -163,11 +195,21 @@ static __always_inline int patch(struct __sk_buff *skb, const struct packet *pkt
 {
 	__u32 units = c->shape & SHAPE_UNITS;
 	__u64 *words = short_header(skb, units);
-	if (unlikely(!words || c->shape != pkt->shape || pkt->len > a->mrh_mtu))
+	if (unlikely(!words || c->shape != pkt->shape || pkt->len - pkt->excess > a->mrh_mtu))
 		return 0;
 	copy_words((__u8 *)words - MRH_OFFSET, a->destination_mac, 2 * ETH_ALEN);
 	copy_words(words - 2, a->address, sizeof(a->address));
 	EACH_WORD(units, words[i] = c->header[i]);
+	return 1;
+}
+
+// Is patch for a customer port. Its copies differ only in their source MAC address.
+static __always_inline int patch_bare(struct __sk_buff *skb, const struct packet *pkt, const struct adjacency *a)
+{
+	struct ethhdr *eth = (void *)frame_start(skb);
+	if (pkt->shape != SHAPE_BARE || unlikely(a->drop || pkt->len - pkt->excess > a->mtu || (__u8 *)(eth + 1) > frame_end(skb)))
+		return 0;
+	__builtin_memcpy(__builtin_assume_aligned(eth->h_source, 2), __builtin_assume_aligned(a->source_mac, 2), ETH_ALEN);
 	return 1;
 }
 

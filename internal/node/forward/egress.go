@@ -51,8 +51,6 @@ func (w *worker) decapsulate(m *packet.MRH, d fib.Decision) {
 		w.drop(refusal)
 	case !w.deliver(datagram, 0):
 		w.drop(fib.DropNoReceiver)
-	case w.e.kernel != nil && len(w.outgoing(datagram)) > netdev.MaxReceivers:
-		w.beyondKernel()
 	}
 }
 

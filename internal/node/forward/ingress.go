@@ -38,8 +38,8 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 	if ok && (!packet.RoutableGroup(d.Flow().Group) || d.IsMembershipReport()) {
 		return // not forwarded, and no drop: it is meant for this link
 	}
-	w.e.counters.packets.Add(1)
 	if !ok {
+		w.e.counters.packets.Add(1)
 		w.drop(fib.DropMalformedPacket)
 		return
 	}
@@ -48,6 +48,15 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 		w.e.kernel.Received(sender, !w.reader.Behind())
 		w.noteHandled(func() netdev.Stream { return netdev.StreamOf(netdev.LANFlow{Ifindex: in.Index, Flow: d.Flow()}) })
 	}
+	if !w.undoOffloads(f, d, func(d packet.Datagram) { w.fromHost(d, in, sender) }) {
+		w.e.counters.packets.Add(1)
+		w.drop(fib.DropMalformedPacket)
+	}
+}
+
+// fromHost handles one routable datagram from a customer interface.
+func (w *worker) fromHost(d packet.Datagram, in *activeInterface, sender netdev.MAC) {
+	w.e.counters.packets.Add(1)
 	if in.LAN.fromPeer(sender) {
 		in.LAN.countPeerPacket(d.Flow())
 		w.drop(fib.DropFromLANPeer)
@@ -63,7 +72,7 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 		if !t.isDynamicRange() {
 			w.beyondKernel()
 		}
-		w.undoOffloads(f, d, origin{in, sender, t})
+		w.enter(d, origin{in, sender, t})
 	}
 }
 
@@ -97,17 +106,20 @@ func (w *worker) admit(d packet.Datagram, in *activeInterface) *tree {
 	return nil
 }
 
-// undoOffloads finishes the checksum or the segmentation that the sender left to its device.
-func (w *worker) undoOffloads(f *netdev.Frame, d packet.Datagram, from origin) {
+// undoOffloads finishes the checksum or the segmentation that the sender left to its device, and
+// passes on each datagram. It reports whether it could.
+func (w *worker) undoOffloads(f *netdev.Frame, d packet.Datagram, handle func(packet.Datagram)) bool {
 	if !isMerged(f) && finishChecksum(f, packet.EthernetLen+len(d)) {
-		w.enter(d, from)
-	} else if size := segmentSize(f, d, packet.EthernetLen); size > 0 {
-		for segment := range d.Segments(size, scratch(&w.segment)) {
-			w.enter(segment, from)
-		}
-	} else {
-		w.drop(fib.DropMalformedPacket)
+		handle(d)
+		return true
 	}
+	size := segmentSize(f, d, packet.EthernetLen)
+	if size > 0 {
+		for segment := range d.Segments(size, scratch(&w.segment)) {
+			handle(segment)
+		}
+	}
+	return size > 0
 }
 
 func scratch(b *[]byte) []byte {

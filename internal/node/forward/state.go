@@ -146,7 +146,7 @@ func (v *view) addInterface(in Interface, port fib.Port) {
 	if !in.Customer {
 		return
 	}
-	a := netdev.Adjacency{Encapsulation: fib.EncapBare, Ifindex: in.Index, MTU: in.MTU, SourceMAC: in.MAC}
+	a := netdev.Adjacency{Encapsulation: fib.EncapBare, Ifindex: in.Index, MTU: in.MTU, SourceMAC: in.MAC, OverNIC: in.OverNIC}
 	if !in.Up {
 		a.Drop = fib.DropLinkDown
 	}

@@ -44,13 +44,15 @@ func (w *worker) fromCore(f *netdev.Frame) {
 		w.refuse(fib.DropMalformedPacket)
 	case w.view.schemes[routingType].Decide == nil:
 		w.refuse(fib.DropSchemeDisabled)
-	case isMerged(f):
-		w.split(f, ip, &m)
 	default:
 		if f.Ifindex != 0 { // it has not just been unwrapped
 			w.noteHandled(func() netdev.Stream { return w.e.kernel.HeaderStream(m.Header) })
 		}
-		w.burst.add(&m, ip[:size])
+		if isMerged(f) {
+			w.split(f, ip, &m)
+		} else {
+			w.burst.add(&m, ip[:size])
+		}
 	}
 }
 

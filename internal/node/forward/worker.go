@@ -294,14 +294,13 @@ func (w *worker) deliverOn(port fib.Port, parts *packetParts) {
 // fromKernel handles a copy that the kernel datapath made, but had no election's result for.
 func (w *worker) fromKernel(f *netdev.Frame, in *activeInterface) {
 	d, ok := packet.ParseDatagram(packet.Unframe(f.Data))
-	if !ok || !finishChecksum(f, packet.EthernetLen+len(d)) {
+	if !ok || !w.undoOffloads(f, d, func(d packet.Datagram) { w.deliverOn(in.port, &packetParts{payload: payload{bytes: d}}) }) {
 		w.drop(fib.DropMalformedPacket)
 		return
 	}
 	w.noteHandled(func() netdev.Stream {
 		return netdev.StreamOf(netdev.LANFlow{Ifindex: in.Index, Flow: d.Flow(), Outbound: true})
 	})
-	w.deliverOn(in.port, &packetParts{payload: payload{bytes: d}})
 }
 
 func (w *worker) outgoing(d packet.Datagram) []fib.Port {

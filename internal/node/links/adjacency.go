@@ -182,4 +182,5 @@ func (s *kernelSnapshot) useTunnelAddresses(p *Link, far Neighbor) {
 
 func (p *Link) leaveBy(d netdev.Device) {
 	p.Device, p.Ifindex, p.SourceMAC, p.MTU, p.slowCarrier = d.Name, d.Index, d.MAC, d.MTU, d.SlowCarrier
+	p.OverNIC = d.OverNIC
 }

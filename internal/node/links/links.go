@@ -150,6 +150,7 @@ func (m *Manager) Resolve(in Input) (*Table, error) {
 		a.BFD = s.session(l, far, a, was)
 		s.avoidFailures(l, far, &a, was)
 		s.useTunnelAddresses(&a, far)
+		a.HasSession = far.Session != session.None
 		if limit := in.Config.Node.CoreMTU; limit != 0 {
 			a.MTU = min(a.MTU, limit)
 		}

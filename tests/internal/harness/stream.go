@@ -4,17 +4,20 @@ package harness
 
 import (
 	"context"
+	"encoding/binary"
 	"net/netip"
 	"slices"
 	"sync"
 	"testing"
 	"time"
+	"unsafe"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/base/netns"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
 	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
+	"golang.org/x/sys/unix"
 )
 
 // StrayWait is how long a test gives a stray or duplicate copy to turn up.
@@ -165,4 +168,41 @@ func (s *Stream) Burst(tb testing.TB, n int, nodes ...string) {
 	for _, node := range nodes {
 		expect.Named(tb, "datagrams out of order at "+node, s.Receivers[node].Tally().Reordered, 0)
 	}
+}
+
+// SendAtOnce sends datagrams in one call, with UDP_SEGMENT. All but the last must be of one size.
+func (s *Stream) SendAtOnce(tb testing.TB, payloads ...[]byte) {
+	tb.Helper()
+	_, _, err := s.Conn.WriteMsgUDP(slices.Concat(payloads...), SegmentOption(len(payloads[0])), nil)
+	expect.NoError(tb, err)
+}
+
+// SegmentOption is the control message that has Linux cut what is sent into datagrams of a size.
+func SegmentOption(size int) []byte {
+	option := make([]byte, unix.CmsgSpace(2))
+	head := (*unix.Cmsghdr)(unsafe.Pointer(&option[0]))
+	head.Level, head.Type = unix.SOL_UDP, unix.UDP_SEGMENT
+	head.SetLen(unix.CmsgLen(2))
+	binary.NativeEndian.PutUint16(option[unix.CmsgLen(0):], uint16(size))
+	return option
+}
+
+// MixedSends are how many datagrams SendMixed puts into each call.
+var MixedSends = []int{8, 1, 44, 1, 1, 2, 1}
+
+// SendMixed sends bursts and single datagrams in turn, and checks that each of the nodes has them all, once and in
+// order. The last datagram of each call is short. It returns how many it sent.
+func (s *Stream) SendMixed(tb testing.TB, nodes ...string) (sent int) {
+	tb.Helper()
+	for _, n := range MixedSends {
+		payloads := make([][]byte, n)
+		for i := range payloads {
+			payloads[i] = s.Next()
+		}
+		payloads[n-1] = payloads[n-1][:s.Size/3]
+		s.SendAtOnce(tb, payloads...)
+		sent += n
+	}
+	s.Burst(tb, 0, nodes...)
+	return sent
 }

@@ -26,17 +26,29 @@ type TapCable struct {
 // TapCable joins two new devices, each written "machine:device", and brings both up.
 func (n *Network) TapCable(a, b string) *TapCable {
 	n.tb.Helper()
+	return n.tapCable(a, b, unix.IFF_NAPI_FRAGS)
+}
+
+// Wire is a TapCable whose ends can merge what they receive, once their gro is on. Unlike
+// a veth, it passes on only a frame's bytes, and none of what Linux has noted about them.
+func (n *Network) Wire(a, b string) {
+	n.tb.Helper()
+	n.tapCable(a, b, 0)
+}
+
+func (n *Network) tapCable(a, b string, flags uint16) *TapCable {
+	n.tb.Helper()
 	c := new(TapCable)
 	c.SetLinear(256)
 	for i, name := range []string{a, b} {
 		end := n.End(name)
 		expect.NoError(n.tb, end.Namespace.Do(func() (err error) {
-			c.ends[i], err = openTun(end.Device, unix.IFF_TAP|unix.IFF_NAPI|unix.IFF_NAPI_FRAGS)
+			c.ends[i], err = openTun(end.Device, unix.IFF_TAP|unix.IFF_NAPI|flags)
 			return err
 		}))
 		n.tb.Cleanup(func() { _ = c.ends[i].Close() })
 		// GRO would pull the headers together again.
-		n.Machine(strings.TrimSuffix(name, ":"+end.Device)).Run(n.tb, "ethtool -K %s gro off; ip link set %[1]s mtu %d up", end.Device, n.MTU)
+		n.Machine(strings.TrimSuffix(name, ":"+end.Device)).Run(n.tb, "ethtool -K %s gro off; ip link set dev %[1]s mtu %d txqueuelen 4000 up", end.Device, n.MTU)
 	}
 	go c.relay(c.ends[0], c.ends[1])
 	go c.relay(c.ends[1], c.ends[0])
