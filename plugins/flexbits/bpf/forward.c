@@ -59,7 +59,7 @@ struct work {
 	// The piece at hand, and its bits. Each pass moves it along the sub-tree.
 	struct piece piece;
 	__u64 bits, index;
-	__u32 sub_tree_end, pieces;
+	__u32 sub_tree_end, pieces, forwarded;
 	struct mrh_header blank;
 	__u16 from[MRH_MAX_COPIES]; // where each copy's first item starts
 	__u8 copy_of[HOPS];	    // arbitrary for a next hop that has no copy yet
@@ -93,10 +93,8 @@ MRH_INLINE int ascends(const struct work *w, __u64 index)
 }
 
 // Lists the next piece, unless it names no egress, and clears it in the blank header.
-MRH_STEP int read_piece(const struct mrh_header *header, struct mrh_decision *decision)
+MRH_INLINE int read_piece(const struct mrh_header *header, struct mrh_decision *decision)
 {
-	if (!header || !decision)
-		return MRH_TOO_LARGE;
 	struct work *w = (struct work *)decision->work;
 	__u64 from = w->piece.from, end = w->piece.end, at = w->piece.at, index = w->piece.index, bits = 0, first = 0;
 	if (at >= end) {
@@ -129,6 +127,23 @@ MRH_STEP int read_piece(const struct mrh_header *header, struct mrh_decision *de
 	}
 	w->piece = (struct piece){from, end, at + 8, index + 64};
 	return at + 8 < end || end < w->sub_tree_end ? MORE : MRH_OK;
+}
+
+// A call costs more than a step, and a long loop costs the verifier time. So each call takes a few steps.
+enum { READS_PER_CALL = 8, ROWS_PER_CALL = 4 };
+
+// At most, each bit of a header takes a row of its own.
+enum { MAX_CALLS = MRH_MAX_HEADER * 8 / ROWS_PER_CALL };
+
+MRH_STEP int read_pieces(const struct mrh_header *header, struct mrh_decision *decision)
+{
+	if (!header || !decision)
+		return MRH_TOO_LARGE;
+	int result = MORE;
+#pragma nounroll
+	for (int i = 0; i < READS_PER_CALL && result == MORE; i++)
+		result = read_piece(header, decision);
+	return result;
 }
 
 MRH_INLINE void put_pointers(struct mrh_header *copy, const struct mrh_header *header, __u64 sl, __u64 se)
@@ -192,10 +207,8 @@ MRH_INLINE __u64 same_next_hop(__u64 bits, __u64 row)
 }
 
 // Serves the first egress that is left in a piece of a BitString, and the others in its row.
-MRH_STEP int forward_bits(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision)
+MRH_INLINE int forward_row(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision)
 {
-	if (!header || !tables || !decision)
-		return MRH_TOO_LARGE;
 	struct work *w = (struct work *)decision->work;
 	__u64 zeros = tables->leading_zeros[w->bits >> (64 - SCAN_WIDTH)];
 	if (zeros == SCAN_WIDTH)
@@ -206,22 +219,23 @@ MRH_STEP int forward_bits(const struct mrh_header *header, const struct tables *
 	return serve(header, tables, decision, mrh_below(row, HOPS), index, same >> (index - w->piece.index), 0);
 }
 
-MRH_STEP int forward_piece(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision, __u32 n)
+// Goes on with the piece at hand, or with the next one if none of its bits is left.
+MRH_STEP int forward_some(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision)
 {
 	if (!header || !tables || !decision)
 		return MRH_TOO_LARGE;
 	struct work *w = (struct work *)decision->work;
-	const struct piece p = w->list[mrh_below(n, PIECE_SPAN)];
-	w->piece = p;
-	if (p.at == p.from)
-		return serve(header, tables, decision, mrh_below(tables->nift[mrh_below(p.index, INDEXES)], HOPS), p.index, 0, 1);
-	w->bits = bits_at(header, p.at, p.end), w->index = p.index;
+	if (!w->bits) {
+		const struct piece p = w->list[mrh_below(w->forwarded++, PIECE_SPAN)];
+		w->piece = p;
+		if (p.at == p.from)
+			return serve(header, tables, decision, mrh_below(tables->nift[mrh_below(p.index, INDEXES)], HOPS), p.index, 0, 1);
+		w->bits = bits_at(header, p.at, p.end), w->index = p.index;
+	}
 #pragma nounroll
-	for (int i = 0; i < 64; i++) {
-		if (forward_bits(header, tables, decision))
+	for (int i = 0; i < ROWS_PER_CALL && w->bits; i++) {
+		if (forward_row(header, tables, decision))
 			return MRH_TOO_LARGE;
-		if (!w->bits)
-			break;
 	}
 	return MRH_OK;
 }
@@ -238,16 +252,17 @@ MRH_STEP int forward_sub_tree(const struct mrh_header *header, const struct tabl
 	mrh_duplicate(&w->blank, header);
 	int result = MORE;
 #pragma nounroll
-	for (int i = 0; i < MAX_PIECES && result == MORE; i++)
-		result = read_piece(header, decision);
+	for (int i = 0; i < MAX_PIECES && result == MORE; i += READS_PER_CALL)
+		result = read_pieces(header, decision);
 	if (result != MRH_OK || !w->pieces || !ascends(w, INDEXES))
 		return MRH_MALFORMED;
 
+	w->bits = w->forwarded = 0;
 #pragma nounroll
-	for (__u32 n = 0; n < MAX_PIECES; n++) {
-		if (forward_piece(header, tables, decision, n))
+	for (__u32 n = 0; n < MAX_CALLS; n++) {
+		if (forward_some(header, tables, decision))
 			return MRH_TOO_LARGE;
-		if (n + 1 >= w->pieces)
+		if (!w->bits && w->forwarded >= w->pieces)
 			break;
 	}
 	return MRH_OK;
