@@ -36,6 +36,10 @@ const (
 	bridge    = "bridge"
 	vxlan     = "vxlan"
 	cloneOnly = "clone-only"
+	// plainBridge has Linux's defaults: it floods, and calls netfilter if the kernel can.
+	plainBridge = "plain-bridge"
+	// smcroute is Linux's own multicast routing.
+	smcroute = "smcroute"
 )
 
 var fanOuts = []int{1, 4, 16}
@@ -47,6 +51,8 @@ type forwarder struct {
 	*sinks
 	node *isolated.Node // of mrh-nos
 	pids []int          // the node's, then its plugins'
+	// daemon is that of a baseline, if it has one.
+	daemon *netns.Process
 }
 
 func linkName(i int) string     { return fmt.Sprint("link", i) }
@@ -62,6 +68,7 @@ func (b *bench) startForwarders(names ...string) error {
 	b.forwarders = map[string]*forwarder{}
 	setUp := map[string]func(*forwarder) error{
 		kernel: b.setUpNode, cached: b.setUpNode, socket: b.setUpNode, bridge: b.setUpBridge, vxlan: b.setUpVXLAN, cloneOnly: b.setUpCloneOnly,
+		smcroute: b.setUpSMCRoute,
 	}
 	for _, name := range names {
 		network, err := isolated.Build(b.nodeConfig(name))
@@ -96,6 +103,9 @@ func (b *bench) closeForwarders() {
 		if c.sinks != nil {
 			c.close()
 		}
+		if c.daemon != nil {
+			c.daemon.Stop()
+		}
 		c.Close()
 	}
 	b.forwarders = nil
@@ -107,7 +117,7 @@ func (b *bench) nodeConfig(forwarder string) *config.Config {
 	for i := range c.Interfaces {
 		in := &c.Interfaces[i]
 		in.Membership.Enabled = in.Customer
-		for _, fanOut := range fanOuts {
+		for _, fanOut := range slices.Concat(fanOuts, []int{manyCustomers}) {
 			if slices.Contains(sinkNames(customerName, fanOut), in.Name) {
 				in.Membership.StaticJoins = append(in.Membership.StaticJoins, config.StaticJoin{Group: groupFor(0, fanOut)})
 			}
@@ -169,26 +179,40 @@ func (b *bench) checkWhereSchemesRun(c *forwarder) error {
 	return nil
 }
 
-// setUpBridge makes a snooping bridge with static groups, which never calls netfilter.
 func (b *bench) setUpBridge(c *forwarder) error {
+	groups := map[netip.Addr][]string{}
+	for _, fanOut := range fanOuts {
+		groups[groupFor(0, fanOut)] = sinkNames(linkName, fanOut)
+	}
+	return addBridge(c.Router, append(sinkNames(linkName, maxFanOut), b.hub.Upstream()), groups)
+}
+
+// addBridge makes a snooping bridge with static groups, which never calls netfilter.
+func addBridge(ns netns.Namespace, ports []string, groups map[netip.Addr][]string) error {
 	for _, key := range []string{"iptables", "ip6tables", "arptables"} {
-		if err := c.Router.Sysctl("bridge/bridge-nf-call-"+key, "0"); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := ns.Sysctl("bridge/bridge-nf-call-"+key, "0"); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
 	// Without a querier the bridge would flood.
 	links := "link add br0 type bridge mcast_snooping 1 mcast_query_response_interval 10\nlink set br0 type bridge mcast_querier 1\n"
-	for _, port := range append(sinkNames(linkName, maxFanOut), b.hub.Upstream()) {
-		links += "link set " + port + " master br0\n"
-	}
-	var groups string
-	for _, fanOut := range fanOuts {
-		for _, port := range sinkNames(linkName, fanOut) {
-			groups += fmt.Sprintf("mdb add dev br0 port %s grp %s permanent\n", port, groupFor(0, fanOut))
+	links += enslave(ports)
+	var entries string
+	for group, members := range groups {
+		for _, port := range members {
+			entries += fmt.Sprintf("mdb add dev br0 port %s grp %s permanent\n", port, group)
 		}
 	}
 	defer time.Sleep(300 * time.Millisecond) // the bridge floods until its first query's response time has passed
-	return errors.Join(command(c.Router, links+"link set br0 up\n", "ip", "-batch", "-"), command(c.Router, groups, "bridge", "-batch", "-"))
+	return errors.Join(command(ns, links+"link set br0 up\n", "ip", "-batch", "-"), command(ns, entries, "bridge", "-batch", "-"))
+}
+
+// enslave returns the commands that make devices ports of br0.
+func enslave(ports []string) (commands string) {
+	for _, port := range ports {
+		commands += "link set " + port + " up master br0\n"
+	}
+	return commands
 }
 
 // setUpVXLAN gives head-end replication its best case: no bridge before it, and no UDP checksum.

@@ -36,6 +36,8 @@ type load struct {
 	frames [][]byte
 	next   int
 	fanOut int
+	// burst, if not zero, is how many datagrams each frame stands for.
+	burst int
 	// endless changes a header's Next Header byte each time that it is sent. A
 	// transit node only passes that on, but must take the header for a new one.
 	endless bool
@@ -44,6 +46,9 @@ type load struct {
 	// wantsAt is where in a copy the wanted bytes start.
 	wantsAt int
 }
+
+// datagrams returns how many a frame stands for.
+func (l *load) datagrams() int { return max(l.burst, 1) }
 
 // check compares a sample with what its frame should have become.
 func (l *load) check(s sample) error {

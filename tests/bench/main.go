@@ -49,6 +49,11 @@ type suite struct {
 func (b *bench) suites() []suite {
 	return []suite{
 		{"roles", b.roles, []string{socket, bridge, vxlan, cloneOnly}},
+		{"bursts", b.bursts, nil},
+		{"ingress", b.ingress, []string{bridge}},
+		{"copies", b.manyCopies, []string{bridge, cloneOnly}},
+		{"customers", b.manyCustomers, nil},
+		{"smcroute", b.multicastRouting, nil},
 		{"forwarders", b.kernelForwarders, []string{bridge}},
 		{"long", b.longHeaders, nil},
 		{"cores", b.twoCores, []string{bridge}},
@@ -81,8 +86,9 @@ func main() {
 	rounds := flag.Uint("rounds", 0, "measure each case `n` times (default 5, or 3 with --quick)")
 	window := flag.Duration("window", 200*time.Millisecond, "how long each round measures each case")
 	chart := flag.String("chart", "", "also draw the transit figures in this SVG `file`")
+	binary := flag.String("binary", "", "measure this mrh-nos `executable`, and build none")
 	flag.Parse()
-	b := &bench{quick: *quick, rounds: 5, window: *window}
+	b := &bench{binary: *binary, quick: *quick, rounds: 5, window: *window}
 	if b.quick {
 		b.rounds = 3
 	}
@@ -124,9 +130,11 @@ func (b *bench) run(only string) (err error) {
 	}
 	defer os.RemoveAll(b.dir)
 	defer b.closeForwarders()
-	b.binary = filepath.Join(b.dir, "mrh-nos")
-	if err := testenv.Build("cmd/mrh-nos", b.binary); err != nil {
-		return err
+	if b.binary == "" {
+		b.binary = filepath.Join(b.dir, "mrh-nos")
+		if err := testenv.Build("cmd/mrh-nos", b.binary); err != nil {
+			return err
+		}
 	}
 	if err := b.prepare(suites); err != nil {
 		return err

@@ -102,7 +102,7 @@ func (r *report) ratio(x Rate, peer string) float64 {
 }
 
 func (r *report) summarize() {
-	r.Targets = slices.Concat(r.targets(), r.failureTargets(), r.rangeTargets(), r.groupTargets(), r.discoveryTargets(), r.fragmentTargets())
+	r.Targets = slices.Concat(r.targets(), r.burstTargets(), r.copyTargets(), r.failureTargets(), r.rangeTargets(), r.groupTargets(), r.discoveryTargets(), r.fragmentTargets())
 	for _, m := range []*map[string]float64{&r.VsBridge, &r.VsCloneOnly, &r.VsVXLAN, &r.VsOneHeader, &r.VsOneShuffled} {
 		*m = map[string]float64{}
 	}
@@ -143,6 +143,10 @@ func (r *report) print(out io.Writer, asJSON bool) error {
 			ratio = f("%.2f x one header", r.ratio(x, x.Forwarder))
 		case singleGroup, staticRange, dynamicRange:
 			ratio = f("%.2f x one group", r.ratio(x, x.Forwarder))
+		case allCustomers, someCustomers:
+			ratio = f("%.2f x 16 interfaces", r.ratio(x, x.Forwarder))
+		case besideSMCRoute:
+			ratio = f("%.2f x smcroute", r.ratio(x, smcroute))
 		case twoGenerators:
 			ratio = f("%.2f x one generator", r.ratio(x, x.Forwarder))
 		}

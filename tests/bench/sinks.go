@@ -122,7 +122,7 @@ func (s *sinks) lastArrival() (ns int64) {
 
 func (s *sinks) takeSamples() []sample {
 	var samples []sample
-	buffer := make([]byte, isolated.MTU)
+	buffer := make([]byte, 1<<16)
 	for _, fd := range s.samplers {
 		for {
 			n, from, err := unix.Recvfrom(fd, buffer, unix.MSG_DONTWAIT)

@@ -36,7 +36,7 @@ func (r *report) targets() []Target {
 		r.worst("every header new vs the bridge", 1, newHeaders, kernel, bridge),
 		r.worst("100,000 headers, shuffled, vs the bridge", 1, shuffledHeaders, kernel, bridge),
 		r.worst("one header vs the bridge", 0.97*cachedPathOneHeader, oneHeader, kernel, bridge),
-		r.worst("128-byte headers vs the bridge", 0, longHeaders, kernel, bridge),
+		r.worst("128-byte headers vs the bridge", 0.95, longHeaders, kernel, bridge),
 		r.worst("two generators vs one", 1.8, twoGenerators, kernel, kernel),
 		r.worst("the same for the bridge", 0, twoGenerators, bridge, bridge),
 		// Resident sizes move a little by themselves, so 1% counts as the same.

@@ -77,7 +77,7 @@ func (e *trial) round(window time.Duration) error {
 	if err = errors.Join(err, secondErr, e.drain()); err != nil {
 		return err
 	}
-	if got, sent := e.sinks.copies()-first, g.sent+alsoSent; got > sent*e.load.fanOut {
+	if got, sent := e.sinks.copies()-first, g.sent+alsoSent; got > sent*e.load.fanOut*e.load.datagrams() {
 		return fmt.Errorf("%d copies of %d packets, at a fan-out of %d", got, sent, e.load.fanOut)
 	}
 	return e.verify(e.load)
@@ -90,7 +90,7 @@ func (e *trial) measure(g *generator, window time.Duration) error {
 	cpuBefore, err := busyCPU()
 	start, before := time.Now(), e.sinks.copies()
 	err = errors.Join(err, g.sendAtFullSpeed(window))
-	for err == nil && e.sinks.copies()-before < sampleEvery*runtime.NumCPU() && time.Since(start) < time.Minute {
+	for err == nil && e.sinks.copies()-before < sampleEvery*e.load.datagrams()*runtime.NumCPU() && time.Since(start) < time.Minute {
 		err = g.sendAtFullSpeed(window) // on a starved machine, until there is a sample and a rate
 	}
 	copies, elapsed := e.sinks.copies()-before, time.Since(start)

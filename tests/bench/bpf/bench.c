@@ -6,6 +6,7 @@
 #include <bpf/bpf_helpers.h>
 
 #define MAX_FAN_OUT 16
+#define UDP_DATA_OFFSET 42 // in IPv4
 // A prime, so that samples rotate through the sinks and the headers.
 #define SAMPLE_EVERY 4093
 
@@ -47,12 +48,13 @@ int sink(struct __sk_buff *skb)
 	struct tally *t = bpf_map_lookup_elem(&tally, &cpu);
 	if (!t || mac + 6 > (__u8 *)(long)skb->data_end)
 		return TC_ACT_SHOT;
-	// MLD and IGMP.
-	if (mac[0] == 0x33 || (mac[0] == 0x01 && mac[3] == 0) || bpf_skb_load_bytes(skb, skb->len - 1, &last, 1))
+	// Hellos, MLD and IGMP.
+	if (mac[0] == 0xff || mac[0] == 0x03 || mac[0] == 0x33 || (mac[0] == 0x01 && mac[3] == 0) || bpf_skb_load_bytes(skb, skb->len - 1, &last, 1))
 		return TC_ACT_SHOT;
 	if (t->timing)
 		t->last_ns = bpf_ktime_get_ns();
-	return __sync_fetch_and_add(&t->copies[last & 1], 1) % SAMPLE_EVERY ? TC_ACT_SHOT : TC_ACT_OK;
+	__u32 size = skb->gso_size, datagrams = size ? (skb->len - UDP_DATA_OFFSET + size - 1) / size : 1;
+	return __sync_fetch_and_add(&t->copies[last & 1], datagrams) % SAMPLE_EVERY ? TC_ACT_SHOT : TC_ACT_OK;
 }
 
 // The least that any tc forwarder must do: no rewrite, and no clone for the last copy.
