@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -21,13 +22,20 @@ const (
 
 // joins measures the memory of a transit node, the one with the most links, before and after the hosts join many groups.
 func (b *bench) joins() error {
-	const transit, joins, pause = "DE", 100_000, 5 * time.Second
+	const transit, joins, samples = "DE", 100_000, 10
 	return b.onGeant(`"`+transit+`"`, "role: transit", func(l *lab.Running, _ *topology.Topology) error {
 		measure := func(figure string) error {
-			time.Sleep(pause)
-			size, err := memoryOf(l.Process(transit).PID(), "VmRSS")
-			b.report.add("joins", figure, size, "MB")
-			return err
+			lowest := math.Inf(1) // the other samples include garbage that is yet to be collected
+			for range samples {
+				time.Sleep(time.Second)
+				size, err := memoryOf(l.Process(transit).PID(), "VmRSS")
+				if err != nil {
+					return err
+				}
+				lowest = min(lowest, size)
+			}
+			b.report.add("joins", figure, lowest, "MB")
+			return nil
 		}
 		if err := measure(withNoJoins); err != nil {
 			return err
