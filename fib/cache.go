@@ -14,14 +14,13 @@ const (
 	groupLen = 64
 )
 
-// A Cache remembers decisions by whole header. When full it evicts the oldest
-// that has not been used since it was last considered, so a storm of headers that are seen
-// once spares those in use. It is safe for concurrent use.
+// A Cache maps whole headers to their decisions. When full, it evicts by the second-chance algorithm, so a
+// storm of headers that are seen only once does not push out those in use. It is safe for concurrent use.
 type Cache struct {
 	capacity int
 	seed     maphash.Seed
 
-	// A writer holds writing, and mu too while it changes what readers see.
+	// writing admits one writer at a time. Readers take mu, and the writer takes it only to publish a change.
 	writing, mu sync.Mutex
 	index       cacheIndex
 	log         recordLog
@@ -34,7 +33,8 @@ func NewCache(capacity int) *Cache {
 
 func (c *Cache) hash(header []byte) uint32 { return uint32(maphash.Bytes(c.seed, header)) }
 
-// An Entry is what a Cache holds for a header, or nothing. It outlasts eviction.
+// An Entry is the result of looking up one header, which may be a miss. It stays valid after the header is
+// evicted.
 type Entry struct{ record record }
 
 // Decision returns the entry's decision, as Get does.
@@ -91,7 +91,7 @@ func (c *Cache) find(hash uint32, header []byte) record {
 // Put remembers a copy of a decision.
 func (c *Cache) Put(header []byte, d Decision) { c.PutAll([][]byte{header}, []Decision{d}) }
 
-// PutAll does a Put for each header and the decision in its position.
+// PutAll stores decisions[i] for each headers[i].
 func (c *Cache) PutAll(headers [][]byte, decisions []Decision) {
 	if c.capacity <= 0 {
 		return
@@ -99,7 +99,7 @@ func (c *Cache) PutAll(headers [][]byte, decisions []Decision) {
 	c.writing.Lock()
 	defer c.writing.Unlock()
 	for group := range slices.Chunk(headers, groupLen) {
-		// All that may take long comes before the lock, so that new headers delay no cached one.
+		// Hash and allocate before taking mu, so that storing new headers does not delay look-ups.
 		hashes := c.hashAll(group)
 		buckets := c.index.bucketsFor(min(c.index.len+len(group), c.capacity))
 		c.log.prepare()

@@ -21,8 +21,8 @@ type indexBucket struct {
 
 func (x *cacheIndex) mask() uint32 { return uint32(len(x.buckets) - 1) }
 
-// prefetch reads the home buckets of hashes. These reads do not depend on each other,
-// so their waits for memory overlap, as those of whole look-ups would not.
+// prefetch loads the first bucket of each hash into the CPU's cache. The loads are independent, so the CPU
+// waits for all of them at once instead of once in each look-up.
 func (x *cacheIndex) prefetch(hashes []uint32) {
 	if x.len == 0 {
 		return

@@ -64,7 +64,7 @@ type position uint32
 const (
 	offsetBits = 16
 	chunkLen   = 1 << offsetBits
-	// chunkNumbers wrap around, far above the chunks that can be in use.
+	// chunkNumbers is where chunk numbers wrap around. Far fewer chunks are ever in use at once.
 	chunkNumbers = 1<<(32-offsetBits) - 1
 )
 
@@ -97,7 +97,7 @@ func (l *recordLog) prepare() {
 	}
 }
 
-// push returns room for a new record. One above the length of a chunk has its own.
+// push returns room for a new record. A record that is longer than a chunk gets a chunk of its own.
 func (l *recordLog) push(size int) (position, record) {
 	last := len(l.chunks) - 1
 	if last < 0 || len(l.chunks[last])+size > chunkLen {

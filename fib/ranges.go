@@ -56,7 +56,8 @@ func (r Range) Lengths() Lengths {
 // A RangeTable maps ranges to values. The zero value is empty, and a copy needs Clone.
 type RangeTable[V any] struct {
 	values map[Range]V
-	// A flow is looked up once for each of the lengths, in order. Few differ in practice.
+	// lengths holds the distinct pairs of prefix lengths, longest first. Match tries each, and there are few
+	// in practice.
 	lengths []Lengths
 	uses    map[Lengths]int
 }
@@ -69,7 +70,8 @@ func (t *RangeTable[V]) Match(f Flow) (value V, ok bool) {
 		offset = mappedBits
 	}
 	for _, l := range t.lengths {
-		// The lengths of the other family may not fit, and then give a range that no table has.
+		// Lengths that come from the other address family may be out of range here. The prefix is then
+		// invalid, and matches nothing.
 		var r Range
 		r.Group, _ = f.Group.Prefix(int(l.Group) - offset)
 		if l.Source > 0 {

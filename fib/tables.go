@@ -77,8 +77,8 @@ type Spec struct {
 	MaxLink sdk.LinkNumber
 	Links   []Link
 	NIFT    []NIFTEntry
-	// Previous, if any, is the tables that these replace. A routed next hop keeps
-	// its port, and none takes over another's, as cached decisions still name the old ones.
+	// Previous, if set, is the tables that these replace. Cached decisions still name its ports, so a routed
+	// next hop keeps its port number, and a new one never reuses an old number.
 	Previous *Tables
 }
 
@@ -240,7 +240,7 @@ func (t *Tables) routedPort(l Link) (Port, bool) {
 	return 0, false
 }
 
-// SameLinks reports whether both tables are alike to a scheme that needs no NIFT.
+// SameLinks reports whether both tables are equal apart from their NIFTs.
 func (t *Tables) SameLinks(u *Tables) bool {
 	return t.spec.Self == u.spec.Self && t.spec.MaxLink == u.spec.MaxLink && slices.Equal(t.spec.Links, u.spec.Links)
 }

@@ -99,7 +99,7 @@ func (e *encoder) placeGroup(layout *sdk.Layout, n *sdk.Node, g *group) (pointer
 	return pointer, nil
 }
 
-// Sizes from here on leave out the pointers of real links, which no arrangement changes.
+// The sizes below leave out the pointers of real links, because those are the same in every arrangement.
 const (
 	impossible = math.MaxInt32
 	pointerLen = pointerWidth / 8

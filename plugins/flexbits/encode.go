@@ -59,9 +59,9 @@ func (e encoder) header(subTree []byte) []byte {
 func shortestMix(indexes []int, room int) (subTree []byte, n int) {
 	// The first i indexes take size[i] bytes, and their last item starts at indexes[from[i]].
 	size, from := []int{0}, []int{0}
-	// Of two indexes at which a bitstring could start, the one with the lower rank gives a
-	// total that is no longer, wherever the bitstring ends. starts holds the starts that
-	// are close enough to the current index, by ascending rank.
+	// rank orders the indexes at which a bitstring could start: wherever the bitstring ends, a lower rank
+	// never gives a longer total. starts holds, by ascending rank, those from which a bitstring can still
+	// reach the current index.
 	rank := func(i int) int { return 8*size[i] - indexes[i] }
 	var starts []int
 	for i, index := range indexes {

@@ -39,7 +39,8 @@ func (f *forwarder) Kernel() sdk.Kernel {
 	return sdk.Kernel{Program: program, Tables: tables}
 }
 
-// kernelRow returns which indexes from this one on share its next hop, and then that next hop.
+// kernelRow returns one row of the kernel's table: a bit mask of the indexes, from this one on, that have the
+// same next hop, followed by that next hop.
 func (f *forwarder) kernelRow(index int) uint32 {
 	if index == f.self {
 		return selfHop

@@ -6,8 +6,9 @@ import (
 	"slices"
 )
 
-// A Strictness is a value of the option "strict", for a scheme that uses a [Layout]. A node may be both an ingress and a
-// transit, so a network needs the step between off and on to change without loss.
+// A Strictness is a value of the option "strict", for a scheme that uses a [Layout]. To go from off to on
+// without loss, first set every node to the value between them, so that no ingress sends a header that a
+// strict forwarder would refuse.
 type Strictness string
 
 const (

@@ -22,7 +22,7 @@ const (
 type SendRing struct {
 	fd     int
 	mapped []byte
-	// next is the slot that the kernel looks at first, and added how many are filled from there on.
+	// next is the slot that the kernel will send first. added counts the filled slots from there on.
 	next, added int
 	request     unix.Ifreq
 }

@@ -1,4 +1,4 @@
-// Package logqueue keeps a log that nobody reads from stopping the program that writes it.
+// Package logqueue writes a log in the background, so that a blocked log cannot block the program.
 package logqueue
 
 import (
@@ -10,7 +10,8 @@ import (
 
 const (
 	maxLines = 1024
-	// patience is how long a Write waits for a log that was keeping up, so that a crash loses no line.
+	// patience is how long Write waits for its line to be written, unless the log is already behind. Waiting
+	// means that a crash loses no line.
 	patience = 10 * time.Millisecond
 	// flushTimeout is how long Flush waits for the last lines.
 	flushTimeout = time.Second

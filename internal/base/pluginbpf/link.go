@@ -58,9 +58,9 @@ func (s Slot) WriteTables(version int, tables []byte) error {
 	return err
 }
 
-// Link returns a program whose one call of run_forwarder is replaced by code that calls the
-// forwarders by their position in slots. That code is no function of its own, because where
-// the kernel guards against speculation, each return costs 1% of a packet's time.
+// Link replaces a program's one call of run_forwarder by code that calls the forwarder in the given slot. That
+// code is reached by jumps, not by a call: where the kernel guards against speculation, each return costs 1%
+// of a packet's time.
 func Link(program asm.Instructions, slots []Slot) (asm.Instructions, error) {
 	linked := slices.Clone(program)
 	if from := slices.IndexFunc(linked, func(in asm.Instruction) bool { return in.Symbol() == dispatcher }); from >= 0 {
@@ -70,7 +70,7 @@ func Link(program asm.Instructions, slots []Slot) (asm.Instructions, error) {
 	if call < 0 {
 		return nil, errors.New("the program never calls " + dispatcher)
 	}
-	// At the end of the calling function, the code lies between no jump and its target.
+	// Insert the code at the end of the calling function, where it changes the distance of no existing jump.
 	end := endOfFunction(linked, call)
 	distance := length(linked[call+1 : end])
 	dispatch, err := dispatchTo(slots, distance)

@@ -129,7 +129,8 @@ func checkContained(program asm.Instructions) error {
 
 func (p *Program) symbol(name string) string { return fmt.Sprintf("%s_%x", name, p.Digest[:8]) }
 
-// adopt gives the functions names that no other object has, and the entry its type.
+// adopt renames the functions, so that they clash with no other object's, and gives the entry function the
+// type that confines it.
 func (p *Program) adopt(program asm.Instructions) {
 	p.instructions = slices.Clone(program)
 	for i, in := range p.instructions {

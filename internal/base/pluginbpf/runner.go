@@ -103,7 +103,7 @@ type Decision struct {
 type Copy struct {
 	To        int
 	OwnSource bool
-	// Header is as long as it says, or as there is room for.
+	// Header has the length that its Hdr Ext Len gives, cut to the size of the forwarder's buffer.
 	Header []byte
 }
 

@@ -71,7 +71,7 @@ func BuildIn(source, path string, flags ...string) error {
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("build %s: %w\n%s", source, err, out)
 	}
-	// Whatever the umask: a node refuses a plugin that others may write.
+	// Set the mode regardless of the umask, because a node refuses a plugin that others may write.
 	if err := os.Chmod(path+".new", 0o755); err != nil {
 		return err
 	}

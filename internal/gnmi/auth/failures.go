@@ -12,7 +12,8 @@ import (
 const (
 	// A source may try this many wrong passwords for one name in a burst, and then one a second.
 	failureBurst = 10
-	// All names together may fail this many times as often, so that one name's failures block no other.
+	// For all names together, a source may fail this many times as often. One name's failures thus do not
+	// block the others.
 	namesPerSource = 3
 	maxFailureKeys = 4096
 )
@@ -31,8 +32,8 @@ type failureKey struct {
 
 func newFailures() failures { return failures{limiters: map[failureKey]*rate.Limiter{}} }
 
-// keys returns what a login counts against. Once the table is full, all new keys are one.
-// The caller holds mu.
+// keys returns the limiters that a failed login counts against. Once the table is full, all new keys share
+// one. The caller holds mu.
 func (f *failures) keys(from netip.Addr, name string) [2]failureKey {
 	from = from.Unmap()
 	source, _ := from.Prefix(min(from.BitLen(), 64))

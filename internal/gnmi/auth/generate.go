@@ -158,7 +158,8 @@ func generate(key *ecdsa.PrivateKey, hosts []string) (served, authority []byte, 
 	if authority, err = x509.CreateCertificate(rand.Reader, issuer, issuer, authorityKey.Public(), authorityKey); err != nil {
 		return nil, nil, err
 	}
-	// Parsing gives it its key identifier, which strict verifiers expect the served one to repeat.
+	// Parse the authority's certificate to get its key identifier. Strict verifiers expect the served
+	// certificate to repeat that.
 	if issuer, err = x509.ParseCertificate(authority); err != nil {
 		return nil, nil, err
 	}

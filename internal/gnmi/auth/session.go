@@ -12,7 +12,8 @@ import (
 	"time"
 )
 
-// retryVerify is how long a refusal of a certificate stands: it may be just about to become valid.
+// retryVerify is how long a refused certificate stays refused before it is verified again. It may be just
+// about to become valid.
 const retryVerify = time.Second
 
 // A Session is one client connection. It is safe for concurrent use.
@@ -35,7 +36,7 @@ func (a *Authenticator) NewSession(from netip.Addr, chain []*x509.Certificate) *
 	return &Session{auth: a, from: from, chain: chain}
 }
 
-// Authenticate identifies the client of one call. What that did not send is empty.
+// Authenticate identifies the client of one call. The username and password are empty if the call has none.
 func (s *Session) Authenticate(ctx context.Context, username, password string) (User, error) {
 	names, err := s.certificateNames()
 	if err != nil {
@@ -72,8 +73,8 @@ func (s *Session) Authenticate(ctx context.Context, username, password string) (
 	return User{}, fmt.Errorf("the certificate's name %q is not a user, and no password was sent", names[0])
 }
 
-// Recheck returns a user of this session with today's role, or why that login no longer holds.
-// It never waits for a password to be checked.
+// Recheck returns a user who logged in on this session, with the user's current role, or why that login is no
+// longer valid. It never waits for a password check.
 func (s *Session) Recheck(u User) (User, error) {
 	if _, err := s.certificateNames(); err != nil || s.auth.users == nil {
 		return u, err

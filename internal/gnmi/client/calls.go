@@ -117,7 +117,7 @@ func gather(data *datatree.Editor, n *gnmi.Notification) error {
 			return fmt.Errorf("bad answer: %w", err)
 		}
 		if value == nil && at.End(schema).IsLeaf() {
-			data.Delete(at) // a value that this release lacks: the previous one no longer holds
+			data.Delete(at) // this release does not know the new value, so drop the previous one
 		}
 		data.Update(at, value)
 	}

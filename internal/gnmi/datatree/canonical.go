@@ -49,8 +49,8 @@ func canonicalMAC(text string) (string, error) {
 	return mac.String(), nil
 }
 
-// mergeSpellings makes one node of two that were kept under different spellings of a key.
-// Their leaf-lists are filters, in which no value means any: the result lets through what either did.
+// mergeSpellings merges two nodes that were stored under different spellings of one key. Their leaf-lists are
+// filters, in which an empty list allows everything, so the result allows what either allowed.
 func mergeSpellings(a, b *Node) *Node {
 	switch s := cmp.Or(a, b); {
 	case s == nil || s.schema.Kind == LeafList && (a == nil || b == nil):

@@ -16,7 +16,8 @@ func Edit(config *Node) *Editor {
 	return &Editor{base: config, root: config, owned: map[*Node]bool{}, isConfig: true}
 }
 
-// Gather starts from nothing, to put together pieces of configuration and state as they are.
+// Gather returns an empty Editor for assembling pieces of configuration and state. Unlike [Edit], it fills in
+// no leaves.
 func Gather() *Editor { return &Editor{owned: map[*Node]bool{}} }
 
 // Root returns the result. It shares all that ended up unchanged with the root

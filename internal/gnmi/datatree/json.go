@@ -80,7 +80,7 @@ func (e encoder) node(b []byte, n *Node, top bool) []byte {
 	return closeWith(b, '}')
 }
 
-// closeWith ends an array or object, in the place of its last comma.
+// closeWith ends an array or object, replacing its trailing comma.
 func closeWith(b []byte, bracket byte) []byte {
 	if b[len(b)-1] == ',' {
 		b = b[:len(b)-1]

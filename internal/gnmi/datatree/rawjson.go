@@ -9,9 +9,9 @@ import (
 	"unicode/utf8"
 )
 
-// rawJSON is one valid JSON value, without space around it. Cutting it up in place
-// builds no second copy of the data, shows repeated members, and lets an entry's keys be read
-// before the members that precede them.
+// rawJSON is one valid JSON value, without space around it. Slicing it in place, instead of decoding it, needs
+// no second copy of the data, reveals repeated members, and lets an entry's keys be read before its other
+// members.
 type rawJSON []byte
 
 const jsonSpace = " \t\r\n"

@@ -26,8 +26,9 @@ func Validate(config, valid *Node) error {
 	return err
 }
 
-// ReferUnless makes a leaf's values refer to those of target as a leafref's do, except while the
-// boolean leaf unless is true. YANG could say that only with a must, which this package does not read.
+// ReferUnless requires a leaf's values to be among those of target, like a leafref, except while the boolean
+// leaf named by unless is true. YANG could express that only with a must statement, which this package does
+// not read.
 func (s *Schema) ReferUnless(root, target, unless *Schema) {
 	reference := *s.Type
 	for _, step := range target.path() {

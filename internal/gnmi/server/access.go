@@ -39,8 +39,8 @@ func callerOf(ctx context.Context) caller {
 // UserName returns who makes a call to a registered service. On a unix socket it is "local".
 func UserName(ctx context.Context) string { return callerOf(ctx).Name }
 
-// A callerStream has a context with the caller in it, and takes no request once that has ended.
-// It still sends, so that a Set that has taken effect is answered as such.
+// A callerStream has the caller in its context, and receives no request once that context has ended. It can
+// still send, so that a Set that has taken effect gets its answer.
 type callerStream struct {
 	grpc.ServerStream
 	ctx context.Context

@@ -28,8 +28,8 @@ type master struct {
 	lastSet   time.Time
 }
 
-// admit refuses a claim that is below its role's master's, and otherwise makes it the master.
-// A Set without a claim is always admitted.
+// admit refuses an election ID below that of the role's master, and otherwise makes the client the master. A
+// Set without an election ID is always admitted.
 func (a *arbiter) admit(claim *gnmi_ext.MasterArbitration) error {
 	if claim == nil {
 		return nil

@@ -34,14 +34,15 @@ type Backend interface {
 	// overlapped a Commit, so State need not lock against Commit for consistency.
 	State(ctx context.Context, selected datatree.Selection) (ygot.GoStruct, error)
 
-	// RecordsChanged tells that [Server.LastChange], [Server.Pending] or [Server.History] has
-	// changed. It must not wait.
+	// RecordsChanged is called when the result of [Server.LastChange], [Server.Pending] or [Server.History]
+	// has changed. It must not block.
 	RecordsChanged()
 }
 
-// A Deriver is a Backend that runs more than is configured.
+// A Deriver is a Backend that also runs settings that it has worked out itself.
 type Deriver interface {
-	// Derived returns such settings, or nil. They are repeated in state containers, and are no configuration.
+	// Derived returns those settings, or nil. They appear in state containers, but are not part of the
+	// configuration.
 	Derived() *datatree.Node
 }
 

@@ -10,8 +10,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 )
 
-// An editFunc makes the next configuration out of the present one. It is called again if an
-// urgent Set changes that meanwhile.
+// An editFunc makes the next configuration from the current one. It is called again if an urgent Set changes
+// the current one meanwhile.
 type editFunc func(config *datatree.Node) (*datatree.Node, error)
 
 // commit validates, stores and activates a configuration, or changes nothing. It returns

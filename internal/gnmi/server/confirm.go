@@ -27,7 +27,7 @@ type pendingCommit struct {
 	id     string
 	made   store.Change
 	before *datatree.Node
-	// repaired is before, with the urgent Sets that came since.
+	// repaired is the configuration in before, plus the urgent Sets that have come since.
 	repaired *datatree.Node
 	timer    *time.Timer
 }

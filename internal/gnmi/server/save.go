@@ -14,8 +14,8 @@ import (
 
 // The caller of each method here holds both locks.
 
-// saveOrAbort stores a prepared configuration, and returns its change. It aborts the change and
-// returns nil if storing fails, or to let urgent Sets pass while the disk is busy.
+// saveOrAbort stores a prepared configuration, and returns its change. It aborts the change and returns nil if
+// storing fails, or if an urgent Set must go ahead while the disk is busy.
 func (s *Server) saveOrAbort(change Change, config *datatree.Node, made store.Change) (Change, error) {
 	saved := make(chan error, 1)
 	go func() { saved <- s.write(config, made) }()
@@ -47,7 +47,7 @@ func (s *Server) saveAs(config *datatree.Node, made store.Change) error {
 	return s.write(config, made)
 }
 
-// unsave takes back the configuration just stored, which could not be put into effect.
+// unsave removes the configuration just stored, because it could not be put into effect.
 func (s *Server) unsave() error {
 	s.unlockEditing()
 	defer s.lockEditing()

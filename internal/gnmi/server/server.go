@@ -39,7 +39,8 @@ const (
 
 const (
 	maxOtherCalls = 256 // of one user
-	// This is above the limits of a user, so that a call beyond those is refused and does not wait.
+	// This is higher than a user's limits, so that a call beyond those is refused with an error instead of
+	// waiting.
 	maxCallsPerConnection = 2 * (MaxSubscriptions + maxOtherCalls)
 	maxConcurrentGets     = 8
 	maxHeaderSize         = 16 << 10
@@ -82,7 +83,7 @@ type Server struct {
 	// needs, so it is released while waiting for the disk or for [Backend.Start].
 	editing chan struct{}
 	pending *pendingCommit
-	// urgentWaits can be received from while an urgent Set waits for editing.
+	// A receive from urgentWaits succeeds while an urgent Set is waiting for editing.
 	urgentWaits chan struct{}
 	// unstored has an event after an urgent Set.
 	unstored chan struct{}

@@ -95,7 +95,8 @@ type setExtensions struct {
 	commit *gnmi_ext.Commit
 	claim  *gnmi_ext.MasterArbitration
 	urgent bool
-	// With restores, the operations apply to the configuration of the history that has the number stored.
+	// If restores is set, the operations apply to the configuration with the number stored in the history,
+	// instead of to the current one.
 	restores bool
 	stored   uint64
 }

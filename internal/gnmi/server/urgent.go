@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	// storeDelay gathers the urgent Sets of this long into one write.
+	// storeDelay is how long to wait before storing an urgent Set, so that those close together take one
+	// write.
 	storeDelay = time.Second
 	// A background write that fails is tried again this often.
 	storeRetry = 5 * time.Second
@@ -57,8 +58,8 @@ func (s *Server) storeLater() {
 	}
 }
 
-// carryOver makes the changes from before to after in a third configuration, except
-// those inside list entries that it lacks.
+// carryOver applies the difference between before and after to a third configuration. It skips changes inside
+// list entries that the third one lacks.
 func carryOver(before, after, to *datatree.Node) *datatree.Node {
 	editor := datatree.Edit(to)
 	datatree.Diff(before, after, func(at datatree.Path, was, is *datatree.Node) bool {

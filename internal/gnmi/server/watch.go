@@ -148,7 +148,8 @@ func (w *watch) untilDue() time.Duration {
 func (w *watch) send(out *batcher, view *datatree.Node, all bool) (deleted []datatree.Path) {
 	datatree.Diff(w.sent, view, func(at datatree.Path, before, after *datatree.Node) bool {
 		switch s := cmp.Or(before, after).Schema(); {
-		// An entry may lose all its counters and stay, so a watch of those alone deletes leaf by leaf.
+		// A list entry can lose all its counters and still exist. So a watch of counters alone deletes each
+		// leaf, never the entry.
 		case after == nil && s.Kind == datatree.Entry && w.part != sampledLeaves && w.scope.Covers(at):
 			out.delete(at)
 			deleted = append(deleted, slices.Clone(at))

@@ -86,7 +86,8 @@ func (s *Store) findEarlier() (files []Record, err error) {
 		if _, err := fmt.Sscanf(entry.Name(), earlierName, &number); err != nil || entry.Name() != fmt.Sprintf(earlierName, number) {
 			continue
 		}
-		// After a crash in the middle of a Save, the latest has both names.
+		// After a crash in the middle of a Save, the latest configuration is both config.json and a file of
+		// the history.
 		if path := s.earlierPath(number); !sameFile(path, s.path) {
 			files = append(files, readRecord(path, number))
 		}
@@ -101,8 +102,8 @@ func sameFile(a, b string) bool {
 	return errA == nil && errB == nil && os.SameFile(x, y)
 }
 
-// keepLatest gives the latest configuration its name in the history. That is a hard link, which
-// costs no write, unless the file system has none.
+// keepLatest adds the latest configuration to the history. It uses a hard link, which costs no write, and
+// copies the file only if the file system has no hard links.
 func (s *Store) keepLatest() error {
 	now := s.now.Load()
 	if !now.exists {

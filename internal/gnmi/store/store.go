@@ -166,7 +166,7 @@ func (s *Store) Undo() error {
 	return s.putBack()
 }
 
-// putBack makes the latest configuration config.json again, after [Store.keepLatest]. It may be repeated.
+// putBack restores config.json from the file that [Store.keepLatest] made. Calling it again is harmless.
 func (s *Store) putBack() (err error) {
 	if now := s.now.Load(); !now.exists {
 		err = os.Remove(s.path)

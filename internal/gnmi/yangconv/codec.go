@@ -40,8 +40,8 @@ func (c *codec) put(leaf string, values ...string) {
 	c.node = c.schema.Put(c.node, c.leafSchema(leaf).NewLeaf(values...))
 }
 
-// putScalar leaves out a field's zero value, except for a key, and where an absent
-// leaf would mean something else: a cache-size of 0 is not the default.
+// putScalar omits a field's zero value, unless the leaf is a key or its absence would mean something else. For
+// example, a cache-size of 0 is not the default.
 func (c *codec) putScalar(leaf, value string, zero bool) {
 	s := c.leafSchema(leaf)
 	isKey := len(c.schema.Keys) > 0 && c.schema.Keys[0].Name == leaf

@@ -174,7 +174,7 @@ type Tree struct {
 	// DisjointFrom names the tree with which this one forms a disjoint pair.
 	DisjointFrom string
 	EgressMode   EgressMode
-	// FixedEgresses is a note for the controller. The node goes by Egresses.
+	// FixedEgresses is stored only for the controller. The node itself uses Egresses.
 	FixedEgresses []string
 }
 
@@ -203,11 +203,12 @@ const (
 	EgressesDynamic EgressMode = "dynamic"
 )
 
-// Restricts reports whether a key, of the model or of a topology file, allows more when it is left
-// out. Such a key with no value, as when its last line is commented out, must not be taken for absent.
+// Restricts reports whether a key, of the model or of a topology file, limits what is allowed. Such a key with
+// no value, as when its last line is commented out, must be an error: treating it as absent would allow
+// everything.
 func Restricts(key string) bool {
 	return slices.Contains([]string{"boundary", "send", "join", "allowed", "groups", "sources", "source", "sha256", "kernel-forwarder", "enabled", "membership"}, key)
 }
 
-// ErrEmptyRestriction follows the name of such a key.
+// ErrEmptyRestriction is the error for such a key with no value. Its text follows the key's name.
 var ErrEmptyRestriction = errors.New("is empty, which would restrict nothing: give it a value, or remove the key")

@@ -24,7 +24,7 @@ func Matches(name, device string) bool {
 
 var characterClass = regexp.MustCompile(`\[[^]]*\]`)
 
-// ComparePatterns puts first the pattern that wins a device which both match.
+// ComparePatterns orders patterns by precedence. If two match a device, the first applies.
 func ComparePatterns(a, b Interface) int {
 	weight := func(in Interface) int {
 		fixed := 2 * len(characterClass.ReplaceAllString(strings.NewReplacer("*", "", "?", "").Replace(in.Name), "."))

@@ -17,9 +17,9 @@ const MinIPv6MTU = 1280
 type PathLimits struct {
 	// MTU is that of the narrowest link between two of its nodes.
 	MTU int
-	// Whole is the largest datagram that every egress can put together and deliver.
+	// Whole is the largest datagram that every egress can reassemble and deliver.
 	Whole int
-	// SomeReassemble is set if any egress can put together more than MinIPv6MTU bytes. Earlier releases cannot.
+	// SomeReassemble is set if any egress can reassemble more than MinIPv6MTU bytes. Earlier releases cannot.
 	SomeReassemble bool
 }
 

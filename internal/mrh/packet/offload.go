@@ -19,8 +19,8 @@ func fold(sum uint64) uint16 {
 	return uint16(sum)
 }
 
-// FinishChecksum does what a sender left to its device: the field at offset
-// holds the sum of the pseudo-header, and b is all that the checksum covers.
+// FinishChecksum completes a checksum that the sender left to its network device. The field at offset holds
+// the sum of the pseudo-header, and b is all that the checksum covers.
 func FinishChecksum(b []byte, offset int) bool {
 	if offset+2 > len(b) {
 		return false
@@ -109,7 +109,8 @@ func (d Datagram) Segments(size int, scratch []byte) iter.Seq[Datagram] {
 	}
 }
 
-// advanceTCP makes the header of a run of segments that of the one whose data starts at an offset.
+// advanceTCP turns a copy of the unsegmented packet's TCP header into the header of the segment whose data
+// starts at an offset.
 func advanceTCP(tcp []byte, offset int, last bool) {
 	const flagsAt, fin, psh, cwr = 13, 0x01, 0x08, 0x80
 	be.PutUint32(tcp[4:], be.Uint32(tcp[4:])+uint32(offset))

@@ -58,8 +58,8 @@ func (o *Outer) PutHead(b []byte, length int, nextHeader uint8, destination [16]
 	*(*[16]byte)(b[8:]), *(*[16]byte)(b[24:]) = o.Source, destination
 }
 
-// FindMRH returns the routing type of the first routing header that isMRH, among
-// the leading extension headers of an IPv6 packet, which need not be sound.
+// FindMRH searches an IPv6 packet's leading extension headers for a routing header whose type satisfies isMRH,
+// and returns that type. The packet may be malformed.
 func FindMRH(ip []byte, isMRH *[256]bool) (routingType uint8, found bool) {
 	if len(ip) < IPv6Len {
 		return 0, false

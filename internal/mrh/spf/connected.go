@@ -13,7 +13,8 @@ func (d *Domain) Connects(from, to string) bool {
 	return source != nil && target != nil && d.routesFrom(source, true)[target.id].last != nil
 }
 
-// KnownPart leaves out the egresses and paths that have not been discovered, or not yet, and says which.
+// KnownPart removes from a tree the egresses and paths that the ingress cannot reach in the domain, perhaps
+// because they are yet to be discovered, and says which it removed.
 func (d *Domain) KnownPart(ingress string, c *config.Tree) (known *config.Tree, reasons []string) {
 	known = new(*c)
 	known.Egresses, known.Paths = nil, nil

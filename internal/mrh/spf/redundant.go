@@ -17,12 +17,13 @@ type spanningTree []*link
 type redundantTrees struct {
 	// designed treats every link as up.
 	designed [2]spanningTree
-	// current differs only in the paths that cross a link that is down. Computing both trees
-	// anew instead would move the very path on which a receiver now depends.
+	// current differs from those trees only in the paths that cross a link that is down. Computing both trees
+	// again could also move the surviving path, on which a receiver now depends.
 	current [2]spanningTree
 }
 
-// sharingWeight exceeds the cost of any path, so that sharing less always beats costing less.
+// sharingWeight exceeds the cost of any path, so that a path which shares less with the other tree always
+// beats a cheaper one.
 const sharingWeight = 1 << 41
 
 func (d *Domain) redundantFrom(ingress *node) (*redundantTrees, error) {

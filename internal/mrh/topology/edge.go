@@ -31,7 +31,7 @@ type customerKeys struct {
 	send, join                         *config.Limit
 }
 
-// addTo returns the fields of a mapping, with those of these keys.
+// addTo adds the readers of these keys to a mapping's fields, and returns those.
 func (k *customerKeys) addTo(f fields) fields {
 	f["accept-ttl-1"] = into(&k.acceptTTL1, optional(boolean))
 	f["fast-leave"] = into(&k.fastLeave, optional(boolean))
@@ -45,7 +45,7 @@ func (k *customerKeys) readBoundary(y yamldoc.Value) error {
 	return readFields(y, "a boundary", fields{"send": into(&k.send, optional(readLimit)), "join": into(&k.join, optional(readLimit))})
 }
 
-// boundary takes from others the directions that these keys do not give.
+// boundary returns the boundary that these keys give. A direction that they omit comes from others.
 func (k *customerKeys) boundary(others customerKeys) config.Boundary {
 	return config.Boundary{Send: *cmp.Or(k.send, others.send, &config.Limit{}), Join: *cmp.Or(k.join, others.join, &config.Limit{})}
 }

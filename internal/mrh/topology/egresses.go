@@ -9,13 +9,13 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// An egressChecker checks trees without computing their paths, so that a tree costs
-// as much as its text and not as much as the network.
+// An egressChecker checks trees without computing their paths, so that the time for a tree depends on its own
+// length, not on the size of the network.
 type egressChecker struct {
 	domain     *spf.Domain
 	components map[string]int
-	// edgesTwice is the sorted edge nodes, and then the same again. All but any one of them
-	// are then a part of it, which the trees with "egresses: all" can share.
+	// edgesTwice is the sorted edge nodes, repeated once. "Every edge node but this one" is then a contiguous
+	// slice of it, so trees with "egresses: all" need no list of their own.
 	edgesTwice     []string
 	edgesConnected bool
 }

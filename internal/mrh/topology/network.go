@@ -155,7 +155,7 @@ func (s *linkedNode) interfaces() []config.Interface {
 	return list
 }
 
-// MayBeAbsent has those of a node's interfaces of which the file says whether they may be absent.
+// MayBeAbsent returns the may-be-absent setting of each of a node's interfaces for which the file gives one.
 func (n *Network) MayBeAbsent(node string) map[string]bool { return n.byName[node].mayBeAbsent() }
 
 func (s *linkedNode) mayBeAbsent() map[string]bool {

@@ -114,7 +114,8 @@ type Tree struct {
 	Dynamic bool
 }
 
-// IsDynamicRange stands in for that of config.Tree, whose EgressMode only From sets.
+// IsDynamicRange overrides the method of config.Tree, which needs EgressMode. That is not set until
+// [Tree.From].
 func (t *Tree) IsDynamicRange() bool { return t.Dynamic && t.HasPrefix() }
 
 // StartsAt reports whether a node is an ingress of the tree.

@@ -76,7 +76,8 @@ func (r *resolver) resolveTrees() error {
 	return r.checkPairs(byName)
 }
 
-// warnOfIsolatedNodes covers dynamic trees, which any edge node may join but which need not name an egress to check.
+// warnOfIsolatedNodes warns of edge nodes that a dynamic tree cannot reach. Any edge node may join such a
+// tree, so checking its listed egresses is not enough.
 func (r *resolver) warnOfIsolatedNodes() {
 	i := slices.IndexFunc(r.trees, func(t *fileTree) bool { return t.Dynamic })
 	if i < 0 || r.egresses.edgesConnected {

@@ -115,7 +115,7 @@ func readNode(y yamldoc.Value) (*fileNode, error) {
 
 func isNodeAddress(a netip.Addr) bool { return a.Is6() && a.IsGlobalUnicast() }
 
-// readLinks makes its fields once, since they cost more than a link does.
+// readLinks builds its table of fields once for all links, because building it costs more than reading a link.
 func readLinks(y yamldoc.Value) ([]*fileLink, error) {
 	var (
 		l            fileLink

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// shortSleep is the longest that frames are left waiting for the next timer. A wakeup costs
-	// far more than a frame, so fast sessions have just one for each interval.
+	// If the next timer is due within shortSleep, the thread does not wake for arriving frames, and reads them
+	// at the timer. A wakeup costs far more than a frame, so fast sessions wake only once in each interval.
 	shortSleep = 10 * time.Millisecond
 	// usualLateness is how late a timer may be without counting as a stall.
 	usualLateness = time.Millisecond
@@ -78,7 +78,7 @@ func (m *Monitor) Configure(wanted map[Neighbor]Settings) error {
 	return nil
 }
 
-// Reports returns the latest of each session, in a map that must not be changed.
+// Reports returns each session's latest Report. The caller must not change the map.
 func (m *Monitor) Reports() map[Neighbor]Report { return *m.reports.Load() }
 
 // Close ends the sessions. If forwarding goes on, the neighbors keep their links up: the datapath answers

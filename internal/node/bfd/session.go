@@ -7,7 +7,7 @@ const (
 	slowInterval = time.Second
 	// oneWayTimeout is how long a neighbor may be heard without hearing this node.
 	oneWayTimeout = 5 * time.Second
-	// minJitter is the shortest gap between periodic packets, as a part of the interval.
+	// minJitter is the shortest gap between periodic packets, as a fraction of the interval.
 	minJitter = 0.75
 )
 
@@ -15,8 +15,8 @@ const (
 type Status struct {
 	State, RemoteState State
 	Diagnostic         Diagnostic
-	// Failed says that the link does not work. It is not set by a neighbor that has never
-	// spoken, or whose last word was AdminDown (RFC 5882, section 3.2).
+	// Failed says that the link does not work. It stays false if the neighbor has never sent a packet, or if
+	// its last one said AdminDown (RFC 5882, section 3.2).
 	Failed bool
 	// DetectionTime is zero unless the neighbor is heard.
 	TransmitInterval, DetectionTime time.Duration
@@ -33,7 +33,7 @@ type session struct {
 
 	interval   time.Duration // as configured
 	multiplier uint8
-	// What is advertised differs from what is in effect only while polling.
+	// The advertised intervals differ from those in effect only during a Poll Sequence.
 	advertised, effective intervals
 	polling               bool
 
@@ -47,7 +47,8 @@ type session struct {
 	// Each of these asks for a packet at once.
 	owesFinal, stateChanged bool
 	keptDown                bool
-	// Until opensAt, or until the neighbor is heard, the session says AdminDown for Down.
+	// Until opensAt, or until the neighbor is heard, the session sends AdminDown in place of Down. The
+	// neighbor then does not take a restart for a failure.
 	opensAt time.Time
 }
 
@@ -94,7 +95,8 @@ func (s *session) receive(now time.Time, c control) {
 	s.heard, s.yours, s.RemoteState, s.opensAt = now, c.mine, c.state, time.Time{}
 	s.remote, s.remoteMultiplier, s.remoteDemand = intervals{c.desiredTx, c.requiredRx}, c.multiplier, c.flags&flagDemand != 0
 	if c.flags&flagFinal == 0 {
-		// Not on a Final, since a second answer to the last poll would seem to end the next.
+		// Start no new poll on a Final: a duplicate Final for the last poll would be taken as the answer to
+		// the new one.
 		s.negotiate()
 	} else if s.polling {
 		s.effective, s.polling = s.advertised, false
@@ -163,8 +165,8 @@ func (s *session) afterSent(part float64) time.Time {
 	return s.sent.Add(time.Duration(part * float64(s.TransmitInterval)))
 }
 
-// transmit returns a packet if one may be sent now. A periodic one goes as early as jitter allows,
-// so that all sessions come to share one wakeup. The next is due after the given part of the interval.
+// transmit returns a packet if one may be sent now. A periodic packet goes as early as jitter allows, so that
+// all sessions come to send in the same wakeup. The next is due after the fraction jitter of the interval.
 func (s *session) transmit(now time.Time, jitter float64) (c control, ok bool) {
 	var flags uint8
 	switch {

@@ -17,7 +17,7 @@ import (
 const (
 	socketBuffer = 1 << 20
 	batchSize    = 32
-	// maxBatches empties a full socket, and yet ends in a storm.
+	// maxBatches is enough reads to empty a full socket, but bounds the time spent reading during a flood.
 	maxBatches = 128
 	maxFrame   = udpAt + udpLen + 255
 	// controlPriority is TC_PRIO_CONTROL, which a qdisc with bands serves first.
@@ -112,8 +112,8 @@ func linkAddress(n Neighbor) unix.RawSockaddrLinklayer {
 	return unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: afpacket.NetworkOrder(unix.ETH_P_IPV6), Ifindex: int32(n.Ifindex)}
 }
 
-// hasDaemon looks for an IPv6 socket on BFD's UDP port. Trying to bind the port would be
-// simpler, but could fail a daemon that starts at that moment.
+// hasDaemon looks for an IPv6 socket on BFD's UDP port. Trying to bind the port would be simpler, but could
+// make a daemon that starts at that moment fail.
 func hasDaemon() bool {
 	sockets, _ := os.ReadFile("/proc/thread-self/net/udp6")
 	for line := range bytes.Lines(sockets) {

@@ -22,10 +22,11 @@ import (
 // real-time thread lost its session 28 times. The pair with this standby never did.
 type standby struct {
 	socket, timer int
-	// The rest is read without a lock. A frame that is sent while it changes has a bad checksum.
+	// The standby thread reads the other fields without a lock. A frame that it sends in the middle of an
+	// update has a bad checksum, so the neighbor discards it.
 	stopped bool
 	count   int
-	rounds  int // that are left before it gives up on the Monitor
+	rounds  int // how many more timer expirations it covers before it gives up on the Monitor
 	slots   [sdk.MaxLinkNumber]struct {
 		frame  [udpAt + udpLen + controlLen]byte
 		length uintptr
@@ -37,7 +38,8 @@ type standby struct {
 // maxCover is how long the standby sends alone. A node that is late for longer is not just busy.
 const maxCover = 3 * time.Second
 
-// cover has the standby take over unless cover is called again soon after due.
+// cover gives the standby the current packets, and sets its timer to just after due. It starts sending unless
+// cover is called again by then.
 func (s *standby) cover(entries []*entry, due time.Time) {
 	covered := func(e *entry) bool { return e.State == Up && e.sendsPeriodically() }
 	period, count := longestSleep, 0

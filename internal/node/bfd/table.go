@@ -28,7 +28,7 @@ type Settings struct {
 	Down bool
 }
 
-// A Report is a session's Status, and what became of the packets that did not reach it.
+// A Report is a session's Status, with what explains packets that the session did not accept.
 type Report struct {
 	Status
 	Refused uint64
@@ -36,10 +36,10 @@ type Report struct {
 	OnlyNodes bool
 }
 
-// Another BFD daemon, such as FRR's bfdd, may run a session between the same two addresses. Only
-// a packet that names no discriminator could reach the wrong one, where it would take it down.
-// So a node's discriminators have a prefix by which nodes know each other. While a daemon shares
-// its machine, a node names anyNode instead of none, which daemons discard, and hears only nodes.
+// Another BFD daemon, such as FRR's bfdd, may run a session between the same two addresses. A packet whose
+// Your Discriminator is 0 could reach that session and take it down. So all of a node's discriminators have a
+// prefix, by which nodes recognize each other. While a daemon runs on its machine, a node sends anyNode in
+// place of 0, which daemons discard, and accepts packets only from nodes.
 const (
 	anyNode    uint32 = 0x6d72 << suffixBits
 	suffixBits        = 16
@@ -61,8 +61,9 @@ type entry struct {
 	neighbor Neighbor
 	path     Path
 	refused  uint64
-	// foreign is set if the last packet taken was not a node's. Once one was, another daemon on the
-	// neighbor's machine is no evidence that its node forwards, and knowsNode keeps that daemon out.
+	// foreign is set if the last accepted packet came from another implementation. knowsNode is set once one
+	// came from a node. Other implementations are then ignored, because a BFD daemon on the neighbor's machine
+	// does not show that its node forwards.
 	foreign, knowsNode bool
 	wantsDown          bool
 	removeAt           time.Time // in AdminDown
@@ -160,8 +161,8 @@ func (t *table) receive(now time.Time, ifindex int, frame []byte) {
 	e.receive(now, c)
 }
 
-// forgive takes a time for which this node did not run out of each neighbor's silence. What
-// stalled it may have stalled them too, or the delivery of their packets.
+// forgive does not count the time for which this node was stalled as any neighbor's silence. The same stall
+// may have held up the neighbor, or the delivery of its packets.
 func (t *table) forgive(late time.Duration) {
 	for _, e := range t.entries {
 		e.heard = e.heard.Add(late)
@@ -196,8 +197,8 @@ func (t *table) advance(now time.Time, send func(*entry, control)) (wake time.Ti
 	return wake
 }
 
-// yieldToDaemon leaves a neighbor that is no node to a daemon that has started here. Such a
-// neighbor holds just one session with this machine.
+// yieldToDaemon gives up the session with another implementation once a BFD daemon has started on this
+// machine. Such a neighbor holds only one session with this machine, and the daemon should have it.
 func (t *table) yieldToDaemon(now time.Time, e *entry) {
 	if e.Failed && !e.reported.Failed {
 		t.daemonChecked = time.Time{} // a daemon's first packet may be the cause
@@ -211,8 +212,8 @@ func (t *table) yieldToDaemon(now time.Time, e *entry) {
 	e.foreign, e.Failed = false, false
 }
 
-// end tells each neighbor the state that its session ends in. AdminDown means that a kept datapath
-// goes on. It answers for the sessions that are up with a node, so those neighbors are told nothing.
+// end sends each neighbor the session's final state. AdminDown means that a kept datapath goes on forwarding.
+// That datapath keeps up the sessions with other nodes, so those neighbors are sent nothing.
 func (t *table) end(now time.Time, state State, why Diagnostic, send func(*entry, control)) {
 	t.entries = slices.DeleteFunc(t.entries, func(e *entry) bool { return state == AdminDown && e.State == Up && isNode(e.yours) })
 	for _, e := range t.entries {
@@ -223,7 +224,8 @@ func (t *table) end(now time.Time, state State, why Diagnostic, send func(*entry
 	t.advance(now, send)
 }
 
-// reports returns every session's Report, or nil if none has changed. News is more than a counter.
+// reports returns every session's Report, or nil if none has changed. news is set if more than a counter has
+// changed.
 func (t *table) reports() (all map[Neighbor]Report, news bool) {
 	changed := false
 	for _, e := range t.entries {

@@ -16,8 +16,8 @@ var ErrReplaced = errors.New("another controller now follows this node's flows")
 type Follower struct {
 	table *Table
 	news  chan struct{}
-	// What it has yet to be told. The table's lock guards these. A flow that starts and ends
-	// meanwhile is in neither, which bounds them however slowly the controller reads.
+	// The changes that the controller has not read yet, guarded by the table's lock. A flow that starts and
+	// ends between two reads is in neither map, so a slow controller cannot make them grow without bound.
 	started, ended map[fib.Flow]bool
 }
 
@@ -75,7 +75,8 @@ func (f *Follower) noteEnd(flow fib.Flow) {
 	}
 }
 
-// Next waits for news. It returns the flows that have ended, and then those that have started, with their last answers.
+// Next waits until flows have ended or started, and returns them. Each started flow comes with its last
+// answer.
 func (f *Follower) Next(ctx context.Context) (ended []fib.Flow, started map[fib.Flow][]string, err error) {
 	select {
 	case <-ctx.Done():
@@ -113,7 +114,7 @@ func (f *Follower) Answer(joined map[fib.Flow][]string) {
 	}
 }
 
-// Close leaves each flow with its last answer. One that had none goes to no other node.
+// Close stops following. Each flow keeps its last answer, and one that had none is answered with no nodes.
 func (f *Follower) Close() {
 	t := f.table
 	t.mu.Lock()

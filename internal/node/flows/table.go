@@ -43,19 +43,21 @@ type Table struct {
 	changed  map[fib.Flow]bool
 	room     *shares.Pool[int, Host]
 	follower *Follower
-	// stalled is set from an answer's timeout until the follower's next answer.
+	// stalled is set when the controller fails to answer in time, and cleared by its next answer.
 	stalled bool
 }
 
 type entry struct {
 	host            Host
 	started, active time.Time
-	// answer names the nodes that want the flow, once it waits for no controller any more.
+	// answer names the nodes that the controller says want the flow. answered is set once the flow has stopped
+	// waiting for that.
 	answer   []string
 	answered bool
 }
 
-// Events say that a Table's method of the same name may return something else now. They must not block.
+// Events are callbacks. Each says that the Table's method of the same name may now return something else. They
+// must not block.
 type Events struct {
 	TakeChanges, IsFollowed func()
 }
@@ -151,8 +153,8 @@ func (t *Table) Restore(saved []Saved) {
 	}
 }
 
-// Expire ends the flows that have been silent for too long, and the waits for an answer that have
-// lasted too long. While answers are needed and nobody gives any, it keeps the flows that have one.
+// Expire ends idle flows, and stops waiting for answers that are overdue. While answers are needed but no
+// controller is connected, it keeps idle flows that have an answer, since they could not get it again.
 func (t *Table) Expire(now time.Time, hadDatagrams map[fib.Flow]bool, needsAnswers bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -58,8 +58,9 @@ func (s egressSet) mayOverlap(other egressSet) bool {
 	return false
 }
 
-// isDisjoint reports whether a claim seems, by its bit set alone, to compete with some peer's, and competes
-// with none. A peer that is away and has no claim may have one that this router has forgotten.
+// isDisjoint reports whether a claim overlaps some peer's in the 64-bit Reach.Egresses, although the exact
+// sets show that it competes with none. It is false if an away peer has no known claim, because that peer may
+// hold one that this router has forgotten.
 func (e *election) isDisjoint(own claim) (seems bool) {
 	for _, p := range e.peers {
 		theirs, ok := p.claims[own.Key]

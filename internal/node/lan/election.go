@@ -12,7 +12,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// greetInterval limits how often new peers, which may be forged, can draw all the claims.
+// A greeting is a hello with all of this router's claims, sent for a new peer. greetInterval limits how often
+// that happens, since new peers may be forged.
 const greetInterval = 10 * time.Millisecond
 
 type phase uint8
@@ -23,7 +24,7 @@ const (
 	forwarding
 )
 
-// An election is the protocol on one LAN. Call advance after anything else.
+// An election is the protocol's state on one LAN. Call advance after every other method that changes it.
 type election struct {
 	self     netdev.MAC
 	address  netip.Addr
@@ -103,7 +104,8 @@ func (e *election) advance(now time.Time) (out []*hello) {
 	case len(e.unsent) > 0:
 		out = e.hellos()
 	}
-	// An acknowledgement promises that the peer has heard this router's claims, so it waits for a greeting.
+	// A peer that gets an acknowledgement assumes that it has heard all of this router's claims. So send none
+	// while a greeting is pending.
 	if !e.greet {
 		for _, mac := range slices.Collect(maps.Keys(e.acksOwed)) {
 			out = append(out, &hello{from: e.self, address: e.address, ackedPeer: mac, ackedSequence: e.acksOwed[mac]})
@@ -114,7 +116,7 @@ func (e *election) advance(now time.Time) (out []*hello) {
 	return out
 }
 
-// hellos returns at least one, with the unsent claims.
+// hellos packs the unsent claims into hellos. It returns one even if there are none.
 func (e *election) hellos() []*hello {
 	e.sequence++
 	for i, c := range e.unsent {

@@ -11,11 +11,12 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// preemptAfter is for how many hellos in a row a standby's tree must reach more than the
-// active router's. A controller changes the two a moment apart, which must move nothing.
+// A standby takes a flow over once its tree has outranked the active router's for preemptAfter hellos in a
+// row. The two routers' trees often change a moment apart, and that must not move the flow.
 const preemptAfter = 2
 
-// unservedAfter is for how many hellos in a row a standby must get a flow that an away peer does not deliver.
+// A standby takes a flow over once it has received the flow for unservedAfter hellos in a row while an away
+// peer, which should deliver it, has not.
 const unservedAfter = 2
 
 // A flow is this router's state for one Key.
@@ -24,18 +25,18 @@ type flow struct {
 	reach     Reach
 	egresses  egressSet
 	forwarder netdev.MAC // of a Standby
-	// A Candidate's claim was first sent then, with that sequence number.
+	// When a Candidate's claim was first sent, and the sequence number of that hello.
 	claimed  time.Time
 	sequence uint32
 	// packets is the datapath's count at the last hello.
 	packets uint64
-	// idle is set for one hello interval before an Active router releases a flow. The datapath
-	// holds its packets again, so none can slip out that a peer would then send as well.
+	// idle is set for one hello interval before an Active router releases a flow. Meanwhile the datapath holds
+	// the flow's packets, so that this router and the next forwarder cannot both send one.
 	idle bool
 	// outranks counts the hellos toward preemptAfter.
 	outranks int
-	// peerPackets is the datapath's count at the last hello, while the forwarder is away. unserved
-	// counts the hellos toward unservedAfter.
+	// peerPackets is how many of the flow's frames peers had put on the LAN at the last hello. It is read only
+	// while the forwarder is away. unserved counts the hellos toward unservedAfter.
 	peerPackets uint64
 	unserved    int
 }
@@ -51,7 +52,7 @@ func (f *flow) claim(key Key) claim {
 	return claim{Key: key, state: state, reach: f.reach, egresses: f.egresses}
 }
 
-// competesWith is for two claims to one Key.
+// competesWith reports whether only one of two claims to the same Key may forward.
 func (c claim) competesWith(other claim) bool {
 	return c.Direction == Out || c.reach.Egresses&other.reach.Egresses != 0 && c.egresses.mayOverlap(other.egresses)
 }
@@ -66,7 +67,8 @@ func (e *election) winner(key Key, f *flow) (netdev.MAC, bool) {
 	if e.overfull() {
 		return netdev.MAC{}, true
 	}
-	// A flow that some router takes in from the LAN is on the LAN already.
+	// If any router takes the flow in from this LAN, the sender is on the LAN, so nobody needs to deliver it
+	// here.
 	inbound := Key{key.Flow, In}
 	if in := e.flows[inbound]; key.Direction == Out && in != nil && in.role != Standby {
 		return e.self, true
@@ -112,7 +114,8 @@ func (e *election) readReach(key Key, f *flow) {
 	}
 }
 
-// setVerdict counts the packet that led to the verdict as activity.
+// setVerdict tells the datapath. It counts the packet that led to the verdict as activity, so that the next
+// hello does not find the flow idle.
 func (e *election) setVerdict(key Key, f *flow, v Verdict) {
 	e.datapath.SetVerdict(key, v)
 	f.packets = e.datapath.Packets(key) - 1

@@ -29,7 +29,8 @@ var (
 // claimBytesPerHello keeps a hello within an MTU of 1,280.
 const claimBytesPerHello = 1280 - 36
 
-// Behind the claims, each has one byte with its number of blocks and this flag. The blocks follow.
+// After the claims comes one byte for each, with its number of egressSet blocks and this flag. The blocks
+// follow those bytes.
 const detailDisjoint = 0x80
 
 type helloFlags uint8
@@ -60,10 +61,11 @@ const (
 type claim struct {
 	Key
 	state claimState
-	// The rest is of an inbound flow. Release 2fa2cb6 knows only the reach.
+	// The other fields apply only to an inbound flow. Release 2fa2cb6 knows only reach.
 	reach    Reach
 	egresses egressSet
-	// disjoint tells a datapath without its daemon, which has only bit sets, not to give way.
+	// disjoint says that this claim competes with no peer's. A datapath without its daemon compares only
+	// Reach.Egresses, and might otherwise give up its flow.
 	disjoint bool
 }
 

@@ -25,9 +25,11 @@ const (
 	holdTime = 7 * helloInterval / 2
 	// discoveryTime is how long a router that has just joined a LAN listens before it forwards.
 	discoveryTime = 50 * time.Millisecond
-	// A claim waits this long for a peer that is up, and for one that is down but may be back.
+	// How long a claim waits for a peer's acknowledgement: if the peer is up, and if it is down but may have
+	// returned.
 	ackTimeout, downAckTimeout = 2 * helloInterval, 20 * time.Millisecond
-	// peerMemory keeps a silent peer's frames out, so that its return causes no loop.
+	// peerMemory is how long a silent peer's frames are still refused, so that they cause no loop if it
+	// returns.
 	peerMemory = time.Hour
 )
 
@@ -78,7 +80,7 @@ type Datapath interface {
 	// SetPeers names the routers whose frames are never taken in. Without
 	// elections, every flow is forwarded and all verdicts are forgotten.
 	SetPeers(peers []netdev.MAC, elections bool)
-	// NewFlows returns the Keys that have begun to be held since the last call.
+	// NewFlows returns the Keys whose packets the datapath has started to hold since the last call.
 	NewFlows() []Key
 	// HasNewFlows yields when NewFlows may have some.
 	HasNewFlows() <-chan struct{}

@@ -12,7 +12,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// MaxClaims bounds those of one peer. It still claims an idle flow whose room it has given to another.
+// MaxClaims bounds the claims of one peer. It exceeds MaxFlows because a peer still claims an idle flow after
+// a new flow has taken its place in the datapath.
 const MaxClaims = 2 * MaxFlows
 
 // A peer is another router on the LAN.
@@ -20,7 +21,8 @@ type peer struct {
 	address netip.Addr
 	heard   time.Time
 	up      bool
-	// away is when its last hello with flagAway came, and groupOnly when its last without flagHearsBroadcast did.
+	// away is the time of its last hello with flagAway, and groupOnly that of its last hello without
+	// flagHearsBroadcast.
 	away, groupOnly time.Time
 	// acked is the last of this router's sequence numbers that the peer has acknowledged.
 	acked  uint32
@@ -32,7 +34,7 @@ type heardClaim struct {
 	heard time.Time
 }
 
-// hear takes in a hello. An error says what it had no room for.
+// hear processes a hello. The error says what was refused, and why.
 func (e *election) hear(now time.Time, h *hello) (err error) {
 	if h.from == e.self && h.address.IsValid() && h.address != e.address {
 		return fmt.Errorf("the node %s has this interface's MAC address too, so the two cannot elect a forwarder, and hosts may get each datagram twice", h.address)
@@ -83,8 +85,8 @@ func (e *election) hear(now time.Time, h *hello) (err error) {
 	return err
 }
 
-// displaceAwayPeers forgets the claims that a datapath without its daemon gives up when it
-// hears another, since it cannot release them.
+// displaceAwayPeers forgets away peers' claims that compete with a new claim. A datapath without its daemon
+// stops forwarding when it hears such a claim, but cannot send a release.
 func (e *election) displaceAwayPeers(by claim) {
 	for _, p := range e.peers {
 		for _, key := range []Key{by.Key, {by.Flow, Out}} {
@@ -143,7 +145,7 @@ func (e *election) expirePeers(now time.Time) {
 	}
 }
 
-// expireClaims covers for a release that was lost.
+// expireClaims forgets the claims that a peer has stopped renewing, in case its release was lost.
 func (e *election) expireClaims(now time.Time) {
 	for _, p := range e.peers {
 		if now.Sub(p.away) >= holdTime {

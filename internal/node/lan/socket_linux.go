@@ -38,7 +38,7 @@ func openSocket(ifindex int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), "packet socket"), nil
 }
 
-// send is afpacket.Write, and also takes a device that is gone for no error.
+// send is afpacket.Write, but also ignores the error for a device that is gone.
 func send(socket *os.File, ifindex int, frame []byte) error {
 	conn, err := socket.SyscallConn()
 	if err != nil {

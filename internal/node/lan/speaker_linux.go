@@ -16,7 +16,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// maxFrame has room for a hello with as many claims as it can count.
+// maxFrame has room for a hello with the most claims that its count field allows.
 const maxFrame = 16 << 10
 
 // Options connect a Speaker to its node. The functions are called from the Speaker's
@@ -27,7 +27,7 @@ type Options struct {
 	Reach func(fib.Flow) Reach
 	// Changed tells that Status or Flows may differ.
 	Changed func()
-	// MetPeer tells that a peer has come up, so this router may have been cut off from the LAN.
+	// MetPeer is called when a peer comes up. That may mean that this router was cut off from the LAN.
 	MetPeer func()
 	Logger  hclog.Logger
 }
@@ -49,8 +49,9 @@ type Speaker struct {
 	election *election
 	timer    *time.Timer
 	refused  uint64
-	// due is when the next step should run. The election's clock is behind by missed, the time by
-	// which steps were late, since a router that did not listen cannot call its peers silent.
+	// due is when the next step should run. missed is the total time by which steps have run late. The
+	// election's clock is set back by that, so that a stall of this router does not make its peers look
+	// silent.
 	due    time.Time
 	missed time.Duration
 
@@ -68,7 +69,7 @@ type awayHello struct {
 const (
 	// usualLateness is how late a step may be without counting as a stall.
 	usualLateness = 10 * time.Millisecond
-	// maxAway lets peers replace a router that is stuck.
+	// maxAway is how long away hellos go on. After that, peers may replace a router that is stuck.
 	maxAway = 10 * time.Second
 )
 
@@ -115,7 +116,8 @@ func (s *Speaker) AwaitDiscovery() {
 	}
 }
 
-// step makes a change to the election, if one is given, and does all that follows from it and from the time.
+// step applies change, if it is not nil, processes waiting hellos and due timers, and sends the resulting
+// hellos.
 func (s *Speaker) step(change func(now time.Time)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -129,7 +131,8 @@ func (s *Speaker) step(change func(now time.Time)) {
 	if change != nil {
 		change(now)
 	}
-	// All of them first: with thousands of flows a step is slow, and a claim must not expire while its renewal waits.
+	// Process every waiting hello before the timers. With thousands of flows a step is slow, and a claim must
+	// not expire while its renewal is in the queue.
 	for range len(s.heard) {
 		s.hear(now, <-s.heard)
 	}
@@ -157,8 +160,9 @@ func (s *Speaker) step(change func(now time.Time)) {
 	}
 }
 
-// renewAwayHello follows each hello. If the next is late, as with thousands of flows on a busy machine,
-// the datapath still forwards, and a peer that took over would double every flow.
+// renewAwayHello arms the timer that sends away hellos if the next ordinary one is late, as with thousands of
+// flows on a busy machine. The datapath still forwards then, so a peer that took over would duplicate every
+// flow.
 func (s *Speaker) renewAwayHello() {
 	if len(s.election.peers) == 0 || s.election.phase == deviceDown {
 		s.away.Store(nil)

@@ -7,8 +7,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
-// insideBoundary returns a record without the sources that the boundary refuses, or false if
-// it refuses the group. It counts the joins among them.
+// insideBoundary removes from a record the sources that the boundary refuses, and returns false if it refuses
+// the whole group. It counts the refused joins.
 func (r *router) insideBoundary(rec record) (record, bool) {
 	if !r.boundary.AllowsGroup(rec.group) {
 		if rec.joins() {

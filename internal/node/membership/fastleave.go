@@ -82,8 +82,9 @@ func (r *router) track(now time.Time, g *group, from host, rec record) {
 		return gone || other.host == from
 	})
 	if rec.host != currentHost && rec.joins() {
-		// An older host's report silences the others, so it stands for all of them. Each reports
-		// when it joins, but one that joined before tracking began may never be heard.
+		// A host of an older version suppresses its report when it hears another's, so one report stands for
+		// all of them. Each host does report when it joins, but one that joined before tracking began may
+		// never be heard.
 		for i := range g.listeners {
 			g.listeners[i].expires = renewed
 		}
@@ -129,7 +130,8 @@ func Merge(filters []Filter) Filter {
 	return Filter{Sources: included}
 }
 
-// leaveUnwanted ends at once what no listener wants, if every host is known.
+// leaveUnwanted removes at once the group, or the sources, that no listener wants. It does so only if all
+// listeners are known.
 func (r *router) leaveUnwanted(now time.Time, g *group) {
 	if g.untrackedUntil.After(now) {
 		return

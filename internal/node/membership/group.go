@@ -14,7 +14,7 @@ type group struct {
 	sources []source  // ascending
 	holder  macAddr   // whose share it counts in
 
-	// With fast leave, the hosts that want the group, and until when there may be others.
+	// With fast leave: the hosts known to want the group, and until when there may also be unknown ones.
 	listeners      []listener
 	untrackedUntil time.Time
 
@@ -24,7 +24,8 @@ type group struct {
 	pending   int       // group-specific queries still to send
 	nextQuery time.Time // of the group or its sources
 
-	// A leave that the querier is to follow up, and when this router does so instead.
+	// A leave for which another router, the querier, should send a query, and when this router sends that
+	// query if it has not.
 	leave    record
 	leaveDue time.Time
 

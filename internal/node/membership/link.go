@@ -37,8 +37,8 @@ type change struct {
 	filter Filter
 }
 
-// standInLinkLocal is the source of MLD queries on a layer-3 device that has no link-local address.
-// Hosts answer no other kind of source, and this one yields to any other querier.
+// standInLinkLocal is the source of MLD queries on a layer-3 device that has no link-local address. Hosts
+// answer only link-local sources, and this one loses the election to any other querier.
 var standInLinkLocal = netip.MustParseAddr("fe80::ffff:ffff:ffff:ffff")
 
 func newLink() *link {

@@ -97,7 +97,7 @@ type update struct {
 	cfg   Settings
 	dev   Device
 	first bool
-	// restored, if not nil, stands instead of the settings.
+	// restored, if not nil, makes this update restore saved groups, and leave the settings alone.
 	restored map[netip.Addr]Filter
 	done     chan struct{}
 }

@@ -38,7 +38,7 @@ type router struct {
 
 	fastLeave bool
 	tracked   int       // listeners and their sources, in all groups
-	answered  time.Time // by when the hosts that joined unseen have answered a query
+	answered  time.Time // when hosts whose joins were missed will have answered a general query
 
 	unsent []query
 	dirty  map[netip.Addr]struct{} // gains each group whose filter may have changed
@@ -71,7 +71,7 @@ func (r *router) configure(now time.Time, s Settings, addr netip.Addr) {
 	case (addrChanged || timersChanged) && r.otherExpires.IsZero():
 		r.becomeQuerier(now)
 	case newBoundary || beginsTracking:
-		// Also if another router is the querier, whose next query may be minutes away.
+		// Query even if another router is the querier, because its next query may be minutes away.
 		r.send(query{}, min(r.response, r.lastMember))
 	}
 	if addrChanged || newBoundary || beginsTracking {
@@ -190,7 +190,8 @@ func (r *router) updateGroup(now time.Time, g *group, from host, rec record) (er
 		if !g.update(now, from.mac, adapted, r.timers, r.sourceLimit()) {
 			err = errSourceLimit
 		}
-		// A fast leave is queried too: other routers follow that, and a host whose join was lost answers.
+		// Send queries even after a fast leave. Other routers shorten their timers by them, and a host whose
+		// join was lost answers them.
 		if r.querier() {
 			r.queryLeave(now, g, adapted)
 		} else if adapted.mayLeave() && r.addr.IsValid() {
@@ -212,8 +213,8 @@ func (r *router) queryLeave(now time.Time, g *group, rec record) {
 	}
 }
 
-// queryOverdueLeave stands in for a querier that has not followed up a leave. RFC 3376 would wait
-// minutes for it, but it may have stopped, or be a switch that asks only on the host's port.
+// queryOverdueLeave sends the query for a leave if the elected querier has not. RFC 3376 would wait minutes
+// for the querier, but it may have stopped, or be a switch that queries only the leaving host's port.
 func (r *router) queryOverdueLeave(now time.Time, g *group) {
 	if !g.leaveDue.IsZero() {
 		r.queryLeave(now, g, g.leave)

@@ -36,8 +36,8 @@ type host struct {
 // last, so a host is never charged for long with what only others want.
 type share struct{ groups, sources int }
 
-// count adds a group and its sources to their holders' shares or, with a sign of -1, takes them off.
-// They are taken off for the time of each change.
+// count adds a group and its sources to their holders' shares or, if sign is -1, subtracts them. Callers
+// subtract before they change a group, and add again afterwards.
 func (r *router) count(g *group, sign int) {
 	add := func(holder macAddr, groups, sources int) {
 		s := r.shares[holder]

@@ -76,7 +76,7 @@ func filter(igmpTypes, icmpTypes []byte) []bpf.Instruction {
 		return append(p, drop)
 	}
 
-	// X starts at the IP header, and these move it on by the length in A.
+	// X starts as the offset of the IP header. These instructions advance it by the length in A.
 	skip := program{bpf.ALUOpX{Op: bpf.ALUOpAdd}, bpf.TAX{}}
 	igmp := program{accept}
 	if len(igmpTypes) > 0 {

@@ -19,7 +19,8 @@ func (r *Run) Carry(ctx context.Context, tree *sdk.Node) (Trace, error) {
 	}
 	t, err := r.Send(ctx, tree.Index, sdk.Decision{Copies: copies}, r.onTree(tree))
 	if errors.Is(err, ErrRefused) {
-		// A scheme may refuse a tree, but not a header that it produced. So hide ErrRefused.
+		// A scheme may refuse a tree, but never a header that it encoded itself. So the error must not wrap
+		// ErrRefused.
 		err = errors.New(err.Error())
 	}
 	if err != nil {

@@ -19,7 +19,8 @@ type columns struct {
 }
 
 var (
-	// clearEnds are headings that no network would have as its nodes, and possibleEnds those that it might.
+	// clearEnds are pairs of headings that cannot be names of nodes. possibleEnds could be either headings or
+	// nodes.
 	clearEnds = [][2]string{
 		{"source", "target"}, {"source", "destination"}, {"source", "dest"}, {"src", "dst"}, {"src", "dest"}, {"from", "to"},
 		{"origin", "destination"}, {"local", "remote"},
@@ -43,7 +44,7 @@ func findColumns(text []byte) (columns, error) {
 				return c, nil
 			}
 		}
-		// A title has one cell. So has a row that another separator divides.
+		// Skip the rows with one cell: those are titles, or rows that use another separator.
 		for len(head) > 0 && len(filled(head[0])) < 2 {
 			head = head[1:]
 		}

@@ -135,7 +135,8 @@ func (l *edgeList) edge(r row) (edge, error) {
 	return e, nil
 }
 
-// findDecimalMark learns from the costs that leave no doubt how to read one such as 1,234.
+// findDecimalMark infers the file's decimal mark from its unambiguous costs, to decide what one such as 1,234
+// means.
 func (l *edgeList) findDecimalMark() error {
 	var doubtful edge
 	err := l.walkEdges(func(e edge) error {

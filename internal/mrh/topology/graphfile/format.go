@@ -96,7 +96,8 @@ func readAsLastResort(data []byte, cost string) (*Graph, error) {
 	return g, err
 }
 
-// checkXML names XML that is not GraphML. It also bounds a tag's attributes, as the XML library does not.
+// checkXML refuses XML that is not GraphML, and names its format. It also limits the attributes of a tag,
+// which the XML library does not.
 func checkXML(data []byte) error {
 	const maxAttributes = 10000
 	for rest := range bytes.SplitSeq(data, []byte("<")) {
@@ -150,8 +151,8 @@ func unreadable(format string) error {
 	return fmt.Errorf("this is %s, which is not read; a topology is %s", format, Formats)
 }
 
-// decode also takes a legacy encoding, and says so, but not from a file that is partly
-// UTF-8: that would garble its names.
+// decode is [textfile.Decode] with a fallback to a legacy encoding, and reports whether it used that. It never
+// does for a file that is partly UTF-8, whose names would be garbled.
 func decode(data []byte, legacy *charmap.Charmap) (text []byte, isLegacy bool, err error) {
 	text, err = textfile.Decode(data)
 	if err == nil || bytes.ContainsFunc(data, func(r rune) bool { return r > unicode.MaxASCII && r != unicode.ReplacementChar }) {
