@@ -183,7 +183,7 @@ func TestBFDRunsBesideFRROnBothMachines(t *testing.T) {
 	awaitSession(t, a, false, gen.Mrh_OperStatus_down)
 	b.Start(t)
 	awaitSession(t, a, true, gen.Mrh_OperStatus_up)
-	time.Sleep(harness.StrayWait)
+	time.Sleep(harness.StrayWait) // for bfdd to notice, if the restart has disturbed its session
 	type counters struct {
 		Ups   int `json:"session-up"`
 		Downs int `json:"session-down"`

@@ -187,15 +187,25 @@ func TestFastLeaveWithLinuxHosts(t *testing.T) {
 	p.addHosts(t)
 	p.configure(t, "", "fast-leave: true")
 	p.b.Set(t, harness.Update(lanPath+"/membership/config/last-member-query-interval", "20000"))
+	lan := p.Tap(t, "b:lan")
 	for _, f := range edgeFamilies {
 		for _, source := range []netip.Addr{{}, netip.MustParseAddr(f.sources[0])} {
 			group := f.groups[0]
+			lan.DrainAll()
 			one, two := harness.Join(t, p.End("host-b:one"), group, source), harness.Join(t, p.End("host-b:two"), group, source)
 			s := &harness.Stream{Sender: harness.Dial(t, p.Machine("host-a").Namespace, group), Receivers: map[string]*traffic.Receiver{"two": two}, Nodes: p.Clients}
 			awaitJoined(t, p.b, "lan", group)
-			time.Sleep(harness.StrayWait) // for the second host's report
+			reporters := map[string]bool{}
+			expect.Eventually(t, "both hosts have reported", func() bool {
+				for _, frame := range lan.DrainAll() {
+					if bytes.Contains(frame, netip.MustParseAddr(group).AsSlice()) {
+						reporters[string(frame[6:12])] = true
+					}
+				}
+				return len(reporters) >= 2
+			})
 			one.Close()
-			time.Sleep(harness.StrayWait)
+			time.Sleep(harness.StrayWait) // a wrong prune would take effect meanwhile
 			deliverToAll(t, s)
 			two.Close()
 			awaitJoined(t, p.b, "lan")

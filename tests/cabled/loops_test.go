@@ -174,7 +174,7 @@ func TestASenderThatRepeatsItselfIsNoLoop(t *testing.T) {
 			same := stream.Next()
 			for range 20 {
 				expect.Value(stream.Conn.Write(same))(t)
-				time.Sleep(time.Millisecond)
+				time.Sleep(time.Millisecond) // to pace the sender
 			}
 			expect.Eventually(t, "all arrive", func() bool { return stream.Receivers[listenerB].Tally().Duplicates == 19 })
 		})

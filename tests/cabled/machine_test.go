@@ -165,7 +165,7 @@ func TestALogThatNobodyReadsStopsNothing(t *testing.T) {
 		expect.Eventually(t, "lines are dropped", func() bool {
 			for range 100 {
 				signalNode(t, p.a, syscall.SIGHUP) // each is logged
-				time.Sleep(100 * time.Microsecond)
+				time.Sleep(100 * time.Microsecond) // or the signals would merge into one
 			}
 			return p.a.Get(t, "/mrh/node/state").GetNode().GetState().GetDroppedLogLines() > 0
 		})

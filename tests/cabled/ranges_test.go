@@ -17,6 +17,15 @@ import (
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 )
 
+// awaitJoinHeard waits until all routers know that those of a site have members of a group.
+func (s *sites) awaitJoinHeard(t *testing.T, site, group string) {
+	t.Helper()
+	s.awaitMembers(t, site, group)
+	for _, router := range s.routersOf(site) {
+		harness.AwaitJoinHeard(t, s.Clients, router, group)
+	}
+}
+
 func TestDynamicRangesOnSharedLANs(t *testing.T) {
 	routers := []forward.Datapath{forward.Kernel, forward.Socket}
 	s := newSites(t, site{routers, snoopingQuerier}, site{routers: routers})
@@ -32,9 +41,8 @@ func TestDynamicRangesOnSharedLANs(t *testing.T) {
 	// New senders, at either site, reach those who have joined with each datagram once.
 	for group, sender := range map[string]string{"239.1.1.1": "a-sender:eth0", "ff1e::1": "b-sender:eth0"} {
 		stream := s.Stream(t, group, sender, listenerA, listenerB)
-		s.awaitMembers(t, "a", group)
-		s.awaitMembers(t, "b", group)
-		time.Sleep(harness.StrayWait) // for the other routers to hear of them
+		s.awaitJoinHeard(t, "a", group)
+		s.awaitJoinHeard(t, "b", group)
 		expect.NoError(t, stream.Send(t.Context(), 100, time.Millisecond))
 		stream.Lossless(t, listenerA, listenerB)
 	}
@@ -62,8 +70,7 @@ func TestANewFlowsBurstCrossesSharedLANsWholeAndInOrder(t *testing.T) {
 		s.apply(t)
 		for _, group := range []string{"239.1.1.1", "ff1e::1"} {
 			stream := s.Stream(t, group, "a-sender:eth0", listenerB)
-			s.awaitMembers(t, "b", group)
-			time.Sleep(harness.StrayWait) // for the other routers to hear of them
+			s.awaitJoinHeard(t, "b", group)
 			stream.Burst(t, 2000, listenerB)
 		}
 	})
@@ -83,7 +90,7 @@ func TestTheFlowsOfARangeOutliveTheirIngress(t *testing.T) {
 		return func(t *testing.T) {
 			l.nodes[role].Kill()
 			l.nodes[role].Start(t)
-			time.Sleep(time.Second) // for its sessions to come up, and its joins to be exchanged
+			l.awaitJoinsExchanged(t)
 		}
 	}
 	l.lossless(t, "ingress", restart("ingress"))
@@ -111,7 +118,7 @@ func TestOneHostsFlowsDisturbNoOtherOnASharedLAN(t *testing.T) {
 		for range rounds {
 			for some := range slices.Chunk(frames, 128) {
 				greedy.Send(t, some...)
-				time.Sleep(time.Millisecond)
+				time.Sleep(time.Millisecond) // to pace the flood
 			}
 		}
 	}

@@ -5,6 +5,7 @@ package cabled_test
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -123,7 +124,17 @@ func (l *line) watch(t *testing.T) {
 			return s.Receivers[viewer].Tally().Distinct > 3 // a header is cached once it repeats
 		})
 	}
-	time.Sleep(harness.StrayWait)
+	time.Sleep(harness.StrayWait) // a late datagram must not count for the next stream
+}
+
+// awaitJoinsExchanged waits until the sessions are up after a restart, and the ingress has the egress's joins.
+func (l *line) awaitJoinsExchanged(t *testing.T) {
+	t.Helper()
+	l.AwaitSessions(t, slices.Collect(maps.Keys(l.nodes))...)
+	for _, group := range restartGroups {
+		harness.AwaitJoinHeard(t, l.Clients, "egress", group)
+	}
+	time.Sleep(4 * harness.StrayWait) // a wrong prune would show in the running streams meanwhile
 }
 
 // lossless runs a subtest during which a stream of each family must arrive whole and once.

@@ -35,7 +35,7 @@ func TestARestartLosesNothing(t *testing.T) {
 		for way, end := range waysToEnd {
 			l.lossless(t, role+" "+way, func(t *testing.T) {
 				end(n)
-				time.Sleep(200 * time.Millisecond)
+				time.Sleep(200 * time.Millisecond) // the streams cross the node while it has no daemon
 				n.Start(t)
 			})
 		}
@@ -67,7 +67,7 @@ func TestARestartLosesNothing(t *testing.T) {
 		l.nodes["transit"].Kill()
 		for _, scheme := range bundledSchemes() {
 			l.nodes["ingress"].Set(t, harness.Update("/mrh/trees/tree[name=v4]/config/scheme", `"`+scheme+`"`))
-			time.Sleep(harness.StrayWait)
+			time.Sleep(harness.StrayWait) // the streams run in each scheme
 		}
 		l.nodes["transit"].Start(t)
 	})
@@ -134,7 +134,7 @@ func TestTheIngressPrunesNothingDuringARestart(t *testing.T) {
 		l.lossless(t, way, func(t *testing.T) {
 			end(n)
 			n.Start(t)
-			time.Sleep(time.Second) // for its sessions to come up, and its joins to be exchanged
+			l.awaitJoinsExchanged(t)
 		})
 	}
 

@@ -142,7 +142,7 @@ func TestMulticastRouterDiscovery(t *testing.T) {
 		log.await(t, "the start", 3, advertisements...)
 
 		tap.Send(t, slices.Concat(routerSolicitations(tap, 7), generalQueries(tap, 7))...)
-		time.Sleep(time.Second)
+		time.Sleep(time.Second) // for a wrong answer to turn up
 		log.read()
 		expect.Named(t, "answers to another VLAN", log.seen, map[string]int{})
 		tap.Send(t, routerSolicitations(tap, 0)...)

@@ -3,6 +3,7 @@
 package cabled_test
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -22,7 +23,9 @@ func TestOnlyWhatCanChangeForwardingHasTheTablesRead(t *testing.T) {
 		for d in core lan; do ip link set $d addrgenmode none; ip link set $d up; done
 		ip nexthop add id 1 via fe80::1 dev core; ip nexthop add id 2 via fe80::2 dev core
 		ip nexthop add id 9 group 1/2; ip route add 2001:db8::/64 nhid 9`)
-	time.Sleep(1200 * time.Millisecond) // the kernel announces a carrier up to a second late
+	expect.Eventually(t, "the kernel has announced both carriers", func() bool {
+		return strings.Count(m.Run(t, "ip link show type veth"), "state UP") == 2
+	})
 	var w *netdev.Watcher
 	expect.NoError(t, m.Do(func() (err error) { w, err = netdev.OpenWatcher(); return err }))
 	defer w.Close()

@@ -63,7 +63,7 @@ func TestContainersComeAndGoWithoutASet(t *testing.T) {
 	stop()
 	expect.NoError(t, <-sent)
 	s.Lossless(t, host("b"))
-	time.Sleep(harness.StrayWait)
+	time.Sleep(harness.StrayWait) // Deliver must not count a late datagram of those
 	s.Deliver(t, 10, append(names, host("b"))...)
 
 	for _, name := range names[:5] {
@@ -93,7 +93,7 @@ func TestAMasqueradingBridgeLeavesSourceAddressesAlone(t *testing.T) {
 		stop, receivers := harness.SendInBackground(t, s.Sender), slices.Collect(maps.Keys(s.Receivers))
 		s.AwaitMore(t, 10, receivers...)
 		stop()
-		time.Sleep(harness.StrayWait)
+		time.Sleep(harness.StrayWait) // Deliver must not count a late datagram of those
 		s.Deliver(t, 50, receivers...)
 	}
 }

@@ -127,7 +127,7 @@ func TestAReceiverCountsOnlyItsOwnGroup(t *testing.T) {
 	s.AwaitMore(t, 100, "out")
 	for range 200 {
 		r := l.Join(t, "out-host", "239.9.9.9", anySource)
-		time.Sleep(time.Millisecond)
+		time.Sleep(time.Millisecond) // for a stray datagram to turn up
 		if r.Close(); r.Tally().Distinct > 0 {
 			t.Fatal("a new receiver got another group's datagrams")
 		}

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
@@ -41,10 +40,15 @@ func awaitFlowEgresses(t *testing.T, l *harness.Lab, ingress string, source neti
 	})
 }
 
-func awaitJoin(t *testing.T, l *harness.Lab, node, group string) {
+func awaitMember(t *testing.T, l *harness.Lab, node, group string) {
 	t.Helper()
 	expect.Eventually(t, node+" has a member of "+group, func() bool { return membershipOf(t, l, node, "cust0").GetGroups().GetGroup(group) != nil })
-	time.Sleep(harness.StrayWait) // for the other nodes to hear of it
+}
+
+func awaitJoin(t *testing.T, l *harness.Lab, node, group string) {
+	t.Helper()
+	awaitMember(t, l, node, group)
+	harness.AwaitJoinHeard(t, l.Clients, node, group)
 }
 
 func senderOf(l *harness.Lab, node, group string) netip.Addr {

@@ -170,7 +170,10 @@ func TestNewNIFTEntriesCostOtherHeadersNothing(t *testing.T) {
 		batches, took := stop()
 		sent, rate = sent+uint64(batches*batch), rate+float64(batches*batch)/took.Seconds()
 	}
-	time.Sleep(harness.StrayWait)
+	expect.Eventually(t, "the last packet has arrived", func() bool {
+		return received(fanOut)-before[fanOut-1] >= sent || len(h.drops(t)) > 0
+	})
+	time.Sleep(harness.StrayWait) // for a duplicate to turn up
 
 	links := expect.Value(h.Client.Get(harness.Context(t), "/mrh/links"))(t).GetMrh().GetLinks()
 	copies := func(link int) uint64 { return links.GetLink(uint16(link)).GetState().GetCounters().GetPackets() }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
@@ -44,12 +45,13 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 		streams = append(streams, l.Stream(t, "in", group))
 	}
 	awaitEgresses(t, l, "tv", "far", "near")
-	awaitJoin(t, l, "near", inRange)
-	awaitJoin(t, l, "far", inRange)
+	awaitMember(t, l, "near", inRange)
+	awaitMember(t, l, "far", inRange)
 	cut := l.Stream(t, "in", overTheCut)
-	awaitJoin(t, l, "far", overTheCut)
-	awaitJoin(t, l, "far", group6)
-	awaitJoin(t, l, "near", group6)
+	awaitMember(t, l, "far", overTheCut)
+	awaitMember(t, l, "far", group6)
+	awaitMember(t, l, "near", group6)
+	time.Sleep(harness.StrayWait) // the released controller does not show when it has heard of a join
 	var stops []func() int
 	for _, s := range streams {
 		stops = append(stops, harness.SendInBackground(t, s.Sender))

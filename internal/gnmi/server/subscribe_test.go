@@ -160,7 +160,7 @@ func TestOnChangeFollowsEventsAndDoesNotPoll(t *testing.T) {
 	changes := s.stream(onChange(link2+"/state/oper-status", "/mrh/nift"))
 	expect.Equal(t, changes.untilSync(), []string{link2 + `/state/oper-status="up"`})
 	s.server.Changed(yangconv.Path("trees"))
-	time.Sleep(gnmiserver.DefaultInterval + gnmiserver.MinInterval)
+	time.Sleep(gnmiserver.DefaultInterval + gnmiserver.MinInterval) // for an unwanted read or update to happen
 	expect.Equal(t, s.snapshot().stateCalls, 1)
 
 	s.setLink(false)
@@ -192,7 +192,7 @@ func TestOnChangeSendsCountersThatMoved(t *testing.T) {
 	s := start(t)
 	changes := s.stream(onChange(tv + "/state"))
 	expect.Equal(t, slices.Contains(changes.untilSync(), tv+"/state/counters/packets=0"), true)
-	time.Sleep(gnmiserver.DefaultInterval + gnmiserver.MinInterval)
+	time.Sleep(gnmiserver.DefaultInterval + gnmiserver.MinInterval) // for an unwanted read or update to happen
 	s.change(func(d *deviceState) { d.packets = 3 })
 	changes.expect(tv + "/state/counters/packets=3")
 }
@@ -210,7 +210,7 @@ func TestSuppressRedundantIsPerLeaf(t *testing.T) {
 	s := start(t)
 	samples := s.stream(streamOf(&gnmi.Subscription{Path: path(link2), Mode: gnmi.SubscriptionMode_SAMPLE, SampleInterval: fast, SuppressRedundant: true}))
 	samples.untilSync()
-	time.Sleep(3 * gnmiserver.MinInterval)
+	time.Sleep(3 * gnmiserver.MinInterval) // for an unwanted sample to be sent
 	s.change(func(d *deviceState) { d.packets = 3 })
 	samples.expect(link2 + "/state/counters/packets=3")
 	s.delete(link2)
@@ -247,7 +247,7 @@ func TestTargetDefined(t *testing.T) {
 	expect.Equal(t, event(), []string{link2 + `/state/oper-status="down"`})
 	s.delete(link2)
 	expect.Equal(t, event(), []string{"-" + link2})
-	time.Sleep(3 * gnmiserver.MinInterval)
+	time.Sleep(3 * gnmiserver.MinInterval) // for an unwanted sample to be sent
 	s.update(nodeName, `"B"`)
 	mixed.expect(nodeName + `="B"`)
 }
