@@ -40,14 +40,14 @@ func awaitFlowEgresses(t *testing.T, l *harness.Lab, ingress string, source neti
 	})
 }
 
-func awaitMember(t *testing.T, l *harness.Lab, node, group string) {
+func awaitAnyMember(t *testing.T, l *harness.Lab, node, group string) {
 	t.Helper()
 	expect.Eventually(t, node+" has a member of "+group, func() bool { return membershipOf(t, l, node, "cust0").GetGroups().GetGroup(group) != nil })
 }
 
 func awaitJoin(t *testing.T, l *harness.Lab, node, group string) {
 	t.Helper()
-	awaitMember(t, l, node, group)
+	awaitAnyMember(t, l, node, group)
 	harness.AwaitJoinHeard(t, l.Clients, node, group)
 }
 

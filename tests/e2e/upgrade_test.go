@@ -45,12 +45,12 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 		streams = append(streams, l.Stream(t, "in", group))
 	}
 	awaitEgresses(t, l, "tv", "far", "near")
-	awaitMember(t, l, "near", inRange)
-	awaitMember(t, l, "far", inRange)
+	awaitAnyMember(t, l, "near", inRange)
+	awaitAnyMember(t, l, "far", inRange)
 	cut := l.Stream(t, "in", overTheCut)
-	awaitMember(t, l, "far", overTheCut)
-	awaitMember(t, l, "far", group6)
-	awaitMember(t, l, "near", group6)
+	awaitAnyMember(t, l, "far", overTheCut)
+	awaitAnyMember(t, l, "far", group6)
+	awaitAnyMember(t, l, "near", group6)
 	time.Sleep(harness.StrayWait) // the released controller does not show when it has heard of a join
 	var stops []func() int
 	for _, s := range streams {
