@@ -7,11 +7,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/coder/websocket"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
@@ -96,21 +97,19 @@ func openView(t *testing.T, target, query string) func(what string, wanted func(
 	t.Cleanup(func() { expect.NoError(t, errors.Join(cmd.Process.Signal(os.Interrupt), cmd.Wait())) })
 	line := strings.Fields(expect.Value(bufio.NewReader(out).ReadString('\n'))(t))
 	return func(what string, wanted func(picture) bool) {
-		request := expect.Value(http.NewRequestWithContext(harness.Context(t), http.MethodGet, line[len(line)-1]+"events?"+query, nil))(t)
-		response, err := http.DefaultClient.Do(request)
+		ctx := harness.Context(t)
+		events, _, err := websocket.Dial(ctx, line[len(line)-1]+"events?"+query, nil) //nolint:bodyclose // Dial closes it
 		expect.NoError(t, err)
-		defer response.Body.Close()
-		var p picture
-		for events := bufio.NewScanner(response.Body); !wanted(p); {
-			if !events.Scan() {
-				t.Fatalf("the view never showed %s, but %s", what, p)
+		defer func() { _ = events.CloseNow() }()
+		for p := (picture{}); !wanted(p); {
+			_, data, err := events.Read(ctx)
+			if err != nil {
+				t.Fatalf("the view never showed %s, but %s: %v", what, p, err)
 			}
-			if data, is := strings.CutPrefix(events.Text(), "data: "); is {
-				if strings.Contains(data, `"silent":`) {
-					clear(p.Silent)
-				}
-				expect.NoError(t, json.Unmarshal([]byte(data), &p))
+			if strings.Contains(string(data), `"silent":`) {
+				clear(p.Silent)
 			}
+			expect.NoError(t, json.Unmarshal(data, &p))
 		}
 	}
 }

@@ -4,10 +4,12 @@ package e2e
 
 import (
 	"bufio"
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -23,6 +25,9 @@ import (
 const (
 	drawnTree   = `[...document.querySelectorAll('#bands path:not(.backup)')].map(p => p.textContent).sort().join(', ')`
 	drawnBackup = `[...document.querySelectorAll('#bands .backup')].map(p => p.textContent).join(', ')`
+	connection  = `document.getElementById('connection').textContent`
+	// drawnCount has the egresses that are reached, and then how many are unknown, if any is.
+	drawnCount = `[...document.querySelectorAll('.figures div')].filter(e => /egresses|unknown/.test(e.textContent)).map(e => e.firstChild.textContent).join(' ? ')`
 )
 
 func textsOf(selector string) string {
@@ -47,6 +52,17 @@ func startView(t *testing.T, args ...string) string {
 	t.Cleanup(func() { expect.NoError(t, errors.Join(cmd.Process.Signal(os.Interrupt), cmd.Wait())) })
 	words := strings.Fields(expect.Value(bufio.NewReader(out).ReadString('\n'))(t))
 	return words[len(words)-1]
+}
+
+// agreesWithPing waits until ping reaches some number of egresses, and the map counts the same and has no doubt.
+func agreesWithPing(t *testing.T, b *harness.Browser, want string, args ...string) {
+	t.Helper()
+	rows := regexp.MustCompile(`(?m) (\d)/3 `)
+	expect.Eventually(t, "ping reaches "+want, func() bool {
+		out := harness.Run(t, append([]string{"ping", "--wait", "1s"}, args...)...).Stdout
+		return fmt.Sprintf("%d/%d", strings.Count(out, " 3/3 "), len(rows.FindAllString(out, -1))) == want
+	})
+	b.Await(t, drawnCount, want)
 }
 
 const twoWays = `
@@ -99,12 +115,54 @@ func TestTheViewMovesATreeOffACutLink(t *testing.T) {
 	b.Await(t, rowOf("Cost"), "Cost|5|5")
 }
 
+func TestTheViewChoosesAFlowAndAgreesWithPingWhenARouterDies(t *testing.T) {
+	testenv.Long(t, "it starts a browser")
+	l := harness.StartLab(t, testenv.Path("examples/topologies/anywhere.yaml"), lab.Options{})
+	ping := []string{"--lab", l.Name, "--ingress", "paris", "--group", group4}
+	b := harness.OpenBrowser(t)
+	b.Open(t, startView(t, "--lab", l.Name))
+	b.Await(t, `document.querySelectorAll('#choices button').length`, "10")
+
+	const slowGroup = "239.2.2.2"
+	for _, site := range []string{"cologne", "frankfurt"} {
+		l.Join(t, l.HostOf(site).Name, group4, anySource)
+		l.Join(t, l.HostOf(site).Name, slowGroup, anySource)
+	}
+	harness.SendInBackground(t, l.Sender(t, "paris", group4))
+	b.Await(t, textsOf("#choices :first-child[aria-pressed=true] b"), group4)
+	agreesWithPing(t, b, "2/2", ping...)
+
+	// A flow of 20 kb/s, on the same links as that of 1 Mb/s, has its own rate.
+	slow, sent := l.Sender(t, "paris", slowGroup), make(chan error, 1)
+	ctx, stop := context.WithCancel(t.Context())
+	go func() { sent <- slow.Send(ctx, 2000, 50*time.Millisecond) }()
+	b.Click(t, withText("#choices button", slowGroup))
+	b.Await(t, textsOf(".figures .rate b")+`.replace(/^[12]\d(\.\d)? kb/, 'about 20 kb')`, "about 20 kb/s")
+	stop()
+	expect.NoError(t, <-sent)
+	b.Click(t, withText("#choices button", group4))
+
+	l.Process("brussels").Kill()
+	b.Await(t, drawnTree, "frankfurt → cologne, paris → strasbourg, strasbourg → frankfurt")
+	agreesWithPing(t, b, "2/2", ping...)
+
+	// Now the egresses are cut off. A view that never saw the dead routers says the same, as does one of the ingress alone.
+	l.Process("strasbourg").Kill()
+	b.Await(t, textsOf("#nodes .silent"), "brussels, strasbourg")
+	agreesWithPing(t, b, "0/2", ping...)
+	for _, flags := range [][]string{{"--lab", l.Name}, {"--lab", l.Name, "--node", "paris"}} {
+		b.Open(t, startView(t, flags...)+b.Eval(t, "location.hash"))
+		b.Await(t, drawnCount, "0/2")
+	}
+}
+
 // A local repair shows, and then what nothing can mend.
 func TestTheViewShowsFailuresAndKeepsNamesText(t *testing.T) {
 	testenv.Long(t, "it starts a browser")
 	const (
 		markup = `<img src=x onerror=f()>`
 		script = `</text><script>f()</script>&amp;#'`
+		noCopy = "No copy of the tree crosses this link now."
 	)
 	l := start(t, "", fmt.Sprintf(`
 fast-reroute: true
@@ -125,16 +183,29 @@ trees: [{name: %[2]q, ingress: in, group: 239.1.1.1, scheme: linkno, egresses: [
 	b.Click(t, withText("#links g", "in – "+markup))
 	b.Await(t, rowOf("From"), "From|in|"+markup)
 	b.Await(t, withText("#headers td span", markup)+" !== undefined", "true")
-	b.Await(t, textsOf("#labels text"), script[:23]+"…, "+markup+", in, tv")
+	b.Await(t, textsOf("#labels text"), script[:11]+"…"+script[len(script)-12:]+", "+markup+", in, tv")
 	b.Await(t, textsOf("#choices b, h1"), file+", "+script)
 	expect.Named(t, "images and scripts", b.Eval(t, `document.querySelectorAll('img, script').length`), "2")
 
 	expect.NoError(t, l.SetLink("in", markup, false))
 	b.Await(t, drawnBackup, "in → "+script+", "+script+" → "+markup)
-	b.Await(t, textsOf("#nodes .reached"), "tv")
-	expect.NoError(t, l.SetLink(markup, "tv", false))
+	agreesWithPing(t, b, "1/1", "--lab", l.Name)
+	b.Await(t, textsOf("#headers .hint"), noCopy)
+	b.Click(t, withText("#links g", "in – "+script))
+	b.Await(t, textsOf("#headers h3 bdi"), markup+", in")
+	b.Await(t, withText("#headers .hint", "on the backup path")+" !== undefined", "true")
+
+	expect.NoError(t, l.SetLink(script, markup, false))
+	agreesWithPing(t, b, "0/1", "--lab", l.Name)
+	b.Await(t, drawnBackup+" + "+drawnTree, "in → "+script)
 	b.Await(t, textsOf("#nodes .missed"), "tv")
+	b.Await(t, textsOf("#tree .problem"), "the link from "+script+" to "+markup+" is down")
+	b.Click(t, withText("#links g", markup+" – tv"))
+	b.Await(t, rowOf("From")+" + "+textsOf("#headers > *"), "From|"+markup+"|tv"+noCopy)
+
+	expect.NoError(t, errors.Join(l.SetLink(markup, "tv", false), l.SetLink(script, markup, true)))
 	b.Await(t, textsOf("#tree .problem"), "the link from "+markup+" to tv is down")
+	b.Await(t, textsOf("#nodes .missed"), "tv")
 
 	l.Process(script).Stop()
 	b.Await(t, textsOf("#nodes .silent"), script)

@@ -1,9 +1,11 @@
 package view
 
 import (
+	"net/netip"
 	"strings"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 // maxListed bounds the list in the page, which has a search for the rest.
@@ -12,6 +14,7 @@ const maxListed = 200
 var (
 	treeListPaths = []string{"/mrh/trees/tree/state/group", "/mrh/trees/tree/state/source", "/mrh/trees/tree/state/status"}
 	flowListPaths = []string{
+		"/mrh/trees/tree/state/egress-mode",
 		"/mrh/flows/flow[source=*][group=*][direction=ingress]/state/tree",
 		"/mrh/flows/flow[source=*][group=*][direction=ingress]/state/egresses",
 	}
@@ -24,26 +27,60 @@ type choice struct {
 	Source  string `json:"source"`
 	Group   string `json:"group"`
 	IsFlow  bool   `json:"isFlow"`
-	Idle    bool   `json:"idle"`
+	IsRange bool   `json:"isRange"`
+	// Idle is set for a tree without an egress, and a dynamic range without a flow.
+	Idle bool `json:"idle"`
+	// Busy is set for a flow, or a tree that has one, if it goes somewhere. A node lists a flow until it has been silent for a while.
+	Busy bool `json:"busy"`
 }
 
 func readChoices(ingress string, data *datatree.Node) (choices []choice) {
+	hasFlow := map[string]bool{}
+	for _, flow := range data.Child("mrh", "flows", "flow").Entries() {
+		state, keys := flow.Child("state"), flow.Values()
+		tree := state.Child("tree").Value()
+		if hasFlow[tree] = true; len(state.Child("egresses").Values()) > 0 {
+			choices = append(choices, choice{Ingress: ingress, Tree: tree, Source: keys[0], Group: keys[1], IsFlow: true, Busy: true})
+		}
+	}
 	for _, tree := range data.Child("mrh", "trees", "tree").Entries() {
 		state := tree.Child("state")
-		choices = append(choices, choice{
-			Ingress: ingress, Tree: tree.Value(), Source: state.Child("source").Value(), Group: state.Child("group").Value(),
-			Idle: state.Child("status").Value() == "idle",
-		})
-	}
-	for _, flow := range data.Child("mrh", "flows", "flow").Entries() {
-		if state, keys := flow.Child("state"), flow.Values(); len(state.Child("egresses").Values()) > 0 {
-			choices = append(choices, choice{Ingress: ingress, Tree: state.Child("tree").Value(), Source: keys[0], Group: keys[1], IsFlow: true})
-		}
+		c := choice{Ingress: ingress, Tree: tree.Value(), Source: state.Child("source").Value(), Group: state.Child("group").Value()}
+		c.IsRange = state.Child("egress-mode").Value() == string(config.EgressesDynamic) && (isPrefix(c.Group) || isPrefix(c.Source))
+		c.Idle = state.Child("status").Value() == "idle" || c.IsRange && !hasFlow[c.Tree]
+		c.Busy = hasFlow[c.Tree] && !c.Idle && !c.IsRange
+		choices = append(choices, c)
 	}
 	return choices
 }
 
-// A choiceList is the first choices that match a search, those with egresses before the idle ones.
+func isPrefix(text string) bool {
+	prefix, err := netip.ParsePrefix(text)
+	return err == nil && !prefix.IsSingleIP()
+}
+
+// The list has its choices in this order.
+const (
+	rankBusy = iota
+	rankQuiet
+	rankIdleTree
+	rankIdleRange
+	ranks
+)
+
+func (c choice) rank() int {
+	switch {
+	case c.Busy:
+		return rankBusy
+	case !c.Idle:
+		return rankQuiet
+	case !c.IsRange:
+		return rankIdleTree
+	}
+	return rankIdleRange
+}
+
+// A choiceList is the first choices that match a search.
 type choiceList struct {
 	Listed  []choice `json:"listed"`
 	Matches int      `json:"matches"`
@@ -51,12 +88,12 @@ type choiceList struct {
 }
 
 func (s snapshot) choices(g *graph, search string) choiceList {
-	list, search := choiceList{Listed: []choice{}}, strings.ToLower(search)
+	list, search := choiceList{Listed: []choice{}}, strings.ToLower(strings.TrimSpace(search))
 	matches := func(text string) bool { return strings.Contains(strings.ToLower(text), search) }
-	for _, idle := range []bool{false, true} {
+	for rank := range ranks {
 		for _, n := range g.Nodes {
 			for _, c := range s.routers[n.Name].choices {
-				if c.Idle != idle {
+				if c.rank() != rank {
 					continue
 				}
 				if list.Total++; !matches(c.Tree) && !matches(c.Ingress) && !matches(c.Group) && !matches(c.Source) {

@@ -98,16 +98,21 @@ func (g *graph) position(e linkEnd) int {
 	return -1
 }
 
-// neighbor returns the name of the node that a link of from, or a routed next hop, leads to.
-func (g *graph) neighbor(from string, l fib.Link) string {
-	i, ok := g.linkAt[linkEnd{from, l.Number}]
+// farEnd returns the other end of a link, or the zero linkEnd if there is no such link.
+func (g *graph) farEnd(e linkEnd) linkEnd {
+	i, ok := g.linkAt[e]
 	switch {
 	case !ok:
-		return g.names[l.NeighborIndex]
-	case g.Links[i][0].Node == from:
-		return g.Links[i][1].Node
+		return linkEnd{}
+	case g.Links[i][0] == e:
+		return g.Links[i][1]
 	}
-	return g.Links[i][0].Node
+	return g.Links[i][0]
+}
+
+// neighbor returns the name of the node that a link of from, or a routed next hop, leads to.
+func (g *graph) neighbor(from string, l fib.Link) string {
+	return cmp.Or(g.farEnd(linkEnd{from, l.Number}).Node, g.names[l.NeighborIndex])
 }
 
 // A layout is a graph, ready to be drawn.

@@ -2,7 +2,6 @@ package view
 
 import (
 	"context"
-	"slices"
 
 	"github.com/mrh-nos/mrh-nos/internal/ops/offline"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -16,21 +15,32 @@ type header struct {
 	From string      `json:"from"`
 	To   string      `json:"to"`
 	Hex  offline.Hex `json:"hex"`
+	// Wrapped is set if the chosen link is on the backup path from From to To, where a second header encloses this one.
+	Wrapped bool `json:"wrapped"`
 	offline.Explanation
 }
 
-// explain decodes the trace's headers on a link, each as its receiver reads it.
-func (s *scheme) explain(ctx context.Context, t *trace, now snapshot, g *graph, link linkEnd) (headers []header) {
-	chosen, ok := g.linkAt[link]
-	if !ok {
+// hopsOn returns the first hops that are drawn on a link.
+func (d *drawing) hopsOn(link int) (hops []drawnHop) {
+	for _, h := range d.Hops {
+		if link >= 0 && h.Link == link && len(hops) < maxHeaders {
+			hops = append(hops, h)
+		}
+	}
+	return hops
+}
+
+// explain decodes the headers of some of a trace's hops, each as its receiver reads it.
+func (t *tracer) explain(ctx context.Context, of *trace, hops []drawnHop, now snapshot, g *graph) (headers []header) {
+	if len(hops) == 0 {
 		return nil
 	}
-	nodes := nodeViews(now, g)
-	for _, h := range t.hops {
-		if !slices.Contains(g.Links[chosen][:], h.from) || len(headers) == maxHeaders {
-			continue
-		}
-		explained := header{From: h.from.Node, To: h.to, Hex: h.header}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s, nodes := t.schemes[of.scheme.Name], nodeViews(now, g) // the trace has opened it
+	for _, drawn := range hops {
+		h := of.hops[drawn.traced]
+		explained := header{From: h.from.Node, To: h.to, Hex: h.header, Wrapped: drawn.Backup}
 		if len(h.header) > 0 {
 			fields, err := s.Decode(ctx, h.header, sdk.View{At: g.Nodes[g.nodeAt[h.to]].Index, Nodes: nodes})
 			for _, f := range fields {

@@ -55,7 +55,7 @@ func readHeard(data *datatree.Node) (map[string]router, error) {
 		r := router{err: err, tables: impliedTables(domain, n, record.GetLinks()), links: map[sdk.LinkNumber]linkState{}}
 		for _, l := range n.Links {
 			if s := record.GetLinks().GetLink(uint16(l.Number)).GetState(); s != nil && err == nil {
-				state := &gen.Mrh_Mrh_Links_Link_State{OperStatus: s.OperStatus, Drained: s.Drained}
+				state := &gen.Mrh_Mrh_Links_Link_State{OperStatus: s.OperStatus, Drained: s.Drained, LossPpm: s.LossPpm}
 				r.links[l.Number] = linkState{Mrh_Mrh_Links_Link: &gen.Mrh_Mrh_Links_Link{State: state}}
 			}
 		}

@@ -5,11 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
+	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/yangconv"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
-	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 )
 
 // An ingressTree is the chosen tree or flow, as its ingress reports it.
@@ -21,6 +22,10 @@ type ingressTree struct {
 	// headers are those that it sends, in hex, and reason says why it does not reach all egresses.
 	headers []string
 	reason  string
+	// unreached are the egresses that it knows to get nothing.
+	unreached []string
+	// isRange is set for a dynamic range as a whole, whose flows have egresses of their own.
+	isRange bool
 }
 
 func (c choice) treePath(words ...string) datatree.Path {
@@ -31,13 +36,30 @@ func (c choice) flowPath(words ...string) datatree.Path {
 	return yangconv.Path(append([]string{"flows", "flow", c.Source, c.Group, "ingress", "state"}, words...)...)
 }
 
-// watchIngress calls changed with the chosen tree, or why it cannot be read, until ctx ends.
-func watchIngress(ctx context.Context, nodes fleet.Fleet, c choice, changed func(*ingressTree, error)) {
-	client, err := nodes.Client(c.Ingress)
-	if err != nil {
-		changed(nil, err)
-		return
+// statePath is that of a leaf which trees and flows both have.
+func (c choice) statePath(leaf string) datatree.Path {
+	if c.IsFlow {
+		return c.flowPath(leaf)
 	}
+	return c.treePath("state", leaf)
+}
+
+// watchTraffic reads what enters the chosen tree into m, and calls changed with each result, until ctx ends.
+// The counters have a subscription of their own, since each report of watchIngress causes a trace.
+func watchTraffic(ctx context.Context, client *gnmiclient.Client, c choice, m meter, changed func(meter)) {
+	path := c.statePath("counters")
+	watch(ctx, client, [][]string{{path.String()}}, func(data *datatree.Node, _ error) {
+		if counters := data.At(path); counters != nil {
+			m = m.read(reading{number(counters.Child("packets")), number(counters.Child("octets")), time.Now()})
+		} else {
+			m = meter{}
+		}
+		changed(m)
+	})
+}
+
+// watchIngress calls changed with the chosen tree, or why it cannot be read, until ctx ends.
+func watchIngress(ctx context.Context, client *gnmiclient.Client, c choice, changed func(*ingressTree, error)) {
 	paths := []string{
 		"/mrh/domain", "/mrh/schemes/scheme/config", "/mrh/schemes/scheme/options/option/config",
 		c.treePath("config").String(), c.treePath("paths").String(),
@@ -46,7 +68,8 @@ func watchIngress(ctx context.Context, nodes fleet.Fleet, c choice, changed func
 	if c.IsFlow {
 		paths = append(paths, c.flowPath("egresses").String(), c.flowPath("headers").String(), c.flowPath("reason").String())
 	}
-	watch(ctx, client, paths, []string{"/mrh/trees/tree/config/disjoint-from"}, func(data *datatree.Node, err error) {
+	byRelease := [][]string{paths, {"/mrh/trees/tree/config/disjoint-from"}, {c.statePath("unreached-egresses").String()}}
+	watch(ctx, client, byRelease, func(data *datatree.Node, err error) {
 		if err != nil {
 			changed(nil, err)
 		} else {
@@ -84,5 +107,8 @@ func readIngressTree(c choice, data *datatree.Node) (*ingressTree, error) {
 		t.tree.Egresses = state.Child("egresses").Values()
 	}
 	t.headers, t.reason = state.Child("headers").Values(), state.Child("reason").Value()
+	if t.isRange = !c.IsFlow && t.tree.IsDynamicRange(); !t.isRange { // a range lists those of all its flows
+		t.unreached = state.Child("unreached-egresses").Values()
+	}
 	return t, nil
 }

@@ -68,10 +68,6 @@ func readTables(data *datatree.Node) *tables {
 
 // readNIFT reads the entries in effect, which include those that follow the kernel's routes.
 func readNIFT(data *datatree.Node) (entries []fib.NIFTEntry) {
-	number := func(n *datatree.Node) uint64 {
-		value, _ := strconv.ParseUint(n.Value(), 10, 16) // zero if absent
-		return value
-	}
 	for _, e := range data.Child("mrh", "nift", "entry").Entries() {
 		state := e.Child("state")
 		address, _ := netip.ParseAddr(state.Child("next-hop-address").Value()) // the node's own entry has none
@@ -81,6 +77,12 @@ func readNIFT(data *datatree.Node) (entries []fib.NIFTEntry) {
 		})
 	}
 	return entries
+}
+
+// number returns the value of a leaf or a key, or zero if it is absent.
+func number(n *datatree.Node) uint64 {
+	value, _ := strconv.ParseUint(n.Value(), 10, 64)
+	return value
 }
 
 // link returns a row of the link table, or else the zero Link.

@@ -47,7 +47,7 @@ type router struct {
 // A linkState is one end of a link.
 type linkState struct {
 	*gen.Mrh_Mrh_Links_Link
-	packets, octets meter
+	sent meter
 }
 
 var (
@@ -67,11 +67,11 @@ func subscribe(ctx context.Context, nodes fleet.Fleet, asHeard bool) *telemetry 
 	for name, client := range nodes {
 		if asHeard {
 			t.watching.Go(func() {
-				watch(ctx, client, []string{"/mrh/domain"}, heardPaths, func(data *datatree.Node, err error) { t.setHeard(name, data, err) })
+				watch(ctx, client, [][]string{{"/mrh/domain"}, heardPaths}, func(data *datatree.Node, err error) { t.setHeard(name, data, err) })
 			})
 		}
 		t.watching.Go(func() {
-			watch(ctx, client, tablePaths(name), computedPaths, func(data *datatree.Node, err error) {
+			watch(ctx, client, [][]string{tablePaths(name), computedPaths}, func(data *datatree.Node, err error) {
 				if err == nil { // the links' subscription reports it
 					latest := readTables(data)
 					t.update(name, func(r *router) { r.tables = latest })
@@ -79,12 +79,12 @@ func subscribe(ctx context.Context, nodes fleet.Fleet, asHeard bool) *telemetry 
 			})
 		})
 		t.watching.Go(func() {
-			watch(ctx, client, linkPaths, bfdPaths, func(data *datatree.Node, err error) {
+			watch(ctx, client, [][]string{linkPaths, bfdPaths}, func(data *datatree.Node, err error) {
 				t.update(name, func(r *router) { r.err, r.links = err, readLinks(data, r.links, time.Now()) })
 			})
 		})
 		t.watching.Go(func() {
-			watch(ctx, client, treeListPaths, flowListPaths, func(data *datatree.Node, _ error) {
+			watch(ctx, client, [][]string{treeListPaths, flowListPaths}, func(data *datatree.Node, _ error) {
 				choices := readChoices(name, data)
 				t.update(name, func(r *router) { r.choices = choices })
 			})
@@ -116,13 +116,14 @@ func (t *telemetry) snapshot() snapshot {
 }
 
 // watch subscribes again and again until ctx ends, and calls changed with the data or else with
-// why there is none. It leaves out the newer paths if the node's release lacks them.
-func watch(ctx context.Context, client *gnmiclient.Client, paths, newer []string, changed func(*datatree.Node, error)) {
+// why there is none. The paths are grouped by the release that added them, oldest first, and
+// those that the node's release lacks are left out.
+func watch(ctx context.Context, client *gnmiclient.Client, paths [][]string, changed func(*datatree.Node, error)) {
 	report := func(data *datatree.Node) { changed(data, nil) }
 	for {
-		err := client.WatchData(ctx, slices.Concat(paths, newer), report)
-		if status.Code(err) == codes.Unimplemented {
-			err = client.WatchData(ctx, paths, report)
+		err := client.WatchData(ctx, slices.Concat(paths...), report)
+		for n := len(paths) - 1; n > 0 && status.Code(err) == codes.Unimplemented; n-- {
+			err = client.WatchData(ctx, slices.Concat(paths[:n]...), report)
 		}
 		changed(nil, err)
 		select {
@@ -138,7 +139,7 @@ func readLinks(data *datatree.Node, before map[sdk.LinkNumber]linkState, now tim
 	data.ToStruct(root)
 	for key, l := range root.GetOrCreateMrh().GetOrCreateLinks().Link {
 		number, counters := sdk.LinkNumber(key), l.GetState().GetCounters()
-		links[number] = linkState{l, before[number].packets.read(counters.GetPackets(), now), before[number].octets.read(counters.GetOctets(), now)}
+		links[number] = linkState{l, before[number].sent.read(reading{counters.GetPackets(), counters.GetOctets(), now})}
 	}
 	return links
 }

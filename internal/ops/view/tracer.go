@@ -48,6 +48,8 @@ type trace struct {
 	// hops has each hop after its parent.
 	hops     []hop
 	problems problems
+	// isDoubtful is set if the hops may not be the tree's.
+	isDoubtful bool
 }
 
 // A hop is one copy on one link, or toward a routed next hop.
@@ -58,14 +60,16 @@ type hop struct {
 	// parent is the position of the hop that brought the packet, or -1 at the ingress.
 	parent   int
 	delivers bool
+	// isUnread is set if it is not known all that the far end does with the copy.
+	isUnread bool
 }
 
 func newTracer(host *pluginhost.Host) *tracer {
 	return &tracer{host: host, schemes: map[string]*scheme{}}
 }
 
-// trace follows a tree, and explains its headers on one link. A failure on the way is among the trace's problems.
-func (t *tracer) trace(ctx context.Context, tree *ingressTree, now snapshot, g *graph, explained linkEnd) (*trace, []header) {
+// trace follows a tree. A failure on the way is among the trace's problems.
+func (t *tracer) trace(ctx context.Context, tree *ingressTree, now snapshot, g *graph) *trace {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	result := &trace{ingressTree: tree}
@@ -74,19 +78,25 @@ func (t *tracer) trace(ctx context.Context, tree *ingressTree, now snapshot, g *
 		err = s.encode(ctx, result, now, g)
 	}
 	if err != nil {
-		result.problems.add("%v", err)
-		return result, nil
+		result.doubt("%v", err)
+		return result
 	}
 	for i := 0; i < len(result.hops) && ctx.Err() == nil; i++ {
 		if len(result.hops) > maxHops {
-			result.problems.add("gave up after %d copies of one packet", maxHops)
+			result.doubt("gave up after %d copies of one packet", maxHops)
 			break
 		}
 		if err := s.forward(ctx, result, i, now, g); err != nil {
+			result.hops[i].isUnread = true
 			result.problems.add("at %s: %v", result.hops[i].to, err)
 		}
 	}
-	return result, s.explain(ctx, result, now, g, explained)
+	return result
+}
+
+func (t *trace) doubt(format string, args ...any) {
+	t.isDoubtful = true
+	t.problems.add(format, args...)
 }
 
 func (t *tracer) open(ctx context.Context, entry config.Scheme) (*scheme, error) {
@@ -153,7 +163,7 @@ func (s *scheme) encode(ctx context.Context, t *trace, now snapshot, g *graph) e
 		}
 	}
 	if !slices.Equal(headers, t.headers) {
-		t.problems.add("the ingress sends other headers than its tables imply, so the drawing may be wrong")
+		t.doubt("the ingress sends other headers than its tables imply, so the drawing may be wrong")
 	}
 	return nil
 }
@@ -180,7 +190,7 @@ func (s *scheme) forward(ctx context.Context, t *trace, i int, now snapshot, g *
 	t.hops[i].delivers = decision.Deliver
 	t.add(at, f.tables, decision.Copies, i, g)
 	if decision.Unreachable > 0 {
-		return fmt.Errorf("the NIFT lacks %d of the egresses", decision.Unreachable)
+		t.problems.add("at %s: the NIFT lacks %d of the egresses", at, decision.Unreachable)
 	}
 	return nil
 }
@@ -209,10 +219,15 @@ func (t *trace) add(from string, tables *fib.Tables, copies []fib.Copy, parent i
 		if len(h.header) > 0 {
 			h.header[0] = packet.ProtocolOf(t.tree.Group.Addr()) // the datapath fills in Next Header
 		}
-		if h.to == "" {
-			t.problems.add("at %s: the next hop %s is not among the nodes", from, link.NeighborAddress)
-		} else {
+		if h.to != "" {
 			t.hops = append(t.hops, h)
+			continue
+		}
+		t.problems.add("at %s: the next hop %s is not among the nodes", from, link.NeighborAddress)
+		if parent < 0 {
+			t.isDoubtful = true
+		} else {
+			t.hops[parent].isUnread = true
 		}
 	}
 }

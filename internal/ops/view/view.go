@@ -1,7 +1,7 @@
 // Package view serves a live map of running nodes to a browser. It only subscribes to them.
 //
-// The page, in page/, opens one stream of server-sent events, whose URL says which tree and
-// link are chosen. Each event holds the parts of the picture that have changed.
+// The page, in page/, opens one WebSocket, whose URL says which tree and link are chosen.
+// Each event on it holds the parts of the picture that have changed.
 package view
 
 import (
@@ -26,7 +26,7 @@ import (
 //go:embed page
 var pageFiles embed.FS
 
-// maxStreams bounds the open pages, each of which may hold a subscription at a tree's ingress.
+// maxStreams bounds the open pages, each of which may hold two subscriptions at a tree's ingress.
 const maxStreams = 16
 
 // contentPolicy lets the page load only its own files, and makes the browser refuse any attempt
@@ -49,6 +49,7 @@ type server struct {
 	Options
 	telemetry *telemetry
 	tracer    *tracer
+	meters    treeMeters
 	// latestLayout spares the next stream the work.
 	latestLayout atomic.Pointer[layout]
 	streams      chan struct{} // holds one for each that is open
@@ -81,7 +82,10 @@ func Serve(ctx context.Context, listener net.Listener, o Options) error {
 	mux := http.NewServeMux()
 	mux.Handle("GET /", http.FileServerFS(files))
 	mux.HandleFunc("GET /events", s.serveEvents)
-	web := &http.Server{Handler: guard(mux), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	web := &http.Server{
+		Handler: guard(mux), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10,
+		BaseContext: func(net.Listener) context.Context { return ctx }, // Close does not end WebSockets
+	}
 	context.AfterFunc(ctx, func() { _ = web.Close() })
 	if err := web.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 		return err

@@ -1,14 +1,16 @@
 package view
 
 import (
-	"bufio"
 	"fmt"
+	"math"
 	"net"
 	"net/http"
 	"net/netip"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/coder/websocket"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
@@ -38,7 +40,7 @@ func TestOnlyLoopbackNamesMayRead(t *testing.T) {
 	}{
 		{"GET", "", "localhost:8000", "cross-site", http.StatusOK},
 		{"GET", "main.js", "[::1]:9340", "same-origin", http.StatusOK},
-		{"GET", "events", "127.0.0.1", "", http.StatusOK},
+		{"GET", "events", "127.0.0.1", "", http.StatusUpgradeRequired},
 		{"GET", "", "example.com", "", http.StatusForbidden},
 		{"GET", "events", "localhost.example.com:9340", "same-origin", http.StatusForbidden},
 		{"GET", "events", "127.0.0.1.example.com", "", http.StatusForbidden},
@@ -61,17 +63,30 @@ func TestOnlyLoopbackNamesMayRead(t *testing.T) {
 
 func TestStreamsAreBoundedAndExplainABadChoice(t *testing.T) {
 	page := serve(t)
-	for i := range maxStreams + 1 {
-		response, err := http.Get(page + "events?ingress=A&tree=*&link=-1")
-		expect.NoError(t, err)
-		defer response.Body.Close()
-		if i == maxStreams {
-			expect.Equal(t, response.StatusCode, http.StatusServiceUnavailable)
+	open := func(origin string) (*websocket.Conn, error) {
+		options := &websocket.DialOptions{HTTPHeader: http.Header{"Origin": {origin}}}
+		conn, _, err := websocket.Dial(t.Context(), page+"events?ingress=A&tree=*&link=-1", options) //nolint:bodyclose // Dial closes it
+		if err == nil {
+			t.Cleanup(func() { _ = conn.CloseNow() })
 		}
-		for events, seen := bufio.NewReader(response.Body), ""; i == 0 && (!strings.Contains(seen, "did you mean") || !strings.Contains(seen, "cannot connect")); {
-			seen += expect.Value(events.ReadString('\n'))(t)
+		return conn, err
+	}
+	_, err := open("http://example.com")
+	expect.Contains(t, fmt.Sprint(err), "403")
+	for range maxStreams {
+		conn := expect.Value(open(page))(t)
+		for seen := ""; !strings.Contains(seen, "did you mean") || !strings.Contains(seen, "cannot connect"); {
+			_, event, err := conn.Read(t.Context())
+			expect.NoError(t, err)
+			seen += string(event)
 		}
 	}
+	_, _, err = expect.Value(open(page))(t).Read(t.Context())
+	expect.Contains(t, fmt.Sprint(err), "16 pages are open already")
+}
+
+func at(second float64) time.Time {
+	return time.Unix(1, 0).Add(time.Duration(second * float64(time.Second)))
 }
 
 func TestAMeterFollowsBurstsAndRestarts(t *testing.T) {
@@ -90,9 +105,23 @@ func TestAMeterFollowsBurstsAndRestarts(t *testing.T) {
 		{61, 7, 0}, // the node restarted
 		{62, 17, 10},
 	} {
-		now := time.Unix(1, 0).Add(time.Duration(step.second * float64(time.Second)))
-		m = m.read(step.count, now)
-		expect.Named(t, fmt.Sprint("the rate at ", step.second), m.rate(now), step.perSecond)
+		m = m.read(reading{step.count, step.count, at(step.second)})
+		expect.Named(t, fmt.Sprint("the rate at ", step.second), m.rateAt(at(step.second)), rate{step.perSecond, 8 * step.perSecond})
+	}
+}
+
+func TestAMeterReadsSlowFlowsSteadily(t *testing.T) {
+	for _, perSecond := range []float64{0.15, 0.31, 0.4, 0.9, 1.5, 12.3, 10_000} {
+		var m meter
+		const fastUntil, settled = 10, 30
+		for second := 0.0; second < 100; second++ {
+			packets := uint64(20_000*min(second, fastUntil) + perSecond*max(second-fastUntil, 0))
+			m = m.read(reading{packets, packets, at(second)})
+			if got := m.rateAt(at(second + 0.9)).PacketsPerSecond; second > settled && math.Abs(got/perSecond-1) > 0.1 {
+				t.Fatalf("%v packets a second read as %v at %v s", perSecond, got, second)
+			}
+		}
+		expect.Named(t, "once it has stopped", m.rateAt(at(103+2/perSecond)), rate{})
 	}
 }
 

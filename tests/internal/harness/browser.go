@@ -1,19 +1,23 @@
+//go:build linux
+
 package harness
 
 import (
 	"bufio"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"testing"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/base/netns"
 	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
 )
 
-// A Browser is one tab of a headless Chromium, driven by the DevTools protocol over a pipe.
+// A Browser is a headless Chromium, driven by the DevTools protocol over a pipe. Its methods act on the newest tab.
 type Browser struct {
 	requests *os.File
 	replies  *os.File
@@ -37,6 +41,17 @@ type devToolsMessage struct {
 // OpenBrowser starts a browser that lasts as long as the test. An exception in the page fails the test.
 func OpenBrowser(tb testing.TB) *Browser {
 	tb.Helper()
+	return openBrowser(tb, (*exec.Cmd).Start)
+}
+
+// OpenBrowserIn is OpenBrowser in a network namespace.
+func OpenBrowserIn(tb testing.TB, ns netns.Namespace) *Browser {
+	tb.Helper()
+	return openBrowser(tb, func(cmd *exec.Cmd) error { return ns.Do(cmd.Start) })
+}
+
+func openBrowser(tb testing.TB, start func(*exec.Cmd) error) *Browser {
+	tb.Helper()
 	profile := Dir(tb)
 	cmd := exec.Command(testenv.Tool(tb, "chromium"), "--headless", "--disable-gpu", "--disable-quic", "--no-first-run",
 		"--disable-background-networking", "--disable-component-update", "--disable-sync",
@@ -49,7 +64,7 @@ func OpenBrowser(tb testing.TB) *Browser {
 	replies, toTest, err := os.Pipe()
 	expect.NoError(tb, err)
 	cmd.ExtraFiles, cmd.Env = []*os.File{fromTest, toTest}, append(os.Environ(), "HOME="+profile)
-	expect.NoError(tb, errors.Join(cmd.Start(), fromTest.Close(), toTest.Close()))
+	expect.NoError(tb, errors.Join(start(cmd), fromTest.Close(), toTest.Close()))
 	tb.Cleanup(func() {
 		_ = requests.Close() // which ends the browser
 		defer time.AfterFunc(expect.Timeout, func() { _ = cmd.Process.Kill() }).Stop()
@@ -58,13 +73,20 @@ func OpenBrowser(tb testing.TB) *Browser {
 	})
 
 	b := &Browser{requests: requests, replies: replies, reader: bufio.NewReader(replies)}
+	b.NewTab(tb)
+	return b
+}
+
+// NewTab opens an empty tab, and leaves the others running.
+func (b *Browser) NewTab(tb testing.TB) {
+	tb.Helper()
+	b.session = ""
 	var tab struct{ TargetID, SessionID string }
 	expect.NoError(tb, json.Unmarshal(b.call(tb, "Target.createTarget", `{"url":"about:blank"}`), &tab))
 	expect.NoError(tb, json.Unmarshal(b.call(tb, "Target.attachToTarget", `{"targetId":`+Quote(tab.TargetID)+`,"flatten":true}`), &tab))
 	b.session = tab.SessionID
 	b.call(tb, "Runtime.enable", "{}")
 	b.call(tb, "Network.enable", "{}")
-	return b
 }
 
 // Quote returns text as a string of JSON or JavaScript.
@@ -134,4 +156,40 @@ func (b *Browser) Click(tb testing.TB, element string) {
 	for _, event := range []string{"mousePressed", "mouseReleased"} {
 		b.call(tb, "Input.dispatchMouseEvent", `{"type":"`+event+`","button":"left","clickCount":1,`+place+`}`)
 	}
+}
+
+// Press presses and releases keys, which have the names of KeyboardEvent.key.
+func (b *Browser) Press(tb testing.TB, keys ...string) {
+	tb.Helper()
+	for _, key := range keys {
+		// The browser's own actions go by the code, or by the text.
+		extra := map[string]string{"Tab": `,"windowsVirtualKeyCode":9`, "Enter": `,"windowsVirtualKeyCode":13,"text":"\r"`}[key]
+		for _, event := range []string{"keyDown", "keyUp"} {
+			b.call(tb, "Input.dispatchKeyEvent", `{"type":"`+event+`","key":`+Quote(key)+extra+`}`)
+		}
+	}
+}
+
+// Type replaces the text of the field with an id, as a user would.
+func (b *Browser) Type(tb testing.TB, id, text string) {
+	tb.Helper()
+	b.Eval(tb, "(e => (e.focus(), e.select()))(document.getElementById("+Quote(id)+"))")
+	b.call(tb, "Input.insertText", `{"text":`+Quote(text)+`}`)
+}
+
+// BePhone gives the tab a touch screen of some size.
+func (b *Browser) BePhone(tb testing.TB, width, height int) {
+	tb.Helper()
+	b.call(tb, "Emulation.setDeviceMetricsOverride", fmt.Sprintf(`{"width":%d,"height":%d,"deviceScaleFactor":2,"mobile":true}`, width, height))
+	b.call(tb, "Emulation.setTouchEmulationEnabled", `{"enabled":true}`)
+}
+
+// Pinch puts two fingers to the left and right of a point, and moves each from one distance to another.
+func (b *Browser) Pinch(tb testing.TB, x, y, from, to int) {
+	tb.Helper()
+	for step, event := range []string{"touchStart", "touchMove", "touchMove"} {
+		d := from + step*(to-from)/2
+		b.call(tb, "Input.dispatchTouchEvent", fmt.Sprintf(`{"type":%q,"touchPoints":[{"id":0,"x":%d,"y":%d},{"id":1,"x":%d,"y":%[3]d}]}`, event, x-d, y, x+d))
+	}
+	b.call(tb, "Input.dispatchTouchEvent", `{"type":"touchEnd","touchPoints":[]}`)
 }

@@ -1,12 +1,15 @@
-// A camera turns the layout's coordinates into pixels, and follows the wheel, drags and the buttons.
+// A camera turns the layout's coordinates into pixels, and follows the wheel, drags, pinches, keys and the buttons.
 
 import {byId} from './dom.js';
 
-const margin = {x: 80, top: 50, bottom: 90};
+// The room around a layout is a share of the window, up to some pixels.
+const margin = {share: 0.13, x: 80, y: 50};
 const maxFitScale = 3.2;
 // One axis may be stretched by this factor, to fill the window.
 const maxStretch = 1.5;
 const dragThreshold = 4;
+const zoomStep = 1.5;
+const panStep = 60;
 
 export class Camera {
   scale = 1;
@@ -16,6 +19,8 @@ export class Camera {
   #layout;
   #fitScale = 1;
   #moved = false; // by the user, so that a new layout or window size leaves it alone
+  #pointers = new Map(); // where each pressed pointer last moved the map
+  #dragging = false;
   #element;
   #changed;
 
@@ -25,16 +30,15 @@ export class Camera {
     new ResizeObserver(() => this.show(this.#layout)).observe(element.parentElement);
     element.addEventListener('wheel', event => {
       event.preventDefault();
-      const {left, top} = element.getBoundingClientRect();
-      this.#zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), event.clientX - left, event.clientY - top);
+      this.#zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), this.#pointOf(event));
     }, {passive: false});
-    element.addEventListener('pointerdown', event => this.#drag(event));
-    byId('zoom-in').onclick = () => this.#zoom(1.5);
-    byId('zoom-out').onclick = () => this.#zoom(1 / 1.5);
-    byId('zoom-fit').onclick = () => {
-      this.#moved = false;
-      this.show(this.#layout);
-    };
+    element.addEventListener('pointerdown', event => event.button === 0 && this.#pointers.set(event.pointerId, this.#pointOf(event)));
+    addEventListener('pointermove', event => this.#drag(event));
+    for (const end of ['pointerup', 'pointercancel']) addEventListener(end, event => this.#release(event));
+    addEventListener('keydown', event => this.#press(event));
+    byId('zoom-in').onclick = () => this.#zoom(zoomStep);
+    byId('zoom-out').onclick = () => this.#zoom(1 / zoomStep);
+    byId('zoom-fit').onclick = () => this.#fit();
   }
 
   get size() {
@@ -51,28 +55,42 @@ export class Camera {
     if (layout && !this.#moved) {
       const [left, right] = extent(layout.places.map(p => p.X));
       const [top, bottom] = extent(layout.places.map(p => p.Y));
-      const room = {x: Math.max(1, this.size.width - 2 * margin.x), y: Math.max(1, this.size.height - margin.top - margin.bottom)};
+      const {width, height} = this.size;
+      const within = (length, most) => Math.max(1, length - 2 * Math.min(margin.share * length, most));
+      const room = {x: within(width, margin.x), y: within(height, margin.y)};
       const fit = {x: room.x / (right - left), y: room.y / (bottom - top)};
       this.#fitScale = Math.min(fit.x, fit.y, maxFitScale);
       this.#stretch = {x: Math.min(fit.x / this.#fitScale, maxStretch), y: Math.min(fit.y / this.#fitScale, maxStretch)};
-      this.#center({X: (left + right) / 2, Y: (top + bottom) / 2}, this.#fitScale, margin.top + room.y / 2);
+      this.#center({X: (left + right) / 2, Y: (top + bottom) / 2}, this.#fitScale);
     }
     this.#changed();
   }
 
-  focus(place) {
+  center(place) {
     this.#moved = true;
-    this.#center(place, Math.max(this.scale, 1), this.size.height / 2);
+    this.#center(place, Math.max(this.scale, 1));
     this.#changed();
   }
 
-  #center({X, Y}, scale, y) {
-    this.scale = scale;
-    this.#x = this.size.width / 2 - X * this.#stretch.x * scale;
-    this.#y = y - Y * this.#stretch.y * scale;
+  // reveal moves a point of the window to its middle, if it is outside or at the edge.
+  reveal({x, y}) {
+    const {width, height} = this.size;
+    const edge = 16;
+    if (x < edge || y < edge || x > width - edge || y > height - edge) this.#pan(width / 2 - x, height / 2 - y);
   }
 
-  #zoom(factor, x = this.size.width / 2, y = this.size.height / 2) {
+  #center({X, Y}, scale) {
+    this.scale = scale;
+    this.#x = this.size.width / 2 - X * this.#stretch.x * scale;
+    this.#y = this.size.height / 2 - Y * this.#stretch.y * scale;
+  }
+
+  #fit() {
+    this.#moved = false;
+    this.show(this.#layout);
+  }
+
+  #zoom(factor, {x, y} = {x: this.size.width / 2, y: this.size.height / 2}) {
     factor = Math.max(this.#fitScale / 2, Math.min(this.scale * factor, 2 * maxFitScale)) / this.scale;
     this.scale *= factor;
     this.#pan((this.#x - x) * (factor - 1), (this.#y - y) * (factor - 1));
@@ -85,19 +103,41 @@ export class Camera {
     this.#changed();
   }
 
-  #drag(start) {
-    if (start.button !== 0) return;
-    const dragging = new AbortController();
-    let last = start;
-    addEventListener('pointermove', event => {
-      const [dx, dy] = [event.clientX - last.clientX, event.clientY - last.clientY];
-      if (last === start && Math.hypot(dx, dy) < dragThreshold) return;
-      this.#element.setPointerCapture(event.pointerId); // so that the drag does not end in a click on a link
-      this.#pan(dx, dy);
-      last = event;
-    }, {signal: dragging.signal});
-    for (const end of ['pointerup', 'pointercancel']) addEventListener(end, () => dragging.abort(), {signal: dragging.signal});
+  #pointOf({clientX, clientY}) {
+    return {x: clientX - this.size.left, y: clientY - this.size.top};
+  }
+
+  // #drag pans with one pointer. With two, it follows their middle, and zooms as they part.
+  #drag(event) {
+    const [from, to] = [this.#pointers.get(event.pointerId), this.#pointOf(event)];
+    if (!from || !this.#dragging && distance(from, to) < dragThreshold) return;
+    this.#dragging = true;
+    this.#element.setPointerCapture(event.pointerId); // so that the drag does not end in a click on a link
+    this.#pointers.set(event.pointerId, to);
+    const other = [...this.#pointers.values()].find(point => point !== to);
+    if (!other) return this.#pan(to.x - from.x, to.y - from.y);
+    this.#pan((to.x - from.x) / 2, (to.y - from.y) / 2);
+    this.#zoom(Math.max(1, distance(to, other)) / Math.max(1, distance(from, other)), {x: (to.x + other.x) / 2, y: (to.y + other.y) / 2});
+  }
+
+  #release({pointerId}) {
+    this.#pointers.delete(pointerId);
+    this.#dragging &&= this.#pointers.size > 0;
+  }
+
+  // #press leaves alone the browser's shortcuts, the text fields, and the arrows that scroll the panel.
+  #press(event) {
+    const action = {
+      'ArrowLeft': () => this.#pan(panStep, 0), 'ArrowRight': () => this.#pan(-panStep, 0),
+      'ArrowUp': () => this.#pan(0, panStep), 'ArrowDown': () => this.#pan(0, -panStep),
+      '+': () => this.#zoom(zoomStep), '=': () => this.#zoom(zoomStep), '-': () => this.#zoom(1 / zoomStep), '0': () => this.#fit(),
+    }[event.key];
+    const usedElsewhere = event.target.closest(event.key.startsWith('Arrow') ? 'input, aside' : 'input');
+    if (!action || usedElsewhere || event.ctrlKey || event.metaKey || event.altKey) return;
+    event.preventDefault();
+    action();
   }
 }
 
+const distance = (a, b) => Math.hypot(a.x - b.x, a.y - b.y);
 const extent = values => [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];

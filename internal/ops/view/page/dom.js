@@ -21,6 +21,17 @@ export function set(element, attributes) {
   }
 }
 
+// refill replaces an element's children. The keyboard's focus passes to the new one with the same data-key, or else to the element.
+export function refill(element, children) {
+  const focused = document.activeElement;
+  const hadFocus = element.contains(focused) && focused !== element;
+  element.replaceChildren(...children);
+  if (!hadFocus) return;
+  const successor = [...element.querySelectorAll('[data-key]')].find(child => child.dataset.key === focused.dataset.key);
+  if (!successor) element.tabIndex = -1;
+  (successor ?? element).focus({preventScroll: !successor});
+}
+
 // classes returns the keys whose values are true.
 export const classes = flags => Object.keys(flags).filter(name => flags[name]).join(' ');
 
@@ -30,5 +41,7 @@ export function rate(perSecond, unit) {
   for (; perSecond >= 999.5 && step < 4; step++) perSecond /= 1000;
   return `${Number(perSecond.toPrecision(3))} ${['', 'k', 'M', 'G', 'T'][step]}${unit}`;
 }
+
+export const percent = ppm => `${Number((ppm / 1e4).toPrecision(2))}%`;
 
 export const count = (n, one, many = one + 's') => `${n.toLocaleString('en')} ${n === 1 ? one : many}`;

@@ -10,9 +10,13 @@ const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.
 const contains = (box, p, margin = 0) =>
   p.x > box.x - margin && p.x < box.x + box.width + margin && p.y > box.y - margin && p.y < box.y + box.height + margin;
 
-function shorten(text) {
-  const letters = [...text];
-  return letters.length > maxLength ? letters.slice(0, maxLength - 1).join('') + '…' : text;
+// shortNames cuts the middle out of long names, but not of those that would then look alike.
+export function shortNames(names) {
+  const short = names.map(name => {
+    const letters = [...name];
+    return letters.length > maxLength ? [...letters.slice(0, maxLength / 2 - 1), '…', ...letters.slice(-maxLength / 2)].join('') : name;
+  });
+  return short.map((text, i) => short.indexOf(text) === short.lastIndexOf(text) ? text : names[i]);
 }
 
 export class Labels {
@@ -32,8 +36,7 @@ export class Labels {
   }
 
   // beside labels a dot. One that is required is shown even if it covers something.
-  beside({x, y}, radius, name, size, style, required) {
-    const text = shorten(name);
+  beside({x, y}, radius, text, size, style, required) {
     const {width, height} = this.#measure(text, size);
     const [far, near] = [radius + gap, radius * 0.7 + gap];
     const boxes = [
@@ -46,13 +49,13 @@ export class Labels {
     if (best || required) this.#add(best ?? boxes[0], text, size, style);
   }
 
-  // tag puts text in a box of its own, centered on a point.
-  tag({x, y}, text, size) {
+  // tag puts text in a box of its own, centered on a point, if there is room.
+  tag({x, y}, text, size, style) {
     const {width, height} = this.#measure(text, size);
     const box = {x: x - width / 2 - 6, y: y - height / 2 - 2, width: width + 12, height: height + 4};
     if (!this.#isFree(box)) return;
-    this.elements.push(svg('rect', {...box, rx: box.height / 2}));
-    this.#add(box, text, size, 'tag');
+    this.elements.push(svg('rect', {...box, rx: box.height / 2, class: style}));
+    this.#add(box, text, size, 'tag ' + style);
   }
 
   #measure(text, size) {

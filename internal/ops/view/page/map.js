@@ -1,8 +1,8 @@
 // The map: links by state and rate, and the chosen tree.
 
 import {Camera} from './camera.js';
-import {byId, classes, rate, set, svg} from './dom.js';
-import {Labels} from './labels.js';
+import {byId, classes, percent, rate, refill, set, svg} from './dom.js';
+import {Labels, shortNames} from './labels.js';
 
 const clamp = (low, value, high) => Math.max(low, Math.min(value, high));
 
@@ -53,33 +53,47 @@ export class NetworkMap {
   show(picture, chosen) {
     this.#picture = picture;
     this.#chosen = chosen;
-    if (picture.layout !== this.#layout) this.#build(picture.layout);
+    // Each new stream sends the layout again.
+    if (picture.layout !== this.#layout && JSON.stringify(picture.layout) !== JSON.stringify(this.#layout)) this.#build(picture.layout);
+    this.#layout = picture.layout;
     this.#schedule();
   }
 
-  focus(node) {
-    this.#camera.focus(this.#layout.places[node]);
+  center(node) {
+    this.#camera.center(this.#layout.places[node]);
   }
 
   // build makes the elements that can be clicked. They outlast the redraws, so that no click or focus is lost.
   #build(layout) {
     this.#layout = layout;
     const position = new Map(layout.nodes.map((node, i) => [node.name, i]));
-    const button = (label, choice, ...children) => svg('g', {
-      role: 'button', tabindex: 0, click: () => this.#choose(choice), keydown: event => event.key === 'Enter' && this.#choose(choice),
+    const button = (label, choice, place, ...children) => svg('g', {
+      'role': 'button', 'tabindex': 0, 'data-key': JSON.stringify(choice),
+      'click': () => this.#choose(choice),
+      'keydown': event => ['Enter', ' '].includes(event.key) && this.#choose(choice),
+      'focus': ({target}) => this.#reveal(target, place),
     }, svg('title', {}, label), ...children);
-    this.#nodes = layout.nodes.map(node => {
+    const labels = shortNames(layout.nodes.map(node => node.name));
+    this.#nodes = layout.nodes.map((node, i) => {
       const shape = svg('rect');
-      return {shape, degree: 0, element: button(node.name, {node: node.name}, shape)};
+      return {shape, degree: 0, label: labels[i], element: button(node.name, {node: node.name}, layout.places[i], shape)};
     });
-    this.#links = layout.links.map(([a, b]) => {
+    this.#links = layout.links.map(([a, b], i) => {
       const [target, line, ends] = [svg('path', {class: 'target'}), svg('path', {class: 'line'}), [position.get(a.node), position.get(b.node)]];
       for (const end of ends) this.#nodes[end].degree++;
-      return {target, line, ends, element: button(`${a.node} – ${b.node}`, {node: a.node, link: a.number}, target, line)};
+      const middle = axis => (layout.places[ends[0]][axis] + 2 * layout.controls[i][axis] + layout.places[ends[1]][axis]) / 4;
+      const element = button(`${a.node} – ${b.node}`, {node: a.node, link: a.number}, {X: middle('X'), Y: middle('Y')}, target, line);
+      return {target, line, ends, element};
     });
-    byId('nodes').replaceChildren(...this.#nodes.map(node => node.element));
-    byId('links').replaceChildren(...this.#links.map(link => link.element));
+    refill(byId('nodes'), this.#nodes.map(node => node.element));
+    refill(byId('links'), this.#links.map(link => link.element));
     this.#camera.show(layout);
+  }
+
+  // reveal brings what the keyboard has focused into view, and labels it.
+  #reveal(element, place) {
+    if (element.matches(':focus-visible')) this.#camera.reveal(this.#camera.project(place));
+    this.#schedule();
   }
 
   #schedule() {
@@ -108,20 +122,21 @@ export class NetworkMap {
     const {tree} = this.#picture;
     const roles = this.#nodes.map(() => '');
     for (const hop of tree?.hops ?? []) roles[hop.to] = 'transit';
-    for (const node of tree?.reached ?? []) roles[node] = 'reached';
-    for (const node of tree?.missed ?? []) roles[node] = 'missed';
+    for (const role of ['reached', 'unknown', 'missed']) {
+      for (const node of tree?.[role] ?? []) roles[node] = role;
+    }
     if (this.#chosen.ingress >= 0) roles[this.#chosen.ingress] = 'ingress';
     return roles;
   }
 
   #drawTree({dots, curves, unit, radius, marks}) {
     const bands = new Map(); // a tree that is split over packets has several hops on one link
-    for (const {from, to, link, backup} of this.#picture.tree?.hops ?? []) {
+    for (const {from, to, link, backup, unknown} of this.#picture.tree?.hops ?? []) {
       const key = `${from} ${to} ${link} ${backup}`;
       if (bands.has(key)) continue;
       const middle = {x: (dots[from].x + dots[to].x) / 2, y: (dots[from].y + dots[to].y) / 2};
       const curve = new Curve(dots[from], curves[link]?.control ?? middle, dots[to]);
-      const style = classes({backup, routed: link < 0});
+      const style = classes({backup, unknown, routed: link < 0});
       bands.set(key, svg('path', {d: curve.path, class: style, 'stroke-width': 13 * unit},
         svg('title', {}, `${this.#layout.nodes[from].name} → ${this.#layout.nodes[to].name}`)));
       const size = 7 * unit;
@@ -131,7 +146,8 @@ export class NetworkMap {
   }
 
   #drawLinks({curves, unit, marks}) {
-    set(byId('chosen-link'), {d: curves[this.#chosen.link]?.path ?? '', 'stroke-width': 13 * unit + 9});
+    // The wider path shows around the narrower, as an outline.
+    [...byId('chosen-link').children].forEach((path, i) => set(path, {d: curves[this.#chosen.link]?.path ?? '', 'stroke-width': 13 * unit + 8 - 4 * i}));
     this.#links.forEach(({element, target, line}, i) => {
       const {status, bitsPerSecond} = this.#picture.links[i];
       const busy = bitsPerSecond > 0 && status !== 'down';
@@ -147,7 +163,8 @@ export class NetworkMap {
   #drawNodes({dots, radius, roles}) {
     this.#nodes.forEach(({element, shape}, i) => {
       const r = roles[i] === 'ingress' ? radius + 2.5 : radius;
-      set(element, {class: classes({[roles[i]]: roles[i], silent: i in this.#picture.silent, chosen: i === this.#chosen.node})});
+      const lossy = this.#picture.tree?.lossy.includes(i);
+      set(element, {class: classes({[roles[i]]: roles[i], lossy, silent: i in this.#picture.silent, chosen: i === this.#chosen.node})});
       set(shape, {x: dots[i].x - r, y: dots[i].y - r, width: 2 * r, height: 2 * r, rx: this.#layout.nodes[i].client ? 2 : r});
     });
   }
@@ -158,16 +175,19 @@ export class NetworkMap {
     const crosses = curves.filter((_, i) => this.#picture.links[i].status === 'down').map(curve => curve.at(0.5));
     const labels = new Labels(window, [...dots, ...crosses].filter(visible), radius, curves.flatMap(curve => curve.points()).filter(visible));
     const size = Math.round(clamp(11, 8 + 4.5 * unit, 15));
-    const required = i => roles[i] === 'ingress' || i === this.#chosen.node || this.#links[this.#chosen.link]?.ends.includes(i);
-    const rank = i => (required(i) ? 4000 : 0) + (roles[i] === 'missed' || i in this.#picture.silent ? 2000 : 0) +
+    const required = i => roles[i] === 'ingress' || i === this.#chosen.node || this.#links[this.#chosen.link]?.ends.includes(i) ||
+      this.#nodes[i].element === document.activeElement;
+    const rank = i => (required(i) ? 4000 : 0) + (['missed', 'unknown'].includes(roles[i]) || i in this.#picture.silent ? 2000 : 0) +
       (roles[i] === 'reached' ? 1000 : 0) + (roles[i] ? 500 : 0) + this.#nodes[i].degree;
     const hasTree = this.#picture.tree?.hops.length > 0;
     for (const i of [...dots.keys()].filter(i => visible(dots[i])).sort((a, b) => rank(b) - rank(a))) {
       const style = classes({strong: required(i), faint: hasTree && !roles[i] && !required(i)});
-      labels.beside(dots[i], radius + (roles[i] === 'ingress' ? 2.5 : 0), this.#layout.nodes[i].name, size, style, required(i));
+      labels.beside(dots[i], radius + (roles[i] === 'ingress' ? 2.5 : 0), this.#nodes[i].label, size, style, required(i));
     }
-    this.#picture.links.forEach(({status, bitsPerSecond}, i) => {
-      if (bitsPerSecond > 0 && status !== 'down' && curves[i].length > 140) labels.tag(curves[i].at(0.5), rate(bitsPerSecond, 'b/s'), Math.min(size, 12));
+    this.#picture.links.forEach(({status, bitsPerSecond, lossPPM}, i) => {
+      const tag = (text, style) => labels.tag(curves[i].at(0.5), text, Math.min(size, 12), style);
+      if (status === 'lossy') tag(`${percent(Math.max(...lossPPM))} lost`, 'lossy');
+      else if (bitsPerSecond > 0 && status !== 'down' && curves[i].length > 140) tag(rate(bitsPerSecond, 'b/s'), 'busy');
     });
     byId('labels').replaceChildren(...labels.elements);
   }
