@@ -35,6 +35,7 @@ const (
 	DropTooManyFlows
 	DropFlowQueueFull
 	DropLooped
+	DropSenderRate
 )
 
 var dropNames = [...]string{
@@ -67,6 +68,7 @@ var dropNames = [...]string{
 	DropTooManyFlows:         "too-many-flows",
 	DropFlowQueueFull:        "flow-queue-full",
 	DropLooped:               "looped",
+	DropSenderRate:           "sender-rate",
 }
 
 // Drops returns every reason.

@@ -32,6 +32,21 @@ subscriptions:
       - /mrh/node/state/cache
       - /mrh/node/drops/drop/state/packets
       - /mrh/node/drops/named-drop/state/packets
+  loss:
+    mode: stream
+    stream-mode: sample
+    sample-interval: 1s
+    paths:
+      - /mrh/links/link/state/loss-ppm
+  # Hosts decide how many of these there are, so the processor at-most-1000 bounds them.
+  flows-and-groups:
+    mode: stream
+    stream-mode: sample
+    sample-interval: 10s
+    paths:
+      - /mrh/flows/flow/state/counters
+      - /mrh/flows/flow/state/status
+      - /mrh/interfaces/interface/membership/groups/group/state/filter-mode
   # Sampled too, since a series that is not sent again expires.
   status:
     mode: stream
@@ -53,17 +68,42 @@ outputs:
     listen: 127.0.0.1:9804
     # A deleted tree, or a node that has stopped, disappears after three samples.
     expiration: 30s
-    event-processors: [fewer-labels, status-numbers]
+    event-processors: [at-most-1000, fewer-labels, status-numbers]
 
 processors:
+  # Of each node, 1,000 flows and 1,000 groups. One keeps its place until it has been gone for 30 s.
+  at-most-1000:
+    event-starlark:
+      source: |
+        cache = {}
+
+        def has_place(event):
+            if event.name != "flows-and-groups":
+                return True
+            is_flow = "flow_group" in event.tags
+            places = cache.setdefault((event.tags["source"], is_flow), {})
+            key = str([event.tags.get(tag) for tag in ("flow_source", "flow_group", "flow_direction", "interface_name", "group_address")])
+            if places.pop(key, None) == None and len(places) == 1000:
+                if event.timestamp - oldest(places) < 30 * 1000000000:
+                    return False
+                places.popitem()  # the oldest
+            places[key] = event.timestamp
+            return True
+
+        def oldest(places):
+            for key in places:
+                return places[key]
+
+        def apply(*events):
+            return [event for event in events if has_place(event)]
   fewer-labels:
     event-delete:
       tag-names: ["^subscription-name$"]
   # Prometheus stores only numbers: 0 is a fault, 1 is working, and 2 is off on purpose.
   status-numbers:
     event-strings:
-      value-names: ["status$", "session-state$"]
+      value-names: ["status$", "session-state$", "filter-mode$"]
       transforms:
-        - replace: {apply-on: value, old: "^(up|active|running)$", new: "1"}
+        - replace: {apply-on: value, old: "^(up|active|running|include|exclude)$", new: "1"}
         - replace: {apply-on: value, old: "^(idle|disabled|admin-down)$", new: "2"}
         - replace: {apply-on: value, old: "^[a-z].*", new: "0"}

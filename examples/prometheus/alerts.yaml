@@ -3,6 +3,15 @@
 #
 #   promtool test rules examples/prometheus/alerts_test.yaml
 groups:
+  # Loss alerts at once, so it has a group that is evaluated each second.
+  - name: mrh-nos-loss
+    interval: 1s
+    rules:
+      - alert: MRHLinkLosesPackets
+        expr: mrh_links_link_state_loss_ppm > 0 or increase(mrh_links_link_state_counters_lost_packets[2m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Link {{ $labels.link_number }} of {{ $labels.source }} loses its neighbor's packets"}
+
   - name: mrh-nos
     rules:
       # It ends after a day, so that a node which was removed does not alert for ever.

@@ -1,6 +1,26 @@
 # Tests of alerts.yaml, for promtool. A check with no exp_alerts expects silence.
 rule_files: [alerts.yaml]
 tests:
+  - name: one link starts to lose packets, and another loses some between two scrapes
+    interval: 1m
+    input_series:
+      - {series: 'mrh_links_link_state_loss_ppm{source="paris",link_number="1"}', values: 0 10000 0x4}
+      - {series: 'mrh_links_link_state_loss_ppm{source="paris",link_number="2"}', values: 0x6}
+      - {series: 'mrh_links_link_state_counters_lost_packets{source="paris",link_number="2"}', values: 7 7 7 8x3}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: MRHLinkLosesPackets}
+      - eval_time: 1m
+        alertname: MRHLinkLosesPackets
+        exp_alerts:
+          - exp_labels: {severity: critical, source: paris, link_number: "1"}
+            exp_annotations: {summary: Link 1 of paris loses its neighbor's packets}
+      - eval_time: 3m
+        alertname: MRHLinkLosesPackets
+        exp_alerts:
+          - exp_labels: {severity: critical, source: paris, link_number: "2"}
+            exp_annotations: {summary: Link 2 of paris loses its neighbor's packets}
+      - {eval_time: 6m, alertname: MRHLinkLosesPackets}
+
   - name: one node stops reporting, and then the other
     interval: 1m
     input_series:

@@ -59,6 +59,8 @@ type bpfCounters struct {
 	Decided  [256]uint64
 	Drops    [32]uint64
 	Repaired [1024]uint64
+	Refused  [4096]uint64
+	Received [2056]uint64
 	Entered  uint64
 	Unlisted uint64
 	_        [48]byte
@@ -72,6 +74,7 @@ type bpfCustomer struct {
 	}
 	SendsHellos uint8
 	HasFilters  uint8
+	SenderRate  uint64
 }
 
 type bpfFlowCount struct {
@@ -145,6 +148,11 @@ const (
 	bpfLimitMAX_DROP_REASONS    bpfLimit = 32
 	bpfLimitSTREAM_BACKLOGS     bpfLimit = 16384
 	bpfLimitSENDER_BACKLOGS     bpfLimit = 1024
+	bpfLimitMAX_POLICED_SENDERS bpfLimit = 4096
+	bpfLimitSENDER_BURST_NS     bpfLimit = 100000000
+	bpfLimitUPSTREAM_SLOTS      bpfLimit = 2048
+	bpfLimitUPSTREAM_PROBES     bpfLimit = 8
+	bpfLimitNO_UPSTREAM         bpfLimit = 2056
 	bpfLimitPUNT_MARK           bpfLimit = 1836214384
 )
 
@@ -240,6 +248,7 @@ type bpfShared struct {
 	NextLoopReport   uint64
 	StreamBacklogs   [16384]bpfBacklog
 	SenderBacklogs   [1024]bpfBacklog
+	Upstreams        [2056]uint64
 	Sightings        [32768]uint64
 	_                [48]byte
 }
@@ -323,6 +332,7 @@ const (
 	bpfMapLocalAddresses      = "local_addresses"
 	bpfMapMembers             = "members"
 	bpfMapRules               = "rules"
+	bpfMapSenders             = "senders"
 	bpfMapShared              = "shared"
 	bpfMapTargets             = "targets"
 	bpfMapTrees               = "trees"
@@ -345,6 +355,7 @@ const (
 	bpfVarDropNoTree          = "drop_no_tree"
 	bpfVarDropReceiveOverflow = "drop_receive_overflow"
 	bpfVarDropSendFailed      = "drop_send_failed"
+	bpfVarDropSenderRate      = "drop_sender_rate"
 	bpfVarDropTooBig          = "drop_too_big"
 	bpfVarHasForwarders       = "has_forwarders"
 	bpfVarIsPreemptible       = "is_preemptible"
@@ -361,6 +372,7 @@ const (
 	bpfVarKeepShape           = "keep_shape"
 	bpfVarKeepSighting        = "keep_sighting"
 	bpfVarKeepSubject         = "keep_subject"
+	bpfVarPossibleCpus        = "possible_cpus"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -424,6 +436,7 @@ type bpfMapSpecs struct {
 	LocalAddresses *ebpf.MapSpec `ebpf:"local_addresses"`
 	Members        *ebpf.MapSpec `ebpf:"members"`
 	Rules          *ebpf.MapSpec `ebpf:"rules"`
+	Senders        *ebpf.MapSpec `ebpf:"senders"`
 	Shared         *ebpf.MapSpec `ebpf:"shared"`
 	Targets        *ebpf.MapSpec `ebpf:"targets"`
 	Trees          *ebpf.MapSpec `ebpf:"trees"`
@@ -449,6 +462,7 @@ type bpfVariableSpecs struct {
 	DropNoTree          *ebpf.VariableSpec `ebpf:"drop_no_tree"`
 	DropReceiveOverflow *ebpf.VariableSpec `ebpf:"drop_receive_overflow"`
 	DropSendFailed      *ebpf.VariableSpec `ebpf:"drop_send_failed"`
+	DropSenderRate      *ebpf.VariableSpec `ebpf:"drop_sender_rate"`
 	DropTooBig          *ebpf.VariableSpec `ebpf:"drop_too_big"`
 	HasForwarders       *ebpf.VariableSpec `ebpf:"has_forwarders"`
 	IsPreemptible       *ebpf.VariableSpec `ebpf:"is_preemptible"`
@@ -465,6 +479,7 @@ type bpfVariableSpecs struct {
 	KeepShape           *ebpf.VariableSpec `ebpf:"keep_shape"`
 	KeepSighting        *ebpf.VariableSpec `ebpf:"keep_sighting"`
 	KeepSubject         *ebpf.VariableSpec `ebpf:"keep_subject"`
+	PossibleCpus        *ebpf.VariableSpec `ebpf:"possible_cpus"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -497,6 +512,7 @@ type bpfMaps struct {
 	LocalAddresses *ebpf.Map `ebpf:"local_addresses"`
 	Members        *ebpf.Map `ebpf:"members"`
 	Rules          *ebpf.Map `ebpf:"rules"`
+	Senders        *ebpf.Map `ebpf:"senders"`
 	Shared         *ebpf.Map `ebpf:"shared"`
 	Targets        *ebpf.Map `ebpf:"targets"`
 	Trees          *ebpf.Map `ebpf:"trees"`
@@ -515,6 +531,7 @@ func (m *bpfMaps) Close() error {
 		m.LocalAddresses,
 		m.Members,
 		m.Rules,
+		m.Senders,
 		m.Shared,
 		m.Targets,
 		m.Trees,
@@ -541,6 +558,7 @@ type bpfVariables struct {
 	DropNoTree          *ebpf.Variable `ebpf:"drop_no_tree"`
 	DropReceiveOverflow *ebpf.Variable `ebpf:"drop_receive_overflow"`
 	DropSendFailed      *ebpf.Variable `ebpf:"drop_send_failed"`
+	DropSenderRate      *ebpf.Variable `ebpf:"drop_sender_rate"`
 	DropTooBig          *ebpf.Variable `ebpf:"drop_too_big"`
 	HasForwarders       *ebpf.Variable `ebpf:"has_forwarders"`
 	IsPreemptible       *ebpf.Variable `ebpf:"is_preemptible"`
@@ -557,6 +575,7 @@ type bpfVariables struct {
 	KeepShape           *ebpf.Variable `ebpf:"keep_shape"`
 	KeepSighting        *ebpf.Variable `ebpf:"keep_sighting"`
 	KeepSubject         *ebpf.Variable `ebpf:"keep_subject"`
+	PossibleCpus        *ebpf.Variable `ebpf:"possible_cpus"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

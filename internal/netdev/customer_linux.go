@@ -3,16 +3,26 @@ package netdev
 import (
 	"encoding/binary"
 	"fmt"
+	"time"
+)
+
+const (
+	// MaxPolicedSenders is how many senders a datapath holds to their rates at once.
+	MaxPolicedSenders = int(bpfLimitMAX_POLICED_SENDERS)
+	// SenderBurst is how far a sender may get ahead of its rate.
+	SenderBurst = time.Duration(bpfLimitSENDER_BURST_NS)
 )
 
 // SetCustomer describes a customer device that a hook runs the datapath on. If it has filters of
-// the operator's, the datapath takes only the multicast that they let through.
-func (k *Kernel) SetCustomer(h *Hook, d Device) error {
+// the operator's, the datapath takes only the multicast that they let through. senderRate is in bits per second, or zero.
+func (k *Kernel) SetCustomer(h *Hook, d Device, senderRate uint64) error {
 	// Without the filter, the datapath leaves this device's multicast to user space, which is only slower.
 	if d.HasFilters {
 		_ = h.setLastFilter(k.objects.FromCustomer)
 	}
-	err := k.editCustomer(d.Index, func(c *bpfCustomer) { c.Mac.Words, c.HasFilters = macWords(d.MAC), uint8(bit(d.HasFilters)) })
+	err := k.editCustomer(d.Index, func(c *bpfCustomer) {
+		c.Mac.Words, c.HasFilters, c.SenderRate = macWords(d.MAC), uint8(bit(d.HasFilters)), senderRate
+	})
 	if !d.HasFilters {
 		h.removeLastFilter()
 	}

@@ -121,6 +121,7 @@ func datapathSpec() (*ebpf.CollectionSpec, error) {
 		bpfVarDropCongestion:      fib.DropCongestion,
 		bpfVarDropBoundary:        fib.DropBoundary,
 		bpfVarDropLooped:          fib.DropLooped,
+		bpfVarDropSenderRate:      fib.DropSenderRate,
 		bpfVarDropReceiveOverflow: fib.DropReceiveOverflow,
 	} {
 		if err := spec.Variables[name].Set(drop); err != nil {
@@ -132,7 +133,7 @@ func datapathSpec() (*ebpf.CollectionSpec, error) {
 	}
 	cpus, err := ebpf.PossibleCPU()
 	spec.Maps[bpfMapCounters].MaxEntries, spec.Maps[bpfMapWorkspace].MaxEntries = uint32(cpus), uint32(cpus)
-	return spec, err
+	return spec, errors.Join(err, spec.Variables[bpfVarPossibleCpus].Set(uint32(cpus)))
 }
 
 func isRealTimeKernel() bool {

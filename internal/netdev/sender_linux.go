@@ -23,6 +23,9 @@ const (
 // A Sender writes frames in batches, to any device. Each device gets its frames
 // in order. It is for one goroutine.
 type Sender struct {
+	// Guard, if set, is held from the sending of frames until their fate has been reported.
+	Guard sync.Locker
+
 	fd     int
 	batch  batch
 	room   []byte
@@ -83,6 +86,10 @@ func (s *Sender) Next(port fib.Port, ifindex, n int) []byte {
 
 // Flush sends the queued frames. It never waits for a device.
 func (s *Sender) Flush() {
+	if s.Guard != nil && len(s.queued) > 0 {
+		s.Guard.Lock()
+		defer s.Guard.Unlock()
+	}
 	if len(s.queued) >= shortestRun {
 		for _, r := range s.findRuns() {
 			if len(r.frames) >= shortestRun {
@@ -93,6 +100,12 @@ func (s *Sender) Flush() {
 	}
 	s.sendMessages()
 	s.queued, s.room = s.queued[:0], s.room[:0]
+}
+
+// SendNow sends one frame ahead of the queued ones, without the Guard or a report. Any goroutine may call it.
+func (s *Sender) SendNow(ifindex int, frame []byte) error {
+	to := &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: binary.NativeEndian.Uint16(frame[etherTypeAt:])}
+	return unix.Sendto(s.fd, afpacket.OnWire(frame), unix.MSG_DONTWAIT, to)
 }
 
 func (s *Sender) findRuns() []run {

@@ -27,5 +27,6 @@ func (s Size) scaleMaps(spec *ebpf.CollectionSpec) {
 	if s == SmallSize {
 		spec.Maps[bpfMapMembers].MaxEntries /= 16
 		spec.Maps[bpfMapLanFlows].MaxEntries /= 16
+		spec.Maps[bpfMapSenders].MaxEntries /= 16
 	}
 }

@@ -26,7 +26,10 @@ func (l *loop) announce(old, r *running, changes trees.Changes) {
 	}
 	reconfigured := old.compiled != r.compiled
 	note(old.config != nil && old.config.Node != r.config.Node, "node", "state")
-	note(old.config != r.config || old.links != r.links || old.backups != r.backups, "links")
+	note(old.config != r.config || old.links != r.links || old.backups != r.backups || !maps.Equal(old.lossPPM, r.lossPPM), "links")
+	if old.links != r.links {
+		l.losses.noteLinks()
+	}
 	note(old.found != r.found, "learned", "nodes", "node", "*", "state")
 	note(!sameUpstreams(old, r), "interfaces", "interface", "*", "proxy")
 	note(old.sessions != r.sessions, "interfaces", "interface", "*", "unlinked-neighbors")
@@ -87,6 +90,11 @@ func (l *loop) logChanges(old, r *running) {
 			if err := l.engine.KernelRefusal(s.RoutingType); err != nil {
 				l.log.Warn("refusing a kernel forwarder, so the scheme uses the cache", "scheme", name, "cause", err)
 			}
+		}
+	}
+	for port, ppm := range r.lossPPM {
+		if ppm > 0 && old.lossPPM[port] == 0 {
+			l.log.Warn("a link is losing the neighbor's packets", "link", port)
 		}
 	}
 	if old.links == r.links {

@@ -138,7 +138,7 @@ func (r *running) datapathState(changes forward.Trees, newFlows *flows.Table) fo
 				floods, in.Boundary.Send = false, config.Limit{Denied: true}
 			}
 			s.Interfaces = append(s.Interfaces, forward.Interface{
-				Device: d, Customer: in.Customer, Flood: floods, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1,
+				Device: d, Customer: in.Customer, Flood: floods, Boundary: in.Boundary, AcceptTTL1: in.AcceptTTL1, SenderRate: r.config.SenderRate(in),
 				LAN: r.speakers[d.Index].datapath,
 			})
 		}

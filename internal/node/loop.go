@@ -60,6 +60,8 @@ type running struct {
 	links    *links.Table
 	sessions *session.Reports
 	peers    *peers.Report
+	// lossPPM has the recent loss of each link that is measured.
+	lossPPM map[fib.Port]uint32
 	learned
 	routes *routing.Routes
 	// nift is routes, or earlier ones until the schemes that use a NIFT have loaded it.
@@ -82,6 +84,7 @@ type loop struct {
 	changed func(...datatree.Path) // tells subscribers
 
 	links     *links.Manager
+	losses    *losses
 	neighbors *neighbors
 	peers     *peers.Manager
 	edge      *edge

@@ -170,6 +170,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 			return err
 		}
 	}
+	tasks.Go(func() { n.losses.run(ctx) })
 	n.removeStaleHooks()
 	n.local.removeStale()
 	n.removeStalePeers()

@@ -61,7 +61,7 @@ func (r *running) describeLink(l fib.Link) linkstate.Link {
 	described := linkstate.Link{
 		Number: l.Number, Neighbor: far.Address, Ifindex: far.Ifindex, RemoteIfindex: report.RemoteIfindex, Cost: 1, MTU: r.devices[l.Interface].MTU,
 		Up: link.IsUp(), Drained: l.Drained, Adjacent: report.Status == session.Up || report.Status == session.Restarting,
-		ToLeaf: l.Type == sdk.LinkEgress, Interface: l.Interface,
+		ToLeaf: l.Type == sdk.LinkEgress, Interface: l.Interface, LossPPM: r.lossPPM[fib.Port(l.Number)],
 	}
 	if l.Interface != "" && !r.device(l.Interface).Up { // its session is about to end, which would flood two more records
 		described.Adjacent = false

@@ -35,12 +35,18 @@ func (r *report) linkStates() error {
 		if p.Drop == fib.NoDrop && l.Encapsulation != fib.EncapBare && !r.devices[p.Device].Layer3 {
 			state.NextHopMac = new(macText(p.DestinationMAC))
 		}
+		if ppm, isMeasured := r.lossPPM[port]; isMeasured {
+			state.LossPpm = &ppm
+		}
 		if r.wanted.Wants("links", "link", "state", "counters") {
 			sent, err := r.engine.Sent(port)
 			if err != nil {
 				return err
 			}
 			state.Counters = &gen.Mrh_Mrh_Links_Link_State_Counters{Packets: &sent.Packets, Octets: &sent.Octets}
+			if loss := r.backend.losses.read(port); loss.Measured || loss.Lost > 0 {
+				state.Counters.LostPackets = &loss.Lost
+			}
 		}
 	}
 	return nil

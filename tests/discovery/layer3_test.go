@@ -55,6 +55,7 @@ func TestTunnelsAreCoreLinksAndCustomerInterfaces(t *testing.T) {
 		c.start("b c", flags...)
 		c.agree("a b c", 3)
 		c.awaitBFD("a b c")
+		c.awaitLosses("a b c", nil)
 
 		inKernel := func() uint64 { return c.self("a").GetCounters().GetKernelPackets() }
 		for i, group := range []string{"239.1.1.%d", "ff3e::%d"} {
@@ -74,6 +75,9 @@ func TestTunnelsAreCoreLinksAndCustomerInterfaces(t *testing.T) {
 		for router, n := range c.nodes {
 			expect.Named(t, "drops at "+router, n.Drops(t), nil)
 		}
+
+		c.awaitMarkers("c:eth1")
+		c.awaitLosses("a b c", nil)
 
 		if datapath == forward.Kernel {
 			c.lossless("239.2.1.1", "a", "b", func() {

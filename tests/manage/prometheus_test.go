@@ -39,6 +39,13 @@ func TestPrometheusExample(t *testing.T) {
 	expect.NoError(t, l.Sender(t, "paris", "239.7.7.7").Send(t.Context(), 3, 0))
 	l.AwaitDrops(t, "paris", "no-tree", 3)
 
+	l.Set(t, "cologne", harness.Update("/mrh/trees/tree[name=many]/config", `{"group": "239.8.0.0/16", "egress-mode": "static"}`))
+	for i := range 1100 {
+		s := l.Sender(t, "cologne", fmt.Sprintf("239.8.%d.%d", i/256, i%256))
+		expect.NoError(t, s.Send(t.Context(), 1, 0))
+		s.Close()
+	}
+
 	const bfd, enabled = "/mrh/links/link[number=1]/bfd/config", `{"enabled": true, "interval": 200, "multiplier": 100}`
 	l.Set(t, "paris", harness.Update(bfd, enabled), harness.Update("/mrh/trees", trees("idle", 1)))
 	l.Set(t, "brussels", harness.Update(bfd, enabled))
@@ -66,6 +73,9 @@ func TestPrometheusExample(t *testing.T) {
 		`mrh_node_state_counters_delivered{source="frankfurt"}`:                                 0,
 		`mrh_schemes_scheme_state_counters_packets{scheme_name="flexbits",source="strasbourg"}`: 0,
 
+		`mrh_links_link_state_counters_lost_packets{link_number="1",source="brussels"}`: 0,
+		`mrh_links_link_state_loss_ppm{link_number="1",source="brussels"}`:              0,
+
 		`mrh_interfaces_interface_state_oper_status{interface_name="link2",source="frankfurt"}`: 0,
 		`mrh_links_link_state_oper_status{link_number="1",source="paris"}`:                      1,
 		`mrh_links_link_state_oper_status{link_number="2",source="frankfurt"}`:                  0,
@@ -84,8 +94,12 @@ func TestPrometheusExample(t *testing.T) {
 	}()
 	expect.Eventually(t, "all the metrics are exported", func() bool {
 		got = scrape(t, s)
-		return !slices.ContainsFunc(slices.Collect(maps.Keys(want)), func(series string) bool { return got[series] == "" })
+		return !slices.ContainsFunc(slices.Collect(maps.Keys(want)), func(series string) bool { return got[series] == "" }) &&
+			count(got, `^mrh_flows_flow_state_counters_packets.*"cologne"`) >= 1000 && count(got, `^mrh_flows_flow_state_status.*"paris"} 1$`) == 1 &&
+			count(got, `^mrh_flows_flow_state_counters_packets.*"239.1.1.1".*"paris"} 40$`) == 1 &&
+			count(got, `group_state_filter_mode.*"239.1.1.1".*"cologne"} 1$`) == 1
 	})
+	expect.Named(t, "flows of one node", count(scrape(t, s), `^mrh_flows_flow_state_counters_packets.*"cologne"`), 1000)
 	for series, value := range want {
 		expect.Named(t, series, got[series], strconv.Itoa(value))
 	}
@@ -95,6 +109,17 @@ func TestPrometheusExample(t *testing.T) {
 			t.Errorf("an alert uses %s, which is not exported", metric)
 		}
 	}
+}
+
+// count returns how many series, each followed by its value, match a pattern.
+func count(values map[string]string, pattern string) (n int) {
+	re := regexp.MustCompile(pattern)
+	for series, value := range values {
+		if re.MatchString(series + " " + value) {
+			n++
+		}
+	}
+	return n
 }
 
 func TestAlertRules(t *testing.T) {

@@ -61,3 +61,9 @@ func Table(rows [][]string) string {
 	}
 	return out.String()
 }
+
+// Percent writes parts per million as a percentage, to two digits.
+func Percent(ppm uint32) string {
+	rounded, _ := strconv.ParseFloat(strconv.FormatFloat(float64(ppm)/1e4, 'g', 2, 64), 64) // it has just been written
+	return strconv.FormatFloat(rounded, 'f', -1, 64) + "%"
+}

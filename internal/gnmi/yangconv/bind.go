@@ -33,6 +33,7 @@ func bindNode(c *codec, n *config.Node) {
 	number(c, "core-mtu", &n.CoreMTU)
 	boolean(c, "nift-from-routes", &n.NIFTFromRoutes)
 	text(c, "local-interface", &n.LocalInterface)
+	rate(c, "sender-rate", &n.SenderRate)
 	container(c, "fast-reroute", &n.FastReroute, bindFastReroute)
 	container(c, "discovery", &n.Discovery, func(c *codec, d *config.Discovery) {
 		boolean(c, "enabled", &d.Enabled)
@@ -66,6 +67,7 @@ func bindInterface(c *codec, i *config.Interface) {
 	boolean(c, "accept-ttl-1", &i.AcceptTTL1)
 	boolean(c, "upstream", &i.Upstream)
 	negated(c, "router-discovery", &i.NoRouterDiscovery)
+	rate(c, "sender-rate", &i.SenderRate)
 	number(c, "cost", &i.Cost)
 	boolean(c, "drained", &i.Drained)
 	container(c, "boundary", &i.Boundary, bindBoundary)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
 // A codec copies values between Go fields and the leaves of one container or list
@@ -79,6 +80,18 @@ func duration(c *codec, leaf string, field *time.Duration, unit time.Duration) {
 	count := *field / unit
 	if number(c, leaf, &count); c.decoding {
 		*field = count * unit
+	}
+}
+
+func rate(c *codec, leaf string, field *config.Rate) {
+	written := field.String()
+	if text(c, leaf, &written); c.decoding && written != "" {
+		var err error
+		if *field, err = config.ParseRate(written); err != nil {
+			c.failf(leaf, "%v", err)
+		}
+	} else if c.decoding {
+		*field = 0
 	}
 }
 

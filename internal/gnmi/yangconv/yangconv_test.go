@@ -35,13 +35,13 @@ func fullConfig() *config.Config {
 		Join: config.Limit{Denied: true, Groups: []netip.Prefix{prefix("ff3e::/16")}, Sources: []netip.Prefix{prefix("192.0.2.0/24")}},
 	}
 	return &config.Config{
-		Node: config.Node{Name: "PE1", Index: 1, Address: addr("2001:db8::1"), MaxLink: 16, CoreMTU: 1400, NIFTFromRoutes: true, LocalInterface: "mrh0",
+		Node: config.Node{Name: "PE1", Index: 1, Address: addr("2001:db8::1"), MaxLink: 16, CoreMTU: 1400, NIFTFromRoutes: true, LocalInterface: "mrh0", SenderRate: 20e6,
 			FastReroute: config.FastReroute{Enabled: true, Scheme: "adaptive", FallbackScheme: "rbs", HeaderBudget: 32},
 			Discovery:   config.Discovery{Enabled: true, BFD: fib.BFD{Enabled: true, Interval: 50 * time.Millisecond, Multiplier: 5}}},
 		Peering: config.Peering{Accept: true, Port: 4000, Peers: []string{"hub.example.net:4001"}},
 		Interfaces: []config.Interface{
 			{Name: "core0", MayBeAbsent: true, Cost: 7, Drained: true, Membership: config.DefaultMembership()},
-			{Name: "lan0", Customer: true, AcceptTTL1: true, Upstream: true, NoRouterDiscovery: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
+			{Name: "lan0", Customer: true, AcceptTTL1: true, SenderRate: config.Unlimited, Upstream: true, NoRouterDiscovery: true, Boundary: boundary, NoElection: true, Membership: config.Membership{
 				Enabled: true, FastLeave: true, QueryInterval: time.Minute, QueryResponseInterval: 5 * time.Second, LastMemberQueryInterval: time.Second / 2,
 				StaticJoins: []config.StaticJoin{{Group: addr("232.1.1.9")}, {Group: addr("232.1.1.10"), Sources: []netip.Addr{addr("192.0.2.1")}}},
 			}},

@@ -50,6 +50,7 @@ type Node struct {
 	CoreMTU        int
 	NIFTFromRoutes bool
 	LocalInterface string
+	SenderRate     Rate
 	FastReroute    FastReroute
 	Discovery      Discovery
 }
@@ -74,6 +75,7 @@ type Interface struct {
 	MayBeAbsent bool
 	AcceptTTL1  bool
 	Boundary    Boundary
+	SenderRate  Rate
 	Cost        uint32
 	Drained     bool
 	NoElection  bool
@@ -207,7 +209,7 @@ const (
 // no value, as when its last line is commented out, must be an error: treating it as absent would allow
 // everything.
 func Restricts(key string) bool {
-	return slices.Contains([]string{"boundary", "send", "join", "allowed", "groups", "sources", "source", "sha256", "kernel-forwarder", "enabled", "membership"}, key)
+	return slices.Contains([]string{"boundary", "send", "join", "allowed", "groups", "sources", "source", "sha256", "kernel-forwarder", "enabled", "membership", "sender-rate"}, key)
 }
 
 // ErrEmptyRestriction is the error for such a key with no value. Its text follows the key's name.

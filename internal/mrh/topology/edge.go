@@ -20,6 +20,8 @@ type CustomerSettings struct {
 	AcceptTTL1, FastLeave       bool
 	Upstream, NoRouterDiscovery bool
 	Boundary                    config.Boundary
+	// SenderRate is zero where the node's holds.
+	SenderRate config.Rate
 	// MayBeAbsent is nil where the file does not say.
 	MayBeAbsent *bool
 }
@@ -29,6 +31,7 @@ type customerKeys struct {
 	acceptTTL1, fastLeave, mayBeAbsent *bool
 	upstream, routerDiscovery          *bool
 	send, join                         *config.Limit
+	senderRate                         config.Rate
 }
 
 // addTo adds the readers of these keys to a mapping's fields, and returns those.
@@ -37,6 +40,7 @@ func (k *customerKeys) addTo(f fields) fields {
 	f["fast-leave"] = into(&k.fastLeave, optional(boolean))
 	f["upstream"] = into(&k.upstream, optional(boolean))
 	f["router-discovery"] = into(&k.routerDiscovery, optional(boolean))
+	f["sender-rate"] = into(&k.senderRate, scalar(config.ParseRate))
 	f["boundary"] = k.readBoundary
 	return f
 }
@@ -107,6 +111,7 @@ func prefixes(read reader[netip.Prefix]) reader[[]netip.Prefix] {
 
 // resolveCustomerSettings gives each customer interface the node's settings, where it has none of its own.
 func (n *fileNode) resolveCustomerSettings() error {
+	n.SenderRate = n.customerKeys.senderRate
 	for _, name := range n.CustomerInterfaces {
 		own, all := n.interfaceKeys[name], n.customerKeys
 		if own == (customerKeys{}) && all == (customerKeys{}) {
@@ -117,6 +122,7 @@ func (n *fileNode) resolveCustomerSettings() error {
 			FastLeave:   *cmp.Or(own.fastLeave, all.fastLeave, new(false)),
 			Boundary:    own.boundary(all),
 			MayBeAbsent: own.mayBeAbsent,
+			SenderRate:  own.senderRate,
 
 			Upstream:          *cmp.Or(own.upstream, all.upstream, new(false)),
 			NoRouterDiscovery: !*cmp.Or(own.routerDiscovery, all.routerDiscovery, new(true)),

@@ -109,7 +109,7 @@ func (n *Network) Config(node string) *config.Config {
 	c := &config.Config{
 		Node: config.Node{
 			Name: s.Name, Index: s.Index, Address: s.Address, MaxLink: s.MaxLink,
-			CacheSize: config.DefaultCacheSize, NIFTFromRoutes: igp, LocalInterface: s.LocalInterface,
+			CacheSize: config.DefaultCacheSize, NIFTFromRoutes: igp, LocalInterface: s.LocalInterface, SenderRate: s.SenderRate,
 			FastReroute: config.FastReroute{Enabled: n.topology.FastReroute},
 		},
 		Interfaces: s.interfaces(),
@@ -140,7 +140,7 @@ func (s *linkedNode) interfaces() []config.Interface {
 		membership.Enabled, membership.FastLeave = s.Membership, own.FastLeave
 		list = append(list, config.Interface{
 			Name: name, Customer: true, AcceptTTL1: own.AcceptTTL1, Boundary: own.Boundary, Membership: membership,
-			Upstream: own.Upstream, NoRouterDiscovery: own.NoRouterDiscovery,
+			Upstream: own.Upstream, NoRouterDiscovery: own.NoRouterDiscovery, SenderRate: own.SenderRate,
 		})
 	}
 	if s.LocalBoundary != nil {

@@ -99,7 +99,7 @@ func (n *fileNode) checkRole() error {
 	case n.Role != config.RoleEdge && (len(n.CustomerInterfaces) > 0 || n.membership != nil && *n.membership):
 		return errors.New("only an edge node has customer-interfaces and membership")
 	case n.Role != config.RoleEdge && (n.LocalInterface != "" || n.customerKeys != customerKeys{}):
-		return errors.New("only an edge node has local-interface, boundary, accept-ttl-1, fast-leave, upstream and router-discovery")
+		return errors.New("only an edge node has local-interface, boundary, sender-rate, accept-ttl-1, fast-leave, upstream and router-discovery")
 	case n.Role != config.RoleEdge && n.LocalLink != 0:
 		return errors.New("only an edge node has a local link")
 	}

@@ -61,6 +61,8 @@ type Node struct {
 	Membership         bool
 	// Customers has the settings of those customer interfaces for which the file gives any.
 	Customers map[string]CustomerSettings
+	// SenderRate holds on the local interface too.
+	SenderRate config.Rate
 	// LocalInterface is the device through which the router's own programs send and receive, or empty.
 	LocalInterface string
 	// LocalBoundary is nil unless the file gives the local interface as a mapping.

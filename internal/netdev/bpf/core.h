@@ -97,10 +97,9 @@ __noinline int is_for_datapath(struct __sk_buff *skb)
 		return 0;
 	if (head.ip.nexthdr == IPPROTO_UDP)
 		return sh->deadline && head.udp.dest == bpf_htons(BFD_PORT);
-	return has_mrh(skb, sh, IPV6_LEN, head.ip.nexthdr) && is_local(sh, &head.ip);
+	return (has_mrh(skb, sh, IPV6_LEN, head.ip.nexthdr) || is_marker(skb, IPV6_LEN, head.ip.nexthdr)) && is_local(sh, &head.ip);
 }
 
-// Starts on a frame that from_core has checked.
 static __always_inline void begin_packet(struct __sk_buff *skb, struct packet *pkt, const struct ipv6hdr *ip, __u32 units)
 {
 	pkt->first_word = *(__u64 *)ip - (1ULL << 56); // lowers the hop limit
@@ -199,6 +198,10 @@ int from_core(struct __sk_buff *skb)
 			reflect_bfd(skb);
 			return LEAVE_ALONE;
 		}
+		if (is_marker(skb, MRH_OFFSET, ip->nexthdr) && is_local(sh, ip)) {
+			stamp_marker(skb, find_upstream(skb, sh));
+			return punt(skb);
+		}
 		return has_mrh(skb, sh, MRH_OFFSET, ip->nexthdr) && is_local(sh, ip) ? punt(skb) : LEAVE_ALONE;
 	}
 	if (!is_local(sh, ip))
@@ -207,13 +210,15 @@ int from_core(struct __sk_buff *skb)
 	__u32 units = mrh[1] + 1, total = bpf_ntohs(ip->payload_len);
 	__u8 next = mrh[0], type = mrh[2];
 	// No Next Header marks a probe.
-	if (unlikely(next == IPPROTO_NONE || units > MAX_HEADER / 8 || 8 * units > total || MRH_OFFSET + total != skb->len ||
-		     ip->version != 6 || ip->hop_limit <= 1 || skb->vlan_present))
-		return punt(skb);
-
+	int is_unusual = next == IPPROTO_NONE || units > MAX_HEADER / 8 || 8 * units > total || MRH_OFFSET + total != skb->len ||
+			 ip->version != 6 || ip->hop_limit <= 1 || skb->vlan_present;
 	struct packet pkt; // filled in only as far as it is needed
 	begin_packet(skb, &pkt, ip, units);
-	if (unlikely(skb->gso_size) && !read_core_burst(skb, &pkt, next))
+	int must_be_cut = unlikely(skb->gso_size) && !read_core_burst(skb, &pkt, next);
+	count_received(skb, sh, pkt.datagrams);
+	if (unlikely(is_unusual))
+		return punt(skb);
+	if (unlikely(must_be_cut))
 		return punt_in_order(skb, &pkt);
 	struct counters *stats = cpu_counters();
 	struct workspace *w;

@@ -7,6 +7,7 @@
 #include "forwarder.h"
 #include "layer3.h"
 #include "loops.h"
+#include "policer.h"
 #include "trees.h"
 
 #define OUTER_HOP_LIMIT 255
@@ -197,7 +198,7 @@ int from_customer(struct __sk_buff *skb)
 		return LEAVE_ALONE;
 	pkt.keeps_checksum = has_complete_checksum(skb);
 	if (unlikely(skb->gso_size) && !read_customer_burst(skb, &pkt))
-		return share_in_order(skb, &d->flow);
+		return is_over_rate(skb, device, &pkt) ? refuse(stats, pkt.datagrams, drop_sender_rate, LEAVE_ALONE) : share_in_order(skb, &d->flow);
 
 	struct lan *lan = find_lan(sh, skb->ifindex);
 	if (lan && is_from_peer(skb, lan)) {
@@ -209,6 +210,8 @@ int from_customer(struct __sk_buff *skb)
 	int offset = find_tree(&d->flow);
 	if (offset == NO_TREE)
 		return refuse(stats, pkt.datagrams, drop_no_tree, LEAVE_ALONE);
+	if (is_over_rate(skb, device, &pkt))
+		return refuse(stats, pkt.datagrams, drop_sender_rate, LEAVE_ALONE);
 	if ((d->ttl <= 1 && !accepts_ttl(skb->ifindex, d)) || !source_is_routable(d) || skb->vlan_present)
 		return share_with_user_space(skb);
 	__u64 sighting = sighting_of(skb, ETH_HLEN, &pkt, customer_origin(skb, d));

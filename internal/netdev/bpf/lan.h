@@ -19,6 +19,7 @@ struct customer {
 	struct mac mac;
 	__u8 sends_hellos;
 	__u8 has_filters; // of the operator's, at its tc ingress
+	__u64 sender_rate; // in bits per second, or 0
 };
 
 HASH_MAP(customers, 4, sizeof(struct customer), 2048); // by ifindex; twice the model's, as a Set adds before it deletes

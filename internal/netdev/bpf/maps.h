@@ -28,6 +28,11 @@ enum limit {
 	MAX_DROP_REASONS = 32,
 	STREAM_BACKLOGS = 16384,
 	SENDER_BACKLOGS = 1024,
+	MAX_POLICED_SENDERS = 4096,
+	SENDER_BURST_NS = 100000000,
+	UPSTREAM_SLOTS = 2048,
+	UPSTREAM_PROBES = 8, // how far a key may lie behind its own slot
+	NO_UPSTREAM = UPSTREAM_SLOTS + UPSTREAM_PROBES,
 	// Marks the frames that the packet sockets should pick up.
 	PUNT_MARK = 0x6d726870,
 };
@@ -167,6 +172,8 @@ struct counters {
 	__u64 hits[256], decided[256]; // packets by routing type: by a replication list, and by a forwarder
 	__u64 drops[MAX_DROP_REASONS];
 	__u64 repaired[LINK_PORTS];
+	__u64 refused[PORT_SLOTS]; // copies that a port's device did not take
+	__u64 received[NO_UPSTREAM]; // MRH packets, by their place in shared.upstreams
 	__u64 entered; // frames from customers, forwarded or refused
 	__u64 unlisted; // datagrams whose flow had no room to be counted
 } __attribute__((aligned(64))); // so that no two CPUs share a cache line
@@ -203,6 +210,7 @@ struct shared {
 	__u64 backlogs_until; // or 0, which spares most packets a look at their stream's
 	__u64 next_loop_report;
 	struct backlog stream_backlogs[STREAM_BACKLOGS], sender_backlogs[SENDER_BACKLOGS];
+	__u64 upstreams[NO_UPSTREAM]; // the neighbors' keys: see loss.h
 	__u64 sightings[1 << SIGHTING_INDEX_BITS];
 };
 
@@ -261,6 +269,7 @@ volatile const __u8 drop_lan_standby;
 volatile const __u8 drop_congestion;
 volatile const __u8 drop_boundary;
 volatile const __u8 drop_looped;
+volatile const __u8 drop_sender_rate;
 volatile const __u8 drop_receive_overflow;
 
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15 // times 2^64: a multiplier that mixes well

@@ -4,6 +4,7 @@
 
 #include <linux/pkt_cls.h>
 
+#include "loss.h"
 #include "rewrite.h"
 
 // A wrapped copy is never wrapped again, and one without an MRH never at all.
@@ -46,7 +47,7 @@ static __always_inline int send_on_backup(struct __sk_buff *skb, struct packet *
 		return 0;
 	struct counters *stats = cpu_counters();
 	if (!stats || bpf_clone_redirect(skb, via->ifindex, 0))
-		return count_drop(pkt, drop_send_failed);
+		return count_refusal(pkt, r->port);
 	count_sent(stats, pkt, r->port);
 	stats->repaired[c->port % LINK_PORTS] += pkt->datagrams;
 	return 0;
@@ -62,6 +63,7 @@ __noinline int unwrap(struct __sk_buff *skb, struct packet *pkt)
 	    bpf_skb_load_bytes(skb, ETH_HLEN + pkt->len - pkt->payload_len, inner, sizeof(inner)) ||
 	    inner[0] == IPPROTO_ROUTING || !sh->seeds[inner[2]] || !resize_mrh(skb, pkt, IPV6_LEN + pkt->payload_len))
 		return 0;
+	count_received(skb, sh, -pkt->datagrams); // it will count again
 	__be16 payload_len = bpf_htons(pkt->payload_len);
 	if (bpf_skb_store_bytes(skb, ETH_HLEN + __builtin_offsetof(struct ipv6hdr, payload_len), &payload_len, 2, BPF_F_RECOMPUTE_CSUM))
 		count_drop(pkt, drop_send_failed);

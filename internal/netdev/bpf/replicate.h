@@ -11,12 +11,6 @@
 #include "list.h"
 #include "repair.h"
 
-// Inlined, this would scatter the loop over copies.
-__noinline int count_refusal(const struct packet *pkt)
-{
-	return pkt && count_drop(pkt, drop_send_failed);
-}
-
 // Sends the frame as it stands. A device's refusal of the last copy goes unseen.
 static __always_inline void send(struct __sk_buff *skb, struct counters *stats, struct packet *pkt,
 				 const struct adjacency *a, __u32 port, int is_last)
@@ -24,7 +18,7 @@ static __always_inline void send(struct __sk_buff *skb, struct counters *stats, 
 	if (unlikely(is_last)) {
 		pkt->verdict = bpf_redirect(a->ifindex, 0);
 	} else if (unlikely(bpf_clone_redirect(skb, a->ifindex, 0))) {
-		count_refusal(pkt);
+		count_refusal(pkt, port);
 		return;
 	}
 	count_sent(stats, pkt, port);

@@ -45,6 +45,9 @@ func checkInterfaces(c *config.Config) error {
 		if m := in.Membership; !in.Customer && (m.Enabled || len(m.StaticJoins) > 0) {
 			return at(errors.New("only a customer interface has group membership"), "interfaces", "interface", in.Name, "membership")
 		}
+		if !in.Customer && in.SenderRate != 0 {
+			return at(errors.New("only a customer interface has senders"), "interfaces", "interface", in.Name, "config", "sender-rate")
+		}
 		if err := checkUpstream(c, in); err != nil {
 			return at(err, "interfaces", "interface", in.Name, "config", "upstream")
 		}

@@ -3,6 +3,7 @@
 package forward
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -20,6 +21,9 @@ type counters struct {
 	drops                             [256]atomic.Uint64
 	schemes                           [256]struct{ packets, decisions atomic.Uint64 }
 	sent                              [icmpPort + 1]traffic
+	refused                           [icmpPort + 1]atomic.Uint64 // by the port's device
+	// sending is read-held while frames have been sent and not yet counted.
+	sending sync.RWMutex
 	// customerPorts is how many have ever been in use.
 	customerPorts atomic.Int32
 }

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
@@ -36,12 +37,14 @@ type Engine struct {
 	waiting    *waitQueue
 	counters   counters
 	meter      meter
+	policer    policer
 	repairs    activeRepairs
 	probes     probeLog
 	fragments  reassembler
 	fragmentID atomic.Uint32                   // starts at random, to differ from other nodes' and from before a restart
 	behind     atomic.Bool                     // a worker has lately not kept up with cached packets
 	refusals   atomic.Pointer[map[uint8]error] // of kernel forwarders
+	onMarker   atomic.Pointer[func(netdev.Upstream, packet.Marker)]
 	icmpLimit  *rate.Limiter
 	logLimits  map[fib.Drop]*rate.Limiter
 

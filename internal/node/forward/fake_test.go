@@ -64,8 +64,8 @@ type testNode struct {
 
 func newTestNode(t *testing.T, s State) *testNode {
 	n := &testNode{frames: map[int][][]byte{}}
-	n.Engine = newEngine(hclog.NewNullLogger(), func(report func(fib.Port, int, bool)) (frameSender, error) {
-		return &fakeSender{node: n, report: report}, nil
+	n.Engine = newEngine(hclog.NewNullLogger(), func(report func(fib.Port, int, bool), guard sync.Locker) (frameSender, error) {
+		return &fakeSender{node: n, report: report, guard: guard}, nil
 	})
 	n.hooks = noHooks{}
 	n.reader = expect.Value(n.newWorker())(t)
@@ -97,6 +97,7 @@ func (n *testNode) drops(reason fib.Drop) uint64 { return n.counters.drops[reaso
 type fakeSender struct {
 	node    *testNode
 	report  func(fib.Port, int, bool)
+	guard   sync.Locker
 	frame   []byte
 	port    fib.Port
 	ifindex int
@@ -112,6 +113,8 @@ func (s *fakeSender) Flush() {
 	if len(s.frame) == 0 {
 		return
 	}
+	s.guard.Lock()
+	defer s.guard.Unlock()
 	s.node.mu.Lock()
 	defer s.node.mu.Unlock()
 	if !s.node.discard {
@@ -121,7 +124,8 @@ func (s *fakeSender) Flush() {
 	s.frame = s.frame[:0]
 }
 
-func (*fakeSender) Close() {}
+func (*fakeSender) SendNow(int, []byte) error { return nil }
+func (*fakeSender) Close()                    {}
 
 type noHooks struct{}
 

@@ -100,7 +100,7 @@ func (t *tcHooks) attachTo(in Interface, claim netdev.Claim, claimChanged bool) 
 			break
 		}
 		if in.Customer {
-			err = t.kernel.SetCustomer(h.Hook, in.Device)
+			err = t.kernel.SetCustomer(h.Hook, in.Device, in.SenderRate)
 		}
 		err = cmp.Or(err, t.kernel.Attach(h.Hook, in.Customer))
 	case t.kernel == nil && (!current || claimChanged):

@@ -92,6 +92,8 @@ func (w *worker) admit(d packet.Datagram, in *activeInterface) *tree {
 		w.drop(fib.DropBoundary)
 	case !ok:
 		w.drop(fib.DropNoTree)
+	case w.exceedsRate(d, in):
+		w.drop(fib.DropSenderRate)
 	case !packet.RoutableSource(flow.Source):
 		w.drop(fib.DropNotRoutable)
 	case d.TTL() == 0, d.TTL() == 1 && !in.AcceptTTL1:

@@ -37,6 +37,7 @@ func (e *Engine) Install(s State) (unattached map[string]error, err error) {
 	var errs []error
 	if e.kernel != nil {
 		e.kernel.SetCacheSize(s.CacheSize)
+		e.kernel.SetUpstreams(next.upstreamList())
 		errs = append(errs, e.kernel.SetCustomerRules(next.customerRules()), e.written.copyPorts(e.kernel, next, true))
 	}
 	e.swap(next, s.Trees)

@@ -3,6 +3,8 @@
 package forward
 
 import (
+	"sync"
+
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
@@ -12,14 +14,19 @@ import (
 type frameSender interface {
 	Next(port fib.Port, ifindex, n int) []byte
 	Flush()
+	SendNow(ifindex int, frame []byte) error
 	Close()
 }
 
-// An openSenderFunc returns a frameSender that reports the outcome of each frame.
-type openSenderFunc func(report func(port fib.Port, frameLen int, sent bool)) (frameSender, error)
+// An openSenderFunc returns a frameSender that reports the outcome of each frame, while it holds the guard.
+type openSenderFunc func(report func(port fib.Port, frameLen int, sent bool), guard sync.Locker) (frameSender, error)
 
-func openPacketSender(report func(fib.Port, int, bool)) (frameSender, error) {
-	return netdev.OpenSender(report)
+func openPacketSender(report func(fib.Port, int, bool), guard sync.Locker) (frameSender, error) {
+	s, err := netdev.OpenSender(report)
+	if err == nil {
+		s.Guard = guard
+	}
+	return s, err
 }
 
 // A sender is a frameSender that counts. It adds up each run of frames on one
@@ -33,13 +40,14 @@ type sender struct {
 
 func (e *Engine) newSender() (s *sender, err error) {
 	s = &sender{counters: &e.counters}
-	s.frameSender, err = e.openSender(s.count)
+	s.frameSender, err = e.openSender(s.count, s)
 	return s, err
 }
 
 func (s *sender) count(port fib.Port, frameLen int, sent bool) {
 	if !sent {
 		s.counters.drops[fib.DropSendFailed].Add(1)
+		s.counters.refused[port].Add(1)
 		return
 	}
 	if port != s.port {
@@ -55,8 +63,10 @@ func (s *sender) endRun() {
 	}
 }
 
-// Flush sends the queued frames, and counts them.
-func (s *sender) Flush() {
-	s.frameSender.Flush()
+// Lock and Unlock enclose the sending of frames and their counting, so that no marker comes between the two.
+func (s *sender) Lock() { s.counters.sending.RLock() }
+
+func (s *sender) Unlock() {
 	s.endRun()
+	s.counters.sending.RUnlock()
 }

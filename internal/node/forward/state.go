@@ -38,6 +38,8 @@ type Interface struct {
 	Flood      bool
 	Boundary   config.Boundary
 	AcceptTTL1 bool
+	// SenderRate, if not zero, is the bits per second that each source address may send.
+	SenderRate uint64
 	// LAN is nil unless a customer interface takes part in elections.
 	LAN *LAN
 }
@@ -55,17 +57,19 @@ type Scheme struct {
 
 // A view is a State, arranged for the packet path. It is immutable.
 type view struct {
-	address    [16]byte
-	own        netip.Addr
-	local      map[netip.Addr]bool
-	isMRH      [256]bool
-	schemes    [256]*scheme
-	interfaces map[int]*activeInterface
-	ports      []*netdev.Adjacency // nil if unused, as most are
-	customers  map[string]fib.Port
-	flood      []fib.Port
-	byPort     map[fib.Port]*activeInterface // the customer ones
-	newFlows   *flows.Table
+	address     [16]byte
+	own         netip.Addr
+	local       map[netip.Addr]bool
+	isMRH       [256]bool
+	schemes     [256]*scheme
+	interfaces  map[int]*activeInterface
+	ports       []*netdev.Adjacency // nil if unused, as most are
+	customers   map[string]fib.Port
+	flood       []fib.Port
+	byPort      map[fib.Port]*activeInterface // the customer ones
+	newFlows    *flows.Table
+	downstreams map[downstreamKey]*downstream
+	upstreams   map[netdev.Upstream]*upstream
 }
 
 type activeInterface struct {
@@ -94,6 +98,7 @@ func (e *Engine) newView(s State, claim netdev.Claim, old *view) *view {
 	for port, a := range s.Ports {
 		v.setPort(port, a)
 	}
+	v.findNeighbors(old)
 	e.assignCustomerPorts(s.Interfaces)
 	for _, in := range s.Interfaces {
 		v.addInterface(in, e.customerPorts[in.Name])

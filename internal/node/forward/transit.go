@@ -26,7 +26,11 @@ const maxSegmentBytes = 128 << 10
 func (w *worker) fromCore(f *netdev.Frame) {
 	ip, protocol := packet.Unframe(f.Data)
 	routingType, isMRH := packet.FindMRH(ip, &w.view.isMRH)
-	if protocol != packet.ProtoIPv6 || !isMRH {
+	if protocol != packet.ProtoIPv6 {
+		return
+	}
+	if !isMRH {
+		w.takeMarker(f, ip)
 		return
 	}
 	if !w.view.isLocal(packet.Destination(ip)) {
@@ -36,6 +40,7 @@ func (w *worker) fromCore(f *netdev.Frame) {
 		w.endBurst()
 	}
 	w.burst.routingType = routingType
+	w.countReceived(f)
 
 	m, ok := packet.ParseMRH(ip)
 	size := packet.IPv6Len + len(m.Header) + len(m.Payload)
@@ -84,8 +89,12 @@ func (w *worker) split(f *netdev.Frame, ip []byte, m *packet.MRH) {
 		w.refuse(fib.DropMalformedPacket)
 		return
 	}
-	t := &w.burst
+	t, isFirst := &w.burst, true
 	for segment := range d.Segments(size, scratch(&w.segment)) {
+		if !isFirst {
+			w.countReceived(f)
+		}
+		isFirst = false
 		w.beyondKernel()
 		if len(t.segments) >= maxSegmentBytes {
 			w.endBurst()

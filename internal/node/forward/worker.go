@@ -34,6 +34,7 @@ type worker struct {
 	burst             burst
 	misses            *recentMisses
 	unwrapped         [][]byte
+	lastUpstream      lastUpstream
 	// resolverBehind is set if this batch found many packets waiting for a plugin.
 	resolverBehind bool
 	// full counts the full batches in a row, and hits this batch's cached packets.

@@ -63,6 +63,8 @@ type Node struct {
 	*Record
 	// Reachable is set if a chain of Adjacent links leads to it.
 	Reachable bool
+	// Instance is random for each process.
+	Instance uint64
 	// JoinsKnown is set once this node has had all its joins.
 	JoinsKnown bool
 	// Duplicate is set on this node's own entry while another node uses its address.
@@ -167,7 +169,7 @@ func (d *Database) Nodes() []Node {
 	nodes := make([]Node, len(d.entries))
 	for i, e := range d.entries {
 		nodes[i] = Node{
-			Record: &e.Record, Reachable: e.reachable,
+			Record: &e.Record, Reachable: e.reachable, Instance: e.instance,
 			JoinsKnown: e == d.self || d.keepsJoins() && e.hadJoins() && (e.kept == nil || !e.kept.truncated),
 			Duplicate:  e == d.self && d.conflict.count > freeAnswers,
 		}

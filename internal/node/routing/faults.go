@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/spf"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
@@ -96,7 +96,7 @@ func (r *Routes) Effects(f Faults, root *sdk.Node, scheme string, bestEffort boo
 			case !b.Link.Client && slices.Contains(f.lacking[scheme], b.To.Name):
 				e.Unreached = append(e.Unreached, e.note(b.To, "%q does not run scheme %s with this routing type, so nothing reaches", b.To.Name, scheme)...)
 			case loss > 0 && b.Link.Number != 0:
-				e.note(b.To, "link %d of %q loses %s of its packets to %q, on the way to", b.Link.Number, n.Name, percent(loss), b.To.Name)
+				e.note(b.To, "link %d of %q loses %s of its packets to %q, on the way to", b.Link.Number, n.Name, terminal.Percent(loss), b.To.Name)
 				walk(b.To, true)
 			default:
 				walk(b.To, isLossy)
@@ -117,5 +117,3 @@ func (e *Effects) note(behind *sdk.Node, format string, args ...any) (egresses [
 	}
 	return egresses
 }
-
-func percent(ppm uint32) string { return strconv.FormatFloat(float64(ppm)/1e4, 'f', -1, 64) + "%" }

@@ -19,9 +19,9 @@ import (
 //
 // A new topology key needs its leaf here, and a test fails until it has it.
 var ownedLeaves = map[string][]string{
-	"node/config":                                 {"name", "index", "address", "max-link-number", "nift-from-routes", "local-interface"},
+	"node/config":                                 {"name", "index", "address", "max-link-number", "nift-from-routes", "local-interface", "sender-rate"},
 	"node/fast-reroute/config":                    {"enabled"},
-	"interfaces/interface/*/config":               {"name", "role", "may-be-absent", "accept-ttl-1", "upstream", "router-discovery"},
+	"interfaces/interface/*/config":               {"name", "role", "may-be-absent", "accept-ttl-1", "upstream", "router-discovery", "sender-rate"},
 	"interfaces/interface/*/boundary/send/config": {"allowed", "groups", "sources"},
 	"interfaces/interface/*/boundary/join/config": {"allowed", "groups", "sources"},
 	"interfaces/interface/*/membership/config":    {"enabled", "fast-leave"},

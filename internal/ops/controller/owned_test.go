@@ -24,9 +24,9 @@ bfd: {interval: 20, multiplier: 4}
 nodes:
   - {name: a, index: 7, address: "2001:db8::7", local-link: 8, split-link: 9, max-link-number: 20,
      gnmi: "a:9339", customer-interfaces: [lan], membership: false, may-be-absent: true, latitude: 1, longitude: 2,
-     local-interface: mrh0, accept-ttl-1: true, upstream: true, router-discovery: false, boundary: {send: none, join: {groups: [239.0.0.0/8], sources: [192.0.2.1]}}}
+     local-interface: mrh0, sender-rate: 20 Mbit/s, accept-ttl-1: true, upstream: true, router-discovery: false, boundary: {send: none, join: {groups: [239.0.0.0/8], sources: [192.0.2.1]}}}
   - {name: b, role: transit}
-  - {name: c, fast-leave: true, customer-interfaces: [{name: lan, may-be-absent: true, accept-ttl-1: true, fast-leave: true, upstream: true, router-discovery: false,
+  - {name: c, fast-leave: true, customer-interfaces: [{name: lan, may-be-absent: true, sender-rate: 1 Gbit/s, accept-ttl-1: true, fast-leave: true, upstream: true, router-discovery: false,
      boundary: {join: none, send: {groups: [239.0.0.0/8], sources: [192.0.2.0/24]}}}]}
   - {name: d, role: client, receives: bare}
 links:

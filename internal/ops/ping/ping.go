@@ -49,12 +49,19 @@ func Run(ctx context.Context, nodes fleet.Fleet, req Request) (_ *Report, err er
 	if err != nil {
 		return nil, fmt.Errorf("node %q: %w", req.Ingress, err)
 	}
+	losses, err := readLosses(ctx, nodes[req.Ingress], domain)
+	if err != nil {
+		return nil, fmt.Errorf("node %q: %w", req.Ingress, err)
+	}
 	for deadline := time.Now().Add(req.Wait); ; time.Sleep(pollInterval) {
 		late := time.Now().After(deadline)
 		seen := collect(ctx, nodes, id)
 		collectHeard(ctx, nodes[req.Ingress], id, domain, seen)
 		report := newReport(req, paths, seen)
 		if len(paths) == 0 || report.Err() == nil || late || ctx.Err() != nil {
+			for i, r := range paths {
+				report.Egresses[i].LosingLinks = lossesOn(r.path, losses)
+			}
 			return report, ctx.Err()
 		}
 	}

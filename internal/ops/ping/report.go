@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"strings"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
@@ -33,6 +34,8 @@ type Egress struct {
 	Next     string `json:"next,omitempty"`
 	// Error is why Next, or the egress, could not be asked.
 	Error string `json:"error,omitempty"`
+	// LosingLinks are on the way to it, whether or not they have lost a probe.
+	LosingLinks []LosingLink `json:"losing-links,omitempty"`
 }
 
 func newReport(req Request, routes []route, seen map[string]probeCount) *Report {
@@ -57,7 +60,7 @@ func newReport(req Request, routes []route, seen map[string]probeCount) *Report 
 	return report
 }
 
-// Err is nil if there are egresses, and every one got each probe exactly once.
+// Err is nil if there are egresses, and every one got each probe exactly once, over links that lose nothing.
 func (r *Report) Err() error {
 	switch {
 	case len(r.Egresses) == 0 && r.Group.IsValid():
@@ -65,15 +68,20 @@ func (r *Report) Err() error {
 	case len(r.Egresses) == 0:
 		return fmt.Errorf("tree %q from %q has no egress; a dynamic tree gets one when a host joins", r.Tree, r.Ingress)
 	}
-	failed := 0
+	failed, lossy := 0, 0
 	for _, e := range r.Egresses {
 		// A tree that is split over packets passes a router more than once.
 		if e.Received < r.Sent || e.Received > r.Sent && !e.Client {
 			failed++
+		} else if len(e.LosingLinks) > 0 {
+			lossy++
 		}
 	}
 	if failed > 0 {
 		return fmt.Errorf("%d of %d egresses did not get each probe once", failed, len(r.Egresses))
+	}
+	if lossy > 0 {
+		return fmt.Errorf("%d of %d egresses lie behind a link that loses packets", lossy, len(r.Egresses))
 	}
 	return nil
 }
@@ -85,7 +93,14 @@ func (r *Report) Text() string {
 	}
 	rows := [][]string{{"EGRESS", "PROBES", "RESULT"}}
 	for _, e := range r.Egresses {
-		rows = append(rows, []string{e.Name, fmt.Sprintf("%d/%d", e.Received, r.Sent), e.verdict(r.Sent)})
+		var results []string
+		if e.Received != r.Sent || len(e.LosingLinks) == 0 {
+			results = append(results, e.verdict(r.Sent))
+		}
+		for _, l := range e.LosingLinks {
+			results = append(results, l.String())
+		}
+		rows = append(rows, []string{e.Name, fmt.Sprintf("%d/%d", e.Received, r.Sent), strings.Join(results, "; ")})
 	}
 	title := fmt.Sprintf("Tree %s from %s", r.Tree, r.Ingress)
 	if r.Group.IsValid() {

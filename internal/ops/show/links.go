@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/base/terminal"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 )
 
@@ -37,13 +38,20 @@ func links(m *gen.Mrh_Mrh) []row {
 		}
 		return row{
 			number(l.Number), enum(s.Type), optional(s.Interface), names.node(s.NeighborIndex), optional(s.NeighborAddress),
-			enum(s.OperStatus), optional(s.ActiveInterface), optional(s.NextHopMac), number(c.Packets), number(c.Octets),
+			enum(s.OperStatus), optional(s.ActiveInterface), optional(s.NextHopMac), number(c.Packets), number(c.Octets), number(c.LostPackets),
 			enum(l.GetOrCreateBfd().GetOrCreateState().SessionState),
 			backup(s.Backup),
 			boolean(s.Drained),
-			enum(s.GetSession().GetStatus()), str(peer.GetAddress()), str(cmp.Or(peer.GetReason(), s.GetReason(), s.GetSession().GetProblem())),
+			enum(s.GetSession().GetStatus()), str(peer.GetAddress()), str(cmp.Or(peer.GetReason(), s.GetReason(), s.GetSession().GetProblem(), losing(s))),
 		}
 	})
+}
+
+func losing(s *gen.Mrh_Mrh_Links_Link_State) string {
+	if s.GetLossPpm() == 0 {
+		return ""
+	}
+	return "loses " + terminal.Percent(s.GetLossPpm()) + " of the neighbor's packets"
 }
 
 func backup(b *gen.Mrh_Mrh_Links_Link_State_Backup) cell {
@@ -71,7 +79,7 @@ func unlinkedNeighbors(m *gen.Mrh_Mrh) (rows []row) {
 				neighbor.json, neighbor.name = none.json, neighbor.json // in JSON, the column holds an index
 				rows = append(rows, row{
 					none, none, str(name), neighbor, str(address), enum(gen.Mrh_OperStatus_down),
-					none, none, none, none, none, none, none, none, none, str(s.GetProblem()),
+					none, none, none, none, none, none, none, none, none, none, str(s.GetProblem()),
 				})
 			}
 		}
@@ -90,7 +98,7 @@ func unlinkedPeers(m *gen.Mrh_Mrh) (rows []row) {
 		if p := peers[address].GetState(); !slices.ContainsFunc(links, func(l *gen.Mrh_Mrh_Links_Link) bool { return leadsTo(l, p) }) {
 			rows = append(rows, row{
 				none, none, str(p.GetInterface()), nodeNames{}.node(nil), none, enum(gen.Mrh_OperStatus_down),
-				none, none, none, none, none, none, none, none, str(address), str(cmp.Or(p.GetReason(), "its tunnel has no session yet")),
+				none, none, none, none, none, none, none, none, none, str(address), str(cmp.Or(p.GetReason(), "its tunnel has no session yet")),
 			})
 		}
 	}

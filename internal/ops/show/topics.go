@@ -11,7 +11,7 @@ import (
 func Topics() []Topic {
 	return []Topic{
 		{"links", "the link table, with status and traffic",
-			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets", "bfd", "backup", "drained", "session", "peer", "reason"},
+			[]string{"link", "type", "interface", "neighbor", "address", "status", "via", "mac", "packets", "octets", "lost", "bfd", "backup", "drained", "session", "peer", "reason"},
 			fromOneNode(readLinks)},
 		{"nodes", "the nodes that this one has heard, and what they say of themselves",
 			[]string{"name", "index", "address", "reachable", "customers", "groups", "links", "down", "drained", "schemes"},

@@ -3,6 +3,7 @@
 package harness
 
 import (
+	"bytes"
 	"fmt"
 	"net"
 	"net/netip"
@@ -56,7 +57,7 @@ func (tap *Tap) Send(tb testing.TB, frames ...[]byte) {
 }
 
 // Drain returns the frames that have arrived since the last call, less neighbor and
-// router discovery, group membership, BFD, and the nodes' hellos and sessions.
+// router discovery, group membership, BFD, and the nodes' hellos, sessions and markers.
 func (tap *Tap) Drain() [][]byte { return slices.DeleteFunc(tap.DrainAll(), IsLinkControl) }
 
 // DrainAll returns every frame that has arrived since the last call.
@@ -91,7 +92,7 @@ func IsLinkControl(frame []byte) bool {
 	if v6, ok := p.NetworkLayer().(*layers.IPv6); ok && v6.NextHeader == layers.IPProtocolIPv6Routing {
 		return false
 	}
-	if isBFDOrSession(p) {
+	if isBFDOrSession(p) || IsMarker(frame) {
 		return true
 	}
 	if icmp, ok := p.Layer(layers.LayerTypeICMPv6).(*layers.ICMPv6); ok {
@@ -106,6 +107,12 @@ func IsLinkControl(frame []byte) bool {
 	}
 	eth, ok := p.LinkLayer().(*layers.Ethernet)
 	return ok && (eth.EthernetType == layers.EthernetTypeARP || eth.EthernetType == helloType)
+}
+
+// IsMarker reports whether a frame is one by which nodes measure a link's loss.
+func IsMarker(frame []byte) bool {
+	const nextHeaderAt, magicAt = 14 + 6, 14 + 40 + 4
+	return len(frame) > magicAt && frame[nextHeaderAt] == byte(layers.IPProtocolIPv6Destination) && bytes.HasPrefix(frame[magicAt:], []byte("MRL"))
 }
 
 func isBFDOrSession(p gopacket.Packet) bool {

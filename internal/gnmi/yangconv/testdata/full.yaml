@@ -1,7 +1,7 @@
 # Every config leaf of the model, none at its default.
 mrh:
   node:
-    config: {name: PE1, index: 1, address: "2001:db8::1", max-link-number: 16, cache-size: 0, core-mtu: 1400, nift-from-routes: true, local-interface: mrh0}
+    config: {name: PE1, index: 1, address: "2001:db8::1", max-link-number: 16, cache-size: 0, core-mtu: 1400, nift-from-routes: true, local-interface: mrh0, sender-rate: 20 Mbit/s}
     fast-reroute:
       config: {enabled: true, scheme: adaptive, fallback-scheme: rbs, header-budget: 32}
     discovery:
@@ -15,7 +15,7 @@ mrh:
       - name: core0
         config: {role: core, may-be-absent: true, cost: 7, drained: true}
       - name: lan0
-        config: {role: customer, accept-ttl-1: true, upstream: true, router-discovery: false}
+        config: {role: customer, accept-ttl-1: true, sender-rate: unlimited, upstream: true, router-discovery: false}
         boundary:
           send: {config: {allowed: false, groups: [239.1.0.0/16], sources: [192.0.2.1]}}
           join: {config: {allowed: false, groups: ["ff3e::/16"], sources: [192.0.2.0/24]}}
