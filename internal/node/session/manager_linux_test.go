@@ -158,7 +158,7 @@ func TestKeysThatDiffer(t *testing.T) {
 
 func TestKnowingAKeysIDIsNotEnough(t *testing.T) {
 	right, wrong := expect.Value(deriveKey([]byte(keyA)))(t), expect.Value(deriveKey([]byte(keyB)))(t)
-	forged := key{right.id, right.public, wrong.certificate}
+	forged := key{id: right.id, public: right.public, certificate: wrong.certificate}
 	for _, sides := range [][2]func(net.Conn, *tls.Config) *tls.Conn{{tls.Client, tls.Server}, {tls.Server, tls.Client}} {
 		l := expect.Value(net.Listen("tcp", "127.0.0.1:0"))(t)
 		near, far := expect.Value(net.Dial("tcp", l.Addr().String()))(t), expect.Value(l.Accept())(t)
