@@ -37,7 +37,7 @@ func TestWhereBurstsMayGoWhole(t *testing.T) {
 		{Adjacency{Encapsulation: fib.EncapMRH, HasSession: true}, false, false},
 		{Adjacency{Encapsulation: fib.EncapMRH}, true, true},
 	} {
-		k := Kernel{shared: &bpfShared{UnmarkFlag: uint32(bit(c.unmarks))}}
+		k := Kernel{shared: &bpfShared{UnmarkFlag: bit(c.unmarks)}}
 		if k.refusesBursts(c.to) != c.refuses {
 			t.Errorf("%+v is wrong", c)
 		}

@@ -36,9 +36,9 @@ type edge struct {
 
 // customers are the parts of edge that run on single interfaces. The maps are immutable.
 type customers struct {
-	queriers map[string]querier
-	speakers map[int]speaker // by device
-	count    int             // of the interfaces
+	queriers      map[string]querier
+	speakers      map[int]speaker // by device
+	customerCount int             // of the interfaces
 }
 
 // A querier belongs to one device: a device that is created again gets a new querier.

@@ -28,7 +28,7 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 			rank = healthy * len(t.Reached) / wanted
 		}
 		isWantedHere := l.neighbors.database.Join(now.config.Node.Address, flow.Group).Wants(flow.Source)
-		if len(t.Reached) == 0 && (!isWantedHere || now.customers.count == 1) {
+		if len(t.Reached) == 0 && (!isWantedHere || now.customerCount == 1) {
 			// It may be cut off and know of no join, so it must lose to any router that has a receiver.
 			rank >>= 10
 		} else if reach.Indexes = l.trees.Partition(); reach.Indexes != nil {
@@ -41,7 +41,7 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 		if len(now.unheard) > 0 && !l.flows.IsFollowed() {
 			rank /= 2
 		}
-	} else if reach.Indexes = t.Reached; now.customers.count > 1 { // the node's other customers get the flow without a copy
+	} else if reach.Indexes = t.Reached; now.customerCount > 1 { // the node's other customers get the flow without a copy
 		reach.Indexes = append(slices.Clone(t.Reached), now.config.Node.Index)
 		slices.Sort(reach.Indexes)
 	} else if len(t.Reached) == 0 { // it is cut off, and gives way to a peer that serves the same egresses

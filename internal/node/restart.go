@@ -24,7 +24,7 @@ const (
 // findEarlierNode reads the groups that an earlier node saved, and reports whether that node
 // left a datapath. If so, this one touches no traffic until takeOver.
 func (n *node) findEarlierNode(o Options) (inherits bool, err error) {
-	l, groups := n.loop, n.loop.edge.groups
+	l, groups := n.loop, n.edge.groups
 	if dir := cmp.Or(o.RuntimeDir, o.StateDir); dir != "" {
 		groups.path = filepath.Join(dir, groupFileName)
 		saved, err := groups.read()
@@ -102,8 +102,8 @@ func (n *node) leaveDatapath() {
 	for _, s := range n.loop.now.Load().speakers {
 		stopping.Go(s.CloseSilently)
 	}
-	n.loop.engine.StopHeartbeat()
+	n.engine.StopHeartbeat()
 	stopping.Wait()
-	n.loop.engine.Leave()
+	n.engine.Leave()
 	n.log.Info("leaving the kernel datapath running; \"mrh-nos stop-forwarding\" removes it")
 }

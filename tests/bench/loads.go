@@ -110,8 +110,8 @@ func multicastFrame(from net.HardwareAddr, d []byte) []byte {
 }
 
 // hostLoad is plain multicast, which the bridge forwards as it is.
-func (b *bench) hostLoad(input string, set, fanOut, size int) *load {
-	frame := multicastFrame(isolated.OutsideMAC(fanOut), datagram(groupFor(set, fanOut), size-ethernetLen))
+func (b *bench) hostLoad(input string, fanOut, size int) *load {
+	frame := multicastFrame(isolated.OutsideMAC(fanOut), datagram(groupFor(0, fanOut), size-ethernetLen))
 	return (&load{input: input, fanOut: fanOut, frames: [][]byte{frame}}).unchanged()
 }
 
@@ -128,7 +128,7 @@ func (l *load) unchanged() *load {
 }
 
 func (b *bench) vxlanLoad(fanOut, size int) *load {
-	l := b.hostLoad(senderInterface, 0, fanOut, size)
+	l := b.hostLoad(senderInterface, fanOut, size)
 	const udpAndVXLAN = 16
 	l.wantsAt = outerLen + udpAndVXLAN
 	return l

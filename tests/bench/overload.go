@@ -77,7 +77,7 @@ func (b *bench) overloadOne(c *forwarder, scheme string, known, fresh *load) err
 
 // latency times single packets, from before the system call that sends one to its last copy's sink.
 func (b *bench) latency() error {
-	plain := b.hostLoad(b.hub.Upstream(), 0, headlineFanOut, headlineSize)
+	plain := b.hostLoad(b.hub.Upstream(), headlineFanOut, headlineSize)
 	trials := []*trial{b.newTrial(bridge, plain, Rate{}), b.newTrial(cloneOnly, plain, Rate{})}
 	for _, codec := range b.codecs {
 		l, err := b.transitLoad(codec, headlineFanOut, headlineSize)

@@ -26,7 +26,7 @@ func (b *bench) multicastRouting() error {
 	}
 	return b.withFresh(b.hub, []string{kernel, bridge, smcroute}, func(b *bench) error {
 		r := Rate{Case: besideSMCRoute, FanOut: headlineFanOut, Size: headlineSize, Headers: 1}
-		l := b.hostLoad(b.hub.Upstream(), 0, r.FanOut, r.Size)
+		l := b.hostLoad(b.hub.Upstream(), r.FanOut, r.Size)
 		l.want = func(frame []byte, device string) ([]byte, error) {
 			if !slices.Contains(sinkNames(linkName, l.fanOut), device) {
 				return nil, nil

@@ -185,7 +185,7 @@ func (b *bench) emptyCaches(names ...string) (err error) {
 }
 
 func (b *bench) bridgeTrial(fanOut int, r Rate) *trial {
-	return b.newTrial(bridge, b.hostLoad(b.hub.Upstream(), 0, fanOut, r.Size), r)
+	return b.newTrial(bridge, b.hostLoad(b.hub.Upstream(), fanOut, r.Size), r)
 }
 
 // roles measures each scheme in each role, and that role's baselines.

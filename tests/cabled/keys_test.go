@@ -23,7 +23,7 @@ func TestTheKeyChangesUnderAStreamAndAnotherKeyIsNotHeard(t *testing.T) {
 		expect.NoError(t, os.WriteFile(file, []byte(keys), 0o600))
 		return file
 	}
-	logged := func(router, text string) int { return strings.Count(string(expect.File(t, m.nodes[router].Log)), text) }
+	logged := func(router, text string) int { return strings.Count(expect.File(t, m.nodes[router].Log), text) }
 	reload := func(router, keys, answer string) {
 		write(router, keys)
 		before := logged(router, answer)

@@ -9,7 +9,6 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
-	"github.com/mrh-nos/mrh-nos/internal/ops/fleet"
 	"github.com/mrh-nos/mrh-nos/internal/ops/ping"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 	"github.com/mrh-nos/mrh-nos/tests/internal/testnet"
@@ -58,11 +57,11 @@ func TestPingSaysThatTheFirstReleaseProbesNoGroup(t *testing.T) {
 	n := testnet.New(t)
 	node := n.Machine("a").StartNode(forward.Socket)
 	request := ping.Request{Ingress: "a", Group: netip.MustParseAddr("239.1.1.1"), Count: 1}
-	_, err := ping.Run(harness.Context(t), fleet.Fleet(n.Clients), request)
+	_, err := ping.Run(harness.Context(t), n.Clients, request)
 	expect.Error(t, err, "no tree of this node matches")
 
 	restartAs(t, node, harness.ReleaseBinary(t, "ff0ddf2"))
 	expect.NoError(t, node.Client.WaitReady(harness.Context(t)))
-	_, err = ping.Run(harness.Context(t), fleet.Fleet(n.Clients), request)
+	_, err = ping.Run(harness.Context(t), n.Clients, request)
 	expect.Error(t, err, "its release probes only by --tree")
 }

@@ -20,8 +20,8 @@ import (
 
 const cniPath = "/usr/lib/cni"
 
-// cni has a real CNI plugin add a container to a router, or delete it.
-func (c *campus) cni(command, plugin, router, container string) {
+// cni has a real CNI plugin add a container to the router b, or delete it.
+func (c *campus) cni(command, plugin, container string) {
 	c.t.Helper()
 	if _, err := os.Stat(filepath.Join(cniPath, plugin)); err != nil {
 		c.t.Skip("the CNI plugins are not installed:", err)
@@ -29,7 +29,7 @@ func (c *campus) cni(command, plugin, router, container string) {
 	subnet := map[string]string{"ptp": "10.1.0.0/16", "bridge": "10.2.0.0/16"}[plugin]
 	network := fmt.Sprintf(`{"cniVersion": "1.0.0", "name": %q, "type": %[1]q, "isGateway": true,
 		"ipam": {"type": "host-local", "subnet": %q, "dataDir": %q, "routes": [{"dst": "0.0.0.0/0"}]}}`, plugin, subnet, filepath.Dir(c.key))
-	c.Machine(router).Run(c.t, "echo '%s' | CNI_COMMAND=%s CNI_CONTAINERID=%s CNI_NETNS=%s CNI_IFNAME=eth0 CNI_PATH=%s %[5]s/%s",
+	c.Machine("b").Run(c.t, "echo '%s' | CNI_COMMAND=%s CNI_CONTAINERID=%s CNI_NETNS=%s CNI_IFNAME=eth0 CNI_PATH=%s %[5]s/%s",
 		network, command, container, c.Machine(container).Namespace, cniPath, plugin)
 }
 
@@ -50,7 +50,7 @@ func TestContainersComeAndGoWithoutASet(t *testing.T) {
 	var waits []time.Duration
 	for i := range containers {
 		name := fmt.Sprint("container", i)
-		c.cni("ADD", "ptp", "b", name)
+		c.cni("ADD", "ptp", name)
 		began := time.Now()
 		names, s.Receivers[name] = append(names, name), harness.Join(t, c.End(name+":eth0"), group, netip.Addr{})
 		if i%25 == 24 {
@@ -67,7 +67,7 @@ func TestContainersComeAndGoWithoutASet(t *testing.T) {
 	s.Deliver(t, 10, append(names, host("b"))...)
 
 	for _, name := range names[:5] {
-		c.cni("DEL", "ptp", "b", name)
+		c.cni("DEL", "ptp", name)
 	}
 	expect.Eventually(t, "their interfaces are gone", func() bool {
 		const others = 4 // eth*, eth1, lan and veth*
@@ -82,8 +82,8 @@ func TestAMasqueradingBridgeLeavesSourceAddressesAlone(t *testing.T) {
 	c.start("a")
 	c.start("b", "--customer", "cni*,veth*")
 	c.Machine("b").Run(t, "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out ip saddr 10.2.0.0/16 masquerade'")
-	c.cni("ADD", "bridge", "b", "sender")
-	c.cni("ADD", "bridge", "b", "listener")
+	c.cni("ADD", "bridge", "sender")
+	c.cni("ADD", "bridge", "listener")
 	c.agree("a b", 1)
 
 	inward := c.Stream(t, "239.1.1.1", host("a"), "listener:eth0")

@@ -98,7 +98,7 @@ func openView(t *testing.T, target, query string) func(what string, wanted func(
 	line := strings.Fields(expect.Value(bufio.NewReader(out).ReadString('\n'))(t))
 	return func(what string, wanted func(picture) bool) {
 		ctx := harness.Context(t)
-		events, _, err := websocket.Dial(ctx, line[len(line)-1]+"events?"+query, nil) //nolint:bodyclose // Dial closes it
+		events, _, err := websocket.Dial(ctx, line[len(line)-1]+"events?"+query, nil)
 		expect.NoError(t, err)
 		defer func() { _ = events.CloseNow() }()
 		for p := (picture{}); !wanted(p); {

@@ -40,7 +40,7 @@ type lanFlow struct {
 	sender  flowSender
 	verdict lan.Verdict
 	packets uint64
-	waits bool // some of its datagrams do
+	waits   bool // some of its datagrams do
 
 	peerPackets uint64
 }

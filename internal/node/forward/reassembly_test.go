@@ -14,8 +14,8 @@ import (
 )
 
 // fragmentAt returns a packet with n bytes of a payload, from an offset on.
-func fragmentAt(id byte, offset, n int, more bool, ecn packet.ECN) *packet.MRH {
-	m := &packet.MRH{Payload: append([]byte{packet.ProtoIPv6, 0, byte(offset >> 8), byte(offset), 0, 0, 0, id}, make([]byte, n)...)}
+func fragmentAt(offset, n int, more bool, ecn packet.ECN) *packet.MRH {
+	m := &packet.MRH{Payload: append([]byte{packet.ProtoIPv6, 0, byte(offset >> 8), byte(offset), 0, 0, 0, 1}, make([]byte, n)...)}
 	if more {
 		m.Payload[3] |= 1
 	}
@@ -58,7 +58,7 @@ func TestFragmentsJoinInAnyOrderAmongOthersWithTheirIdentification(t *testing.T)
 }
 
 func TestBadFragmentsAreCountedAndLeaveNothing(t *testing.T) {
-	at := func(offset, n int, more bool) *packet.MRH { return fragmentAt(1, offset, n, more, packet.NotECT) }
+	at := func(offset, n int, more bool) *packet.MRH { return fragmentAt(offset, n, more, packet.NotECT) }
 	for name, fragments := range map[string][]*packet.MRH{
 		"cut short":            {{Payload: make([]byte, 7)}},
 		"empty":                {at(8, 0, false)},
@@ -69,7 +69,7 @@ func TestBadFragmentsAreCountedAndLeaveNothing(t *testing.T) {
 		"two ends":             {at(16, 8, false), at(8, 8, false)},
 		"beyond the end":       {at(8, 8, false), at(16, 8, true)},
 		"an end before others": {at(16, 8, true), at(8, 8, false)},
-		"ECN-capable in part":  {at(0, 8, true), fragmentAt(1, 8, 8, false, packet.ECT0)},
+		"ECN-capable in part":  {at(0, 8, true), fragmentAt(8, 8, false, packet.ECT0)},
 	} {
 		var r reassembler
 		var c counters
@@ -89,7 +89,7 @@ func TestReassemblyIsBoundedInMemoryAndTime(t *testing.T) {
 	var c counters
 	now := time.Now()
 	for i := range uint32(maxReassemblies + extra) {
-		m := fragmentAt(1, 0, 8, true, packet.NotECT)
+		m := fragmentAt(0, 8, true, packet.NotECT)
 		m.Outer.Prefix = i
 		r.add(m, now, &c)
 	}
@@ -101,7 +101,7 @@ func TestReassemblyIsBoundedInMemoryAndTime(t *testing.T) {
 
 	const length = 32 << 10
 	for i := range uint32(maxReassemblies) {
-		m := fragmentAt(1, length-8, 8, true, packet.NotECT)
+		m := fragmentAt(length-8, 8, true, packet.NotECT)
 		m.Outer.Prefix = i
 		r.add(m, now, &c)
 	}

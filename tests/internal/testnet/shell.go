@@ -90,7 +90,7 @@ func (s *Shell) Enter(tb testing.TB, command string, lines ...string) (succeeded
 			return false
 		}
 		succeeded = status[1] == "0"
-		if looks.MatchString(command) && !(succeeded && expected.MatchString(output)) {
+		if looks.MatchString(command) && (!succeeded || !expected.MatchString(output)) {
 			const typing = 200 * time.Millisecond
 			time.Sleep(typing)
 			start = -1
