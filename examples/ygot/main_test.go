@@ -47,9 +47,9 @@ func TestSetTree(t *testing.T) {
 		`{"name":"tv","config":{"name":"tv","group":"239.1.1.3"}}]`
 	expect.Equal(t, trees(), want)
 
-	err := setTree(socket, "tv", "television", nil)
-	if _, fromNode := status.FromError(err); fromNode || !strings.Contains(err.Error(), "television") {
-		t.Errorf("got %v, want Validate to refuse the group before the Set", err)
+	err := setTree(socket, "tv", "239.1.1.3", []string{strings.Repeat("x", 300)})
+	if _, fromNode := status.FromError(err); fromNode || !strings.Contains(err.Error(), "length") {
+		t.Errorf("got %v, want Validate to refuse the long name before the Set", err)
 	}
 	expect.Contains(t, fmt.Sprint(setTree(socket, "tv", "239.1.1.3", []string{"rome"})), `"rome" is not in /mrh/domain`)
 	expect.Equal(t, trees(), want)
