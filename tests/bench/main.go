@@ -67,6 +67,7 @@ func (b *bench) suites() []suite {
 		{"failures", b.failures, nil},
 		{"rerouting", b.rerouting, nil},
 		{"fragments", b.fragments, nil},
+		{"peers", b.peers, nil},
 		{"ranges", b.ranges, nil},
 		{"groups", b.groups, nil},
 		{"joins", b.joins, nil},

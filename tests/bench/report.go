@@ -102,7 +102,7 @@ func (r *report) ratio(x Rate, peer string) float64 {
 }
 
 func (r *report) summarize() {
-	r.Targets = slices.Concat(r.targets(), r.burstTargets(), r.copyTargets(), r.failureTargets(), r.rangeTargets(), r.groupTargets(), r.discoveryTargets(), r.fragmentTargets())
+	r.Targets = slices.Concat(r.targets(), r.burstTargets(), r.copyTargets(), r.failureTargets(), r.rangeTargets(), r.groupTargets(), r.discoveryTargets(), r.fragmentTargets(), r.peerTargets())
 	for _, m := range []*map[string]float64{&r.VsBridge, &r.VsCloneOnly, &r.VsVXLAN, &r.VsOneHeader, &r.VsOneShuffled} {
 		*m = map[string]float64{}
 	}

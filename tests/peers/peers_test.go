@@ -215,6 +215,7 @@ func TestAMeshOfCloudMachinesOverIPv6(t *testing.T) {
 	}
 	n.CheckNoFragments()
 
+	expect.Eventually(t, "both of a's links have a backup path", func() bool { return strings.Count(show(t, n, "a"), " ready ") == 2 })
 	s := n.Stream("239.3.0.1", "a:mrh0", "b:mrh0")
 	defer harness.SendInBackground(t, s.Sender)()
 	s.AwaitMore(t, 20, "b:mrh0")

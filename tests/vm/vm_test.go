@@ -36,6 +36,7 @@ func TestOnRealDrivers(t *testing.T) {
 	if binary := os.Getenv(binaryVariable); binary != "" {
 		t.Run("NICs", func(t *testing.T) { testInGuest(t, binary) })
 		t.Run("WireGuard and GRE", func(t *testing.T) { testTunnels(t, binary) })
+		t.Run("peers", func(t *testing.T) { testPeers(t, binary) })
 		t.Run("PIM", func(t *testing.T) { testPIM(t, binary) })
 		return
 	}
@@ -44,7 +45,7 @@ func TestOnRealDrivers(t *testing.T) {
 	if runtime.GOARCH != "amd64" {
 		t.Skip("needs amd64, since the guest runs this machine's programs")
 	}
-	for _, tool := range []string{"qemu-system-x86_64", "busybox", "cpio", "depmod", "xz", "apt-get", "systemctl", "wg"} {
+	for _, tool := range []string{"qemu-system-x86_64", "busybox", "cpio", "depmod", "xz", "apt-get", "systemctl", "wg", "nft", "ethtool", "ffmpeg"} {
 		testenv.Tool(t, tool)
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)

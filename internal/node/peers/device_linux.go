@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"unsafe"
 
 	"github.com/vishvananda/netlink"
@@ -153,14 +154,14 @@ func (d *device) stopChecksumOffload() error {
 	return nil
 }
 
-// setAddress gives the device what sessions need.
+// setAddress gives the device what sessions need. The route comes last, since isIntact looks for that.
 func (d *device) setAddress() error {
-	linkLocal := &net.IPNet{IP: net.ParseIP("fe80::"), Mask: net.CIDRMask(64, 128)}
-	if err := netlink.RouteAppend(&netlink.Route{LinkIndex: d.index, Dst: linkLocal, AdvMSS: sessionMSS}); err != nil {
-		return fmt.Errorf("add an IPv6 route: %w", err)
+	prefix := &net.IPNet{IP: net.ParseIP("fe80::"), Mask: net.CIDRMask(64, 128)}
+	address := &net.IPNet{IP: binary.BigEndian.AppendUint64(slices.Clone(prefix.IP[:8]), d.owner^uint64(d.vni)), Mask: prefix.Mask}
+	if err := netlink.AddrReplace(d.link(), &netlink.Addr{IPNet: address, Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}); err != nil {
+		return fmt.Errorf("add an IPv6 address: %w", err)
 	}
-	binary.BigEndian.PutUint64(linkLocal.IP[8:], d.owner^uint64(d.vni))
-	return netlink.AddrReplace(d.link(), &netlink.Addr{IPNet: linkLocal, Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE})
+	return netlink.RouteAppend(&netlink.Route{LinkIndex: d.index, Dst: prefix, AdvMSS: sessionMSS})
 }
 
 // change can be called again after an error.

@@ -133,7 +133,7 @@ func (f *filter) write(tunnels map[uint64]Tunnel, dataPorts [2]uint16) error {
 		return fmt.Errorf("list nftables chains: %w", err)
 	}
 	f.conn.FlushTable(f.conn.AddTable(f.table))
-	chains := map[string]*nftables.Chain{f.input.Name: f.conn.AddChain(f.input), f.output.Name: f.conn.AddChain(f.output)}
+	chains := map[string]*nftables.Chain{f.input.Name: f.conn.AddChain(f.input)}
 	for i, fam := range families {
 		of := slices.DeleteFunc(slices.Collect(maps.Values(tunnels)), func(t Tunnel) bool { return t.family() != i })
 		err = errors.Join(err, f.writeFamily(fam, of, dataPorts[i], chains))
@@ -174,7 +174,8 @@ func (f *filter) writeFamily(fam family, tunnels []Tunnel, dataPort uint16, chai
 		f.addRule(f.input, isFamily, toPort(f.port), isData(), []expr.Any{fam.addressAt(fam.sourceAt)}, bySender)
 		f.addRule(f.input, isFamily, toPort(dataPort), drop())
 	}
-	if len(unspread) > 0 {
+	if len(unspread) > 0 { // otherwise there is no such chain, as even an empty one slows every packet
+		chains[f.output.Name] = f.conn.AddChain(f.output)
 		destination := []expr.Any{fam.addressAt(fam.destinationAt), udpBytes(unix.NFT_REG32_00+fam.address.Bytes/4, destinationPortAt, 2)}
 		f.addRule(f.output, isFamily, isData(), destination, isUnspread, setPort(sourcePortAt, f.port))
 	}

@@ -40,8 +40,11 @@ func openKernel(port uint16) (_ *kernel, err error) {
 		return nil, errors.Join(err, k.lock.Close())
 	}
 	for _, d := range devices {
-		if d.port == port {
+		switch d.port {
+		case port:
 			k.devices[d.peer], k.dataPorts[d.family()] = d, d.dataPort
+		case 0:
+			_ = d.delete() // it only takes up a name
 		}
 	}
 	return k, nil
@@ -125,7 +128,9 @@ func Clear() (removed []string, err error) {
 	devices, err := listDevices()
 	ports := filteredPorts()
 	for _, d := range devices {
-		ports = append(ports, d.port)
+		if d.port != 0 { // or this very node may be making it
+			ports = append(ports, d.port)
+		}
 	}
 	slices.Sort(ports)
 	for _, port := range slices.Compact(ports) {

@@ -163,6 +163,9 @@ type service struct {
 }
 
 func (m *Manager) start(c config.Peering) (_ *service, err error) {
+	if len(m.Keys()) == 0 {
+		return nil, errors.New("the node has no key: start it with --key-file")
+	}
 	s := &service{Manager: m, wake: make(chan struct{}, 1), resolvers: map[string]context.CancelFunc{}}
 	if s.kernel, err = openKernel(c.Port); err != nil {
 		return nil, err
