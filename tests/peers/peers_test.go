@@ -77,6 +77,13 @@ func sourcePorts(t *testing.T, n *sites.Internet, prefix, from, to, device strin
 	return len(ports)
 }
 
+// closeFirewall drops all input to a machine but replies, and what the manual's rules admit from one on.
+func closeFirewall(t *testing.T, n *sites.Internet, machine string, firstRule int) {
+	rules := regexp.MustCompile(`(?m)^nft insert .*`).FindAllString(expect.File(t, testenv.Path("docs/reference/peers.md")), -1)
+	n.Machine(machine).Run(t, "nft 'table inet filter { chain input { type filter hook input priority 0; policy drop; ct state established accept; }; }'; %s",
+		strings.Join(rules[firstRule:], ";"))
+}
+
 func TestThreeSitesOfTheGuide(t *testing.T) {
 	n := newInternet(t, false)
 	n.Attach("a")
@@ -84,6 +91,8 @@ func TestThreeSitesOfTheGuide(t *testing.T) {
 	for _, site := range []string{"a", "b", "hub"} {
 		n.AddHost(site)
 	}
+	closeFirewall(t, n, "hub", 0)
+	closeFirewall(t, n, "a", 1)
 	n.Start("a", "site")
 	n.Start("b", "site")
 	awaitReason(t, n, "b", "does not answer")
@@ -94,17 +103,19 @@ func TestThreeSitesOfTheGuide(t *testing.T) {
 	}
 	n.CheckFullSize("a", "b", "hub")
 	n.CheckVideo(expect.Timeout, "b", "a", "hub")
-	n.Machine("nat").Run(t, "nft --check '%s'", n.Machine("hub").Run(t, "nft list ruleset")) // an operator may save the rules
+	n.Machine("nat").Run(t, "nft --check '%s'", n.Machine("hub").Run(t, "nft list table inet mrh-nos-peers-9341")) // an operator may save the rules
 
 	if spread := sourcePorts(t, n, "239.3.0.", "a", "b", "internet:a"); spread < 4 {
 		t.Errorf("16 flows from a leave by %d ports", spread)
 	}
+	expect.Named(t, "ports toward a firewall", sourcePorts(t, n, "239.5.0.", "hub", "a", "a:eth0"), 1)
 	expect.Named(t, "ports through the NAT", sourcePorts(t, n, "239.4.0.", "b", "a", "internet:nat"), 1)
 
 	n.Nodes["b"].Stop()
 	checkNothingIsLeft(t, n, "b")
 	expect.Eventually(t, "the hub has removed its end", func() bool { return len(n.Peers("hub")) == 1 })
 	n.Nodes["hub"].Set(t, gnmiclient.Delete("/mrh/peering"))
+	n.Machine("hub").Run(t, "nft delete table inet filter")
 	checkNothingIsLeft(t, n, "hub")
 }
 

@@ -48,9 +48,9 @@ func TestOnRealDrivers(t *testing.T) {
 	for _, tool := range []string{"qemu-system-x86_64", "busybox", "cpio", "depmod", "xz", "apt-get", "systemctl", "wg", "nft", "ethtool", "ffmpeg"} {
 		testenv.Tool(t, tool)
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 12*time.Minute)
 	defer cancel()
-	guest := exec.CommandContext(ctx, testenv.Path("tests/vm/in-vm"), expect.Value(os.Executable())(t), "-test.v", "-test.timeout", "8m")
+	guest := exec.CommandContext(ctx, testenv.Path("tests/vm/in-vm"), expect.Value(os.Executable())(t), "-test.v", "-test.timeout", "10m")
 	// Each model has a cable in the core, and one to a host.
 	guest.Env = append(os.Environ(), binaryVariable+"="+harness.Binary(t), "CABLES="+strings.Join(append(models, models...), " "))
 	guest.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
