@@ -111,7 +111,8 @@ func TestTheViewOverTLSWithALogin(t *testing.T) {
 
 	t.Run("keyboard", d.useKeyboard)
 	t.Run("find", d.findRouters)
-	t.Run("phone", d.usePhone)
+	t.Run("loss", d.losePackets)
+	t.Run("phone", d.usePhone) // with the longest alarm
 	t.Run("tabs", func(t *testing.T) {
 		for range 6 { // a browser has six HTTP connections for all its tabs
 			d.NewTab(t)
@@ -168,6 +169,19 @@ func (d *desk) findRouters(t *testing.T) {
 	}
 }
 
+func (d *desk) losePackets(t *testing.T) {
+	d.Await(t, textsOf("#summary button, .lossy:not(i)"), "")
+	d.network.Machine("switch").Run(t, "nft 'add table bridge t; add chain bridge t c { type filter hook forward priority 0; }; "+
+		"add rule bridge t c ip6 nexthdr 43 numgen inc mod 100 == 0 drop'")
+	started := time.Now()
+	d.Await(t, textsOf("#summary button")+`.replace(/[\d.]+%$/, 'some')`, firstRouter+" → "+secondRouter+" loses some")
+	t.Logf("%s after %v", d.Eval(t, textsOf("#summary button")), time.Since(started).Round(time.Millisecond))
+	d.Await(t, textsOf("#links .lossy")+" + "+textsOf("#nodes .reached.lossy"), firstRouter+" – "+secondRouter+secondRouter)
+	d.Click(t, withText("#summary button", "loses"))
+	d.Await(t, rowOf("Status"), "Status|lossy|up")
+	d.Await(t, rowOf("Lost packets")+`.replace(/[1-9][\d,]*/, 'some')`, "Lost packets|some|0")
+}
+
 func (d *desk) usePhone(t *testing.T) {
 	const cutOff = `[...document.querySelectorAll('header *, main > *, aside')].filter(e => e.getBoundingClientRect().right > screen.width + 1).map(e => e.outerHTML)`
 	for _, size := range [][2]int{{568, 320}, {320, 568}} {
@@ -177,6 +191,6 @@ func (d *desk) usePhone(t *testing.T) {
 		d.Await(t, drawnCount+" + "+cutOff, "1/1")
 		d.Await(t, `document.querySelectorAll('#labels text:not(.tag)').length`, "2")
 	}
-	d.changes(t, span, "was * 0.6", func() { d.Pinch(t, 160, 200, 100, 60) })
+	d.changes(t, span, "was * 0.6", func() { d.Pinch(t, 160, 240, 100, 60) })
 	d.Await(t, fmt.Sprintf("Math.abs((%s + %s) / 2 - 160) <= 3", place(firstRouter, "x"), place(secondRouter, "x")), "true")
 }

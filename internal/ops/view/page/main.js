@@ -91,5 +91,8 @@ set(byId('find-node'), {
 byId('search').oninput = connect;
 byId('legend').open = matchMedia('(min-width: 801px) and (min-height: 501px)').matches;
 addEventListener('keydown', event => event.key === 'Escape' && chooseOnMap({}));
-addEventListener('hashchange', connect);
+addEventListener('hashchange', () => {
+  userHasChosen = true;
+  connect();
+});
 connect();
