@@ -130,10 +130,10 @@ MRH_INLINE int read_piece(const struct mrh_header *header, struct mrh_decision *
 }
 
 // A call costs more than a step, and a long loop costs the verifier time. So each call takes a few steps.
-enum { READS_PER_CALL = 8, ROWS_PER_CALL = 4 };
+enum { STEPS_PER_CALL = 16 };
 
-// At most, each bit of a header takes a row of its own.
-enum { MAX_CALLS = MRH_MAX_HEADER * 8 / ROWS_PER_CALL };
+// At most, each bit of a header takes a step of its own.
+enum { MAX_STEPS = MRH_MAX_HEADER * 8 };
 
 MRH_STEP int read_pieces(const struct mrh_header *header, struct mrh_decision *decision)
 {
@@ -141,7 +141,7 @@ MRH_STEP int read_pieces(const struct mrh_header *header, struct mrh_decision *d
 		return MRH_TOO_LARGE;
 	int result = MORE;
 #pragma nounroll
-	for (int i = 0; i < READS_PER_CALL && result == MORE; i++)
+	for (int i = 0; i < STEPS_PER_CALL && result == MORE; i++)
 		result = read_piece(header, decision);
 	return result;
 }
@@ -220,10 +220,8 @@ MRH_INLINE int forward_row(const struct mrh_header *header, const struct tables 
 }
 
 // Goes on with the piece at hand, or with the next one if none of its bits is left.
-MRH_STEP int forward_some(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision)
+MRH_INLINE int forward_step(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision)
 {
-	if (!header || !tables || !decision)
-		return MRH_TOO_LARGE;
 	struct work *w = (struct work *)decision->work;
 	if (!w->bits) {
 		const struct piece p = w->list[mrh_below(w->forwarded++, PIECE_SPAN)];
@@ -232,12 +230,22 @@ MRH_STEP int forward_some(const struct mrh_header *header, const struct tables *
 			return serve(header, tables, decision, mrh_below(tables->nift[mrh_below(p.index, INDEXES)], HOPS), p.index, 0, 1);
 		w->bits = bits_at(header, p.at, p.end), w->index = p.index;
 	}
+	return forward_row(header, tables, decision);
+}
+
+MRH_STEP int forward_steps(const struct mrh_header *header, const struct tables *tables, struct mrh_decision *decision)
+{
+	if (!header || !tables || !decision)
+		return MRH_TOO_LARGE;
+	struct work *w = (struct work *)decision->work;
 #pragma nounroll
-	for (int i = 0; i < ROWS_PER_CALL && w->bits; i++) {
-		if (forward_row(header, tables, decision))
+	for (int i = 0; i < STEPS_PER_CALL; i++) {
+		if (forward_step(header, tables, decision))
 			return MRH_TOO_LARGE;
+		if (!w->bits && w->forwarded >= w->pieces)
+			return MRH_OK;
 	}
-	return MRH_OK;
+	return MORE;
 }
 
 // Forwards the items in bytes from to end.
@@ -252,20 +260,17 @@ MRH_STEP int forward_sub_tree(const struct mrh_header *header, const struct tabl
 	mrh_duplicate(&w->blank, header);
 	int result = MORE;
 #pragma nounroll
-	for (int i = 0; i < MAX_PIECES && result == MORE; i += READS_PER_CALL)
+	for (int i = 0; i < MAX_PIECES && result == MORE; i += STEPS_PER_CALL)
 		result = read_pieces(header, decision);
 	if (result != MRH_OK || !w->pieces || !ascends(w, INDEXES))
 		return MRH_MALFORMED;
 
 	w->bits = w->forwarded = 0;
+	result = MORE;
 #pragma nounroll
-	for (__u32 n = 0; n < MAX_CALLS; n++) {
-		if (forward_some(header, tables, decision))
-			return MRH_TOO_LARGE;
-		if (!w->bits && w->forwarded >= w->pieces)
-			break;
-	}
-	return MRH_OK;
+	for (int i = 0; i < MAX_STEPS && result == MORE; i += STEPS_PER_CALL)
+		result = forward_steps(header, tables, decision);
+	return result == MRH_OK ? MRH_OK : MRH_TOO_LARGE;
 }
 
 // The most common sub-tree is one short BitString. Its copies keep SL and SE, and need neither pass.
