@@ -50,7 +50,7 @@ func newBurstNet(t *testing.T, decider harness.Decider, cable func(n *testnet.Ne
 		decider.Select(t, node.Client)
 	}
 	for _, group := range append(groups, vxlanGroups...) {
-		s := n.Stream(t, group, "sender:eth0", viewer)
+		s := n.Stream(t, group, "sender:eth0", viewer, "in:lan")
 		s.Size = videoSize
 		// By default Linux sets Don't Fragment on a single datagram, and not on a burst.
 		expect.NoError(t, expect.Value(s.Conn.SyscallConn())(t).Control(func(fd uintptr) {
@@ -164,7 +164,7 @@ func TestBurstsStayInTheKernel(t *testing.T) {
 				n.sendInKernel(t, append(n.onVXLAN, n.onLine...))
 				tap := n.Tap(t, viewer)
 				for _, s := range n.onLine {
-					s.SendMixed(t, viewer)
+					s.SendMixed(t, viewer, "in:lan") // a program on the ingress gets the frame that the copies were made from
 					expect.Named(t, "frames", len(tap.Drain()), len(harness.MixedSends))
 				}
 			})

@@ -4,12 +4,18 @@ package discovery_test
 
 import (
 	"fmt"
+	"net"
 	"strings"
 	"testing"
 
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 	"github.com/mrh-nos/mrh-nos/tests/internal/testnet"
 )
@@ -75,6 +81,10 @@ func TestTunnelsAreCoreLinksAndCustomerInterfaces(t *testing.T) {
 		for router, n := range c.nodes {
 			expect.Named(t, "drops at "+router, n.Drops(t), nil)
 		}
+		header := sdk.NewHeader(bundled.Plugins()[0].Schemes[0].Info().RoutingType, sdk.HeaderUnit)
+		outer := &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolIPv6Routing, HopLimit: 9, SrcIP: net.ParseIP("2001:db8::9"), DstIP: net.ParseIP("fd00:ab::b")}
+		c.Tap(t, host("a")).Send(t, harness.Serialize(outer, gopacket.Payload(header)))
+		expect.Eventually(t, "the edge drops a host's MRH", func() bool { return c.nodes["a"].Drops(t)["mrh-from-customer"] == 1 })
 
 		c.awaitMarkers("c:eth1")
 		c.awaitLosses("a b c", nil)

@@ -84,6 +84,25 @@ func closeFirewall(t *testing.T, n *sites.Internet, machine string, firstRule in
 		strings.Join(rules[firstRule:], ";"))
 }
 
+// checkBursts checks that bursts arrive in order, and come to stay in the kernel of every node.
+func checkBursts(t *testing.T, n *sites.Internet, from, to string) {
+	inUserSpace := func() (sum uint64) {
+		for _, node := range n.Nodes {
+			sum += node.Get(t, "/mrh/node/state/counters").GetNode().GetState().GetCounters().GetSocketPackets()
+		}
+		return sum
+	}
+	for _, group := range []string{"239.5.0.1", "ff3e::5:1"} {
+		s := n.Stream(group, sites.Host(from), sites.Host(to))
+		s.Size = 1000
+		expect.Eventually(t, "bursts stay in the kernel", func() bool {
+			before := inUserSpace()
+			s.SendMixed(t, sites.Host(to))
+			return inUserSpace() == before
+		})
+	}
+}
+
 func TestThreeSitesOfTheGuide(t *testing.T) {
 	n := newInternet(t, false)
 	n.Attach("a")
@@ -103,6 +122,7 @@ func TestThreeSitesOfTheGuide(t *testing.T) {
 	}
 	n.CheckFullSize("a", "b", "hub")
 	n.CheckVideo(expect.Timeout, "b", "a", "hub")
+	checkBursts(t, n, "a", "b")
 	n.Machine("nat").Run(t, "nft --check '%s'", n.Machine("hub").Run(t, "nft list table inet mrh-nos-peers-9341")) // an operator may save the rules
 
 	if spread := sourcePorts(t, n, "239.3.0.", "a", "b", "internet:a"); spread < 4 {

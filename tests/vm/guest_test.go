@@ -4,6 +4,8 @@ package vm_test
 
 import (
 	"fmt"
+	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"slices"
@@ -105,18 +107,38 @@ func (g *guest) testStreams(t *testing.T, kind int) {
 		expect.Named(t, "the datapath of "+node, state.GetDatapath(), gen.Mrh_Mrh_Node_State_Datapath_kernel)
 		return state.GetCounters().GetKernelPackets()
 	}
+	toward := map[string][]*harness.Stream{}
 	for from, to := range map[string]string{host: viewer, viewer: host} {
 		streams := g.streams(t, from, to)
+		toward[to] = streams
 		before := map[string]uint64{"a": inKernel("a"), "b": inKernel("b")}
 		for _, s := range streams {
 			s.Size = 1200
 			s.Deliver(t, 100, to)
-			s.SendMixed(t, to)
+			// A program on the ingress gets the frame that the copies were made from.
+			ingress := map[string]string{host: fmt.Sprint("a:lan", kind), viewer: "b:lan"}[from]
+			local := harness.Join(t, g.End(ingress), s.Conn.RemoteAddr().(*net.UDPAddr).IP.String(), netip.Addr{})
+			if sent := s.SendMixed(t, to); !local.Await(harness.Context(t), sent) {
+				t.Errorf("a program at %s got %d of %d datagrams", ingress, local.Tally().Distinct, sent)
+			}
 		}
 		for node, packets := range before {
 			if got := inKernel(node) - packets; got < 200 {
 				t.Errorf("%d of 200 datagrams from %s stayed in the kernel of %s", got, from, node)
 			}
+		}
+	}
+
+	nic := kind % len(models) // the VLAN is on the first
+	setMerging := func(state string) {
+		g.Machine("a").Run(t, "ethtool -K lan%d rx-udp-gro-forwarding %s; ethtool -K core%[1]d rx-udp-gro-forwarding %[2]s", nic, state)
+		g.Machine("b").Run(t, "ethtool -K core%d rx-udp-gro-forwarding %s", nic, state)
+	}
+	setMerging("on")
+	defer setMerging("off")
+	for to, streams := range toward {
+		for _, s := range streams {
+			s.SendMixed(t, to)
 		}
 	}
 }

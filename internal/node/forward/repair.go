@@ -93,6 +93,6 @@ func (w *worker) forwardUnwrapped() {
 	for _, frame := range w.unwrapped {
 		w.fromCore(&netdev.Frame{Data: frame})
 	}
-	w.endBurst()
+	w.endRun()
 	w.unwrapped = nil
 }

@@ -8,9 +8,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// A burst is consecutive packets of one scheme. They are looked up, queued and counted
+// A run is consecutive packets of one scheme. They are looked up, queued and counted
 // together, because each of those steps touches memory that is shared between CPUs.
-type burst struct {
+type run struct {
 	routingType    uint8
 	arrived        int // including those that were dropped
 	packets        []packet.MRH
@@ -18,11 +18,11 @@ type burst struct {
 	segments       []byte // holds the packets that were cut from merged frames
 }
 
-// maxSegmentBytes ends a burst early, since a frame of tiny segments grows many times over when cut.
+// maxSegmentBytes ends a run early, since a frame of tiny segments grows many times over when cut.
 const maxSegmentBytes = 128 << 10
 
 // fromCore handles a frame from a core interface: the transit and egress roles.
-// The frame must stay as it is until endBurst.
+// The frame must stay as it is until endRun.
 func (w *worker) fromCore(f *netdev.Frame) {
 	ip, protocol := packet.Unframe(f.Data)
 	routingType, isMRH := packet.FindMRH(ip, &w.view.isMRH)
@@ -36,10 +36,10 @@ func (w *worker) fromCore(f *netdev.Frame) {
 	if !w.view.isLocal(packet.Destination(ip)) {
 		return // the host stack routes it as unicast
 	}
-	if routingType != w.burst.routingType {
-		w.endBurst()
+	if routingType != w.run.routingType {
+		w.endRun()
 	}
-	w.burst.routingType = routingType
+	w.run.routingType = routingType
 	w.countReceived(f)
 
 	m, ok := packet.ParseMRH(ip)
@@ -56,23 +56,23 @@ func (w *worker) fromCore(f *netdev.Frame) {
 		if isMerged(f) {
 			w.split(f, ip, &m)
 		} else {
-			w.burst.add(&m, ip[:size])
+			w.run.add(&m, ip[:size])
 		}
 	}
 }
 
-func (t *burst) add(m *packet.MRH, ip []byte) {
+func (t *run) add(m *packet.MRH, ip []byte) {
 	t.arrived++
 	t.packets, t.headers, t.whole = append(t.packets, *m), append(t.headers, m.DecisionKey()), append(t.whole, ip)
 }
 
-// refuse drops a packet that would have joined the burst.
+// refuse drops a packet that would have joined the run.
 func (w *worker) refuse(reason fib.Drop) {
-	w.burst.arrived++
+	w.run.arrived++
 	w.drop(reason)
 }
 
-// split adds to the burst the packets that receive offload merged into one frame. It merges only
+// split adds to the run the packets that receive offload merged into one frame. It merges only
 // those whose outer headers and MRH are equal.
 func (w *worker) split(f *netdev.Frame, ip []byte, m *packet.MRH) {
 	next, payload, size := m.Header[0], m.Payload, 0
@@ -89,7 +89,7 @@ func (w *worker) split(f *netdev.Frame, ip []byte, m *packet.MRH) {
 		w.refuse(fib.DropMalformedPacket)
 		return
 	}
-	t, isFirst := &w.burst, true
+	t, isFirst := &w.run, true
 	for segment := range d.Segments(size, scratch(&w.segment)) {
 		if !isFirst {
 			w.countReceived(f)
@@ -97,7 +97,7 @@ func (w *worker) split(f *netdev.Frame, ip []byte, m *packet.MRH) {
 		isFirst = false
 		w.beyondKernel()
 		if len(t.segments) >= maxSegmentBytes {
-			w.endBurst()
+			w.endRun()
 		}
 		start := len(t.segments)
 		t.segments = append(append(t.segments, head...), segment...)
@@ -107,9 +107,9 @@ func (w *worker) split(f *netdev.Frame, ip []byte, m *packet.MRH) {
 	}
 }
 
-// endBurst forwards the burst's cached packets, and queues the others.
-func (w *worker) endBurst() {
-	t, c := &w.burst, &w.e.counters
+// endRun forwards the run's cached packets, and queues the others.
+func (w *worker) endRun() {
+	t, c := &w.run, &w.e.counters
 	if t.arrived == 0 {
 		return
 	}

@@ -31,7 +31,7 @@ type worker struct {
 	segment, fragment []byte
 	copies            []fib.Copy
 	entries           []fib.Entry
-	burst             burst
+	run               run
 	misses            *recentMisses
 	unwrapped         [][]byte
 	lastUpstream      lastUpstream
@@ -144,7 +144,7 @@ func (w *worker) receive(frames []netdev.Frame) {
 			w.fromCore(&frames[i])
 		}
 	}
-	w.endBurst()
+	w.endRun()
 	w.end()
 	if (w.full >= behindAfter || w.out.sendQueue != nil) && w.hits > 0 {
 		w.e.behind.Store(true)
