@@ -156,7 +156,7 @@ func TestShowReadsANewerNode(t *testing.T) {
 		tables[topic.Name] = strings.Join(strings.Fields(rows), " ")
 	}
 	expect.Equal(t, tables["drops"], "no-tree 1 link-down 2 cosmic-ray 3")
-	expect.Equal(t, tables["links"], "1 p2p - - - - eth1 - - - - - false - -")
+	expect.Equal(t, tables["links"], "1 p2p - - - - eth1 - - - - - - false - - -")
 }
 
 func TestAnUnknownValueReplacesAWatchedOne(t *testing.T) {

@@ -68,20 +68,21 @@ func (c *campus) chain(routers ...string) {
 func (c *campus) agree(routers string, links int) {
 	c.t.Helper()
 	names := strings.Fields(routers)
-	var views []string
+	var views, enabled []string
 	defer func() {
 		if c.t.Failed() {
-			c.t.Log("the last views:", views)
+			c.t.Log("the last views:", views, "and the last one's links:", enabled)
 		}
 	}()
 	expect.Eventually(c.t, routers+" agree", func() bool {
 		views = nil
 		for _, router := range names {
-			state, up, indexes := c.nodes[router].Get(c.t, "/mrh/domain", "/mrh/nift"), 0, []string{}
-			for _, n := range state.GetDomain().GetNodes().Node {
-				for _, l := range n.GetOrCreateLinks().Link {
+			state, indexes := c.nodes[router].Get(c.t, "/mrh/domain", "/mrh/nift"), []string{}
+			enabled = nil
+			for name, n := range state.GetDomain().GetNodes().Node {
+				for number, l := range n.GetOrCreateLinks().Link {
 					if l.GetState().GetEnabled() {
-						up++
+						enabled = append(enabled, fmt.Sprintf("%s/%d to %s", name, number, l.GetState().GetNeighbor()))
 					}
 				}
 				if links == 0 || state.GetNift().GetEntry(n.GetState().GetIndex()) != nil {
@@ -89,7 +90,7 @@ func (c *campus) agree(routers string, links int) {
 				}
 			}
 			slices.Sort(indexes)
-			if views = append(views, fmt.Sprint(indexes, up)); up != 2*links || len(indexes) != len(names) {
+			if views = append(views, fmt.Sprint(indexes, len(enabled))); len(enabled) != 2*links || len(indexes) != len(names) {
 				return false
 			}
 		}

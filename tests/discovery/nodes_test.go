@@ -4,6 +4,7 @@ package discovery_test
 
 import (
 	"fmt"
+	"maps"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -163,4 +164,17 @@ func TestNeighborsThatCannotTakePartSayWhy(t *testing.T) {
 		return strings.Contains(c.nodes["a"].Get(t, "/mrh/links").GetLinks().GetLink(2).GetState().GetSession().GetProblem(), "does not run scheme rbs")
 	})
 	c.agree("hidden", 0)
+}
+
+func TestALinkToANodesOldAddressEnds(t *testing.T) {
+	c := newCampus(t)
+	c.chain("a", "b")
+	c.start("a b")
+	c.agree("a b", 1)
+	c.nodes["b"].Set(t, harness.Update("/mrh/node/config/address", `"2001:db8::b"`))
+	expect.Eventually(t, "a has only its local link, and one to the new address", func() bool {
+		links := slices.Collect(maps.Values(c.nodes["a"].Get(t, "/mrh/links").GetLinks().Link))
+		return len(links) == 2 && slices.ContainsFunc(links, func(l *gen.Mrh_Mrh_Links_Link) bool { return l.GetState().GetNeighborAddress() == "2001:db8::b" })
+	})
+	c.stream("239.1.1.1", "a", "b").Deliver(t, 20, host("b"))
 }

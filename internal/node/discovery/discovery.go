@@ -27,10 +27,12 @@ type State struct {
 
 	restored, hasAddress bool
 
-	started   time.Time
-	size      int // of the domain, since resized
-	resized   time.Time
-	claim     uint32
+	started time.Time
+	size    int // of the domain, since resized
+	resized time.Time
+	claim   uint32
+	// wasFirst is set once the node has settled among others, none of which knew its address before.
+	wasFirst  bool
 	readopted bool // what the others knew of this node has been taken into account
 	moved     bool // it has left an address to another node
 }

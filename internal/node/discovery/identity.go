@@ -53,6 +53,7 @@ func (s *State) identify(now time.Time, in Input, c *config.Config, r *Result) {
 		s.pickIndex(in, *self, r.Reserved)
 		s.settle(now, in.Nodes, r)
 		self.Index, r.IndexClaim = s.Index, s.claim
+		s.wasFirst = s.wasFirst || s.claim>>16 > 1 && in.find(self.Address).Earlier == nil
 	}
 }
 
@@ -67,8 +68,9 @@ func (s *State) pickAddress(now time.Time, in Input, c *config.Config) {
 	}
 	shared := in.find(s.Address).Duplicate || slices.ContainsFunc(in.Sessions.Strangers, func(n session.Stranger) bool { return n.Address == s.Address })
 	switch {
-	case shared && !s.moved && now.Sub(s.started) < newcomerTime:
+	case shared && !s.moved && !s.wasFirst && now.Sub(s.started) < newcomerTime:
 		s.Address, s.moved = addressOf(s.Hostname, s.MAC, s.Seed), true
+		s.claim, s.resized = 0, now // its index is the other's too
 		return
 	case s.hasAddress:
 		return

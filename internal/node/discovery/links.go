@@ -68,7 +68,7 @@ func (s *State) findLinks(now time.Time, in Input, c *config.Config, r *Result) 
 			l.heard = now
 		}
 		_, isCore := core[l.Interface]
-		if l.isHeard = heard[key]; isCore && !used[l.Number] && l.Number <= sdk.MaxLinkNumber && now.Sub(l.heard) < forgetAfter && !isConfigured(in.Configured, key) {
+		if l.isHeard = heard[key]; isCore && !isReplaced(in, key) && !used[l.Number] && l.Number <= sdk.MaxLinkNumber && now.Sub(l.heard) < forgetAfter && !isConfigured(in.Configured, key) {
 			links, used[l.Number] = append(links, l), true
 			delete(heard, key)
 		}
@@ -119,11 +119,27 @@ func heardNeighbors(in Input, core map[string]config.Interface) map[end]bool {
 	}
 	for far, s := range in.Sessions.Sessions {
 		key := end{names[far.Ifindex], far.Address}
-		if key.device != "" && s.Authenticated && (s.Status == session.Up || s.Status == session.Restarting) && !isConfigured(in.Configured, key) {
+		if key.device != "" && s.Authenticated && (s.Status == session.Up || s.Status == session.Restarting) && !isReplaced(in, key) && !isConfigured(in.Configured, key) {
 			heard[key] = true
 		}
 	}
 	return heard
+}
+
+// isReplaced reports whether a neighbor's device now belongs to a node with another address. Its BFD
+// session goes by the device, and would keep the old link up.
+func isReplaced(in Input, e end) bool {
+	far := session.Neighbor{Ifindex: in.Devices[e.device].Index, Address: e.neighbor}
+	was := in.Sessions.Sessions[far]
+	if was.Status == session.Up || !was.LinkLocal.IsValid() {
+		return false
+	}
+	for other, is := range in.Sessions.Sessions {
+		if other.Ifindex == far.Ifindex && is.Status == session.Up && is.LinkLocal == was.LinkLocal {
+			return true
+		}
+	}
+	return false
 }
 
 func isConfigured(c *config.Config, e end) bool {

@@ -23,8 +23,9 @@ const (
 	helloInterval = 200 * time.Millisecond
 	// holdTime is how long a peer, or one of its claims, lasts without a hello.
 	holdTime = 7 * helloInterval / 2
-	// discoveryTime is how long a router that has just joined a LAN listens before it forwards.
-	discoveryTime = 50 * time.Millisecond
+	// discoveryTime is how long a router that has just joined a LAN listens before it forwards. Peers
+	// answer at once, but a busy machine may take a while.
+	discoveryTime = 250 * time.Millisecond
 	// How long a claim waits for a peer's acknowledgement: if the peer is up, and if it is down but may have
 	// returned.
 	ackTimeout, downAckTimeout = 2 * helloInterval, 20 * time.Millisecond
