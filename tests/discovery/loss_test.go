@@ -158,3 +158,38 @@ func (c *campus) awaitMarkers(device string) {
 		return markers >= loss.BusyMarkers
 	})
 }
+
+// The last node of a backup path sees each packet twice, with and without its repair header.
+func TestABackupPathIsMeasuredLikeAnyOther(t *testing.T) {
+	t.Parallel()
+	harness.EachDatapath(t, func(t *testing.T, datapath forward.Datapath) {
+		const all = "a b c"
+		c := newCampus(t)
+		c.chain("c", "a", "b")
+		ethernet := c.Switch("switch", testnet.Bridge{}, "c:eth3", "b:eth3")
+		c.start(all, "--datapath", string(datapath))
+		c.agree(all, 3)
+		var direct uint16
+		expect.Eventually(t, "the link has a backup path", func() bool {
+			for number, l := range c.nodes["a"].Get(t, "/mrh/links").GetLinks().Link {
+				if l.GetState().GetInterface() == "eth2" && len(l.GetState().GetBackup().GetPath()) > 0 {
+					direct = number
+				}
+			}
+			return direct != 0
+		})
+		b := c.self("b") // a static entry keeps the tree on that link
+		c.nodes["a"].Set(t, harness.Update(fmt.Sprintf("/mrh/nift/entry[index=%d]/config", b.GetIndex()),
+			fmt.Sprintf(`{"next-hop-index": %d, "next-hop-address": %q, "link": %d}`, b.GetIndex(), b.GetAddress(), direct)))
+		s := c.stream("239.1.1.1", "a", "b")
+		c.Machine("a").Run(t, "ip link set eth2 down")
+		c.agree(all, 2)
+		c.awaitLosses(all, nil)
+		s.Deliver(t, 100, host("b"))
+		expect.Named(t, "repaired", c.nodes["a"].Get(t, "/mrh/links").GetLinks().GetLink(direct).GetState().GetBackup().GetRepairedPackets(), 100)
+
+		dropEvery(t, 10, ethernet)
+		expect.NoError(t, s.Send(t.Context(), 50, 0))
+		c.awaitLosses(all, map[string]uint64{"b:eth3": 5})
+	})
+}

@@ -34,7 +34,7 @@ func TestShow(t *testing.T) {
 	l.AwaitDrops(t, "in", "no-tree", 3)
 
 	for _, c := range []struct{ topic, node, row, json string }{
-		{"links", "in", `1 egress link1 out fd00:6d72::2 up link1 \S+ 25 4400 - - false up -`, `"neighbor":2,"neighbor-name":"out","octets":4400,"packets":25`},
+		{"links", "in", `1 egress link1 out fd00:6d72::2 up link1 \S+ 25 4400 [0-] - - false up - -`, `"neighbor":2,"neighbor-name":"out","octets":4400,"packets":25`},
 		{"nift", "in", `2 out out fd00:6d72::2 1 computed 01`, `"mask":"01"`},
 		{"nodes", "in", `out 2 fd00:6d72::2 true true \d+ 1 - - \S+`, `"down":[],"drained":[]`},
 		{"trees", "in", `v4 - 239.1.1.1 flexbits active out 8952 25 -`, `"egresses":["out"]`},

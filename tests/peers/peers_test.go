@@ -123,6 +123,10 @@ func TestThreeSitesOfTheGuide(t *testing.T) {
 	n.CheckFullSize("a", "b", "hub")
 	n.CheckVideo(expect.Timeout, "b", "a", "hub")
 	checkBursts(t, n, "a", "b")
+	expect.Eventually(t, "the tunnel is measured, and has lost nothing", func() bool {
+		lost := n.Nodes["b"].Get(t, "/mrh/links").GetLinks().GetLink(2).GetState().GetCounters().LostPackets
+		return lost != nil && *lost == 0
+	})
 	n.Machine("nat").Run(t, "nft --check '%s'", n.Machine("hub").Run(t, "nft list table inet mrh-nos-peers-9341")) // an operator may save the rules
 
 	if spread := sourcePorts(t, n, "239.3.0.", "a", "b", "internet:a"); spread < 4 {
