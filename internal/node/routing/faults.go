@@ -19,6 +19,8 @@ const maxCauses = 16
 type Faults struct {
 	// unreachable has the nodes that were heard, and that no chain of sessions leads to any longer.
 	unreachable map[string]bool
+	// heard has the other nodes with a record, while any is unreachable.
+	heard map[string]bool
 	// lacking has, for each of this node's schemes, the nodes that do not run it.
 	lacking map[string][]string
 	// losses are in parts per million, by the sending end.
@@ -27,7 +29,7 @@ type Faults struct {
 
 // Faults reads them from the records. self is this node's name.
 func (t *Topology) Faults(self string, heard []linkstate.Node, records Records) Faults {
-	f := Faults{unreachable: map[string]bool{}, lacking: map[string][]string{}, losses: map[End]uint32{}}
+	f := Faults{unreachable: map[string]bool{}, heard: map[string]bool{}, lacking: map[string][]string{}, losses: map[End]uint32{}}
 	own, lost := records[self], map[*linkstate.Record]bool{}
 	if own == nil {
 		return f
@@ -44,6 +46,9 @@ func (t *Topology) Faults(self string, heard []linkstate.Node, records Records) 
 		}
 		if r == nil || lost[r] {
 			continue
+		}
+		if len(lost) > 0 {
+			f.heard[n.Name] = true
 		}
 		for _, s := range own.Schemes {
 			if !slices.Contains(r.Schemes, s) {
@@ -63,7 +68,8 @@ func (t *Topology) Faults(self string, heard []linkstate.Node, records Records) 
 
 // Equal reports whether the two give each tree the same status.
 func (f Faults) Equal(other Faults) bool {
-	return maps.Equal(f.unreachable, other.unreachable) && maps.Equal(f.losses, other.losses) && maps.EqualFunc(f.lacking, other.lacking, slices.Equal)
+	return maps.Equal(f.unreachable, other.unreachable) && maps.Equal(f.heard, other.heard) &&
+		maps.Equal(f.losses, other.losses) && maps.EqualFunc(f.lacking, other.lacking, slices.Equal)
 }
 
 // Any reports whether there is a fault.
@@ -90,8 +96,10 @@ func (r *Routes) Effects(f Faults, root *sdk.Node, scheme string, bestEffort boo
 			e.Lossy = append(e.Lossy, n.Name)
 		}
 		for _, b := range n.Branches {
+			// A link can work without a session, so the word of the node that sends on it counts for more.
+			isKnownUp := b.Link.Number != 0 && f.heard[n.Name]
 			switch loss := f.losses[End{n.Name, b.Link.Number}]; {
-			case f.unreachable[b.To.Name]:
+			case f.unreachable[b.To.Name] && !isKnownUp:
 				e.Unreached = append(e.Unreached, e.note(b.To, "%q has stopped or is cut off, so nothing reaches", b.To.Name)...)
 			case !b.Link.Client && slices.Contains(f.lacking[scheme], b.To.Name):
 				e.Unreached = append(e.Unreached, e.note(b.To, "%q does not run scheme %s with this routing type, so nothing reaches", b.To.Name, scheme)...)

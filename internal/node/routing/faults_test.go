@@ -19,10 +19,11 @@ func TestFaultsNameTheEgressesBehindThem(t *testing.T) {
 		want   Effects
 	}{
 		"none": {func([]linkstate.Node) {}, Effects{}},
-		"a dead egress": {
-			func(n []linkstate.Node) { n[4].Reachable = false },
-			Effects{Unreached: []string{"4"}, Causes: []string{`"4" has stopped or is cut off, so nothing reaches "4"`}},
+		"a dead egress behind an earlier release": {
+			func(n []linkstate.Node) { n[1], n[2].Reachable = n[0], false }, // node 1 has no record
+			Effects{Unreached: []string{"2"}, Causes: []string{`"2" has stopped or is cut off, so nothing reaches "2"`}},
 		},
+		"a link that is up without a session": {func(n []linkstate.Node) { n[4].Reachable = false }, Effects{}},
 		"another routing type in transit": {
 			func(n []linkstate.Node) { n[1].Schemes[0].RoutingType++ },
 			Effects{Unreached: []string{"2", "3"}, Causes: []string{`"1" does not run scheme s with this routing type, so nothing reaches "2", "3"`}},
