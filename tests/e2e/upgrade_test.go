@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -80,6 +81,10 @@ func TestARollingUpgradeLosesNothing(t *testing.T) {
 		late := l.Join(t, joiner+"-host", joinedLate, anySource)
 		expect.Eventually(t, "the join is stored", func() bool {
 			return strings.Contains(stored("in", "/mrh/trees/tree[name=late]/config/egresses"), joiner)
+		})
+		// A new node may have heard of the join itself a moment before the Set, and still be encoding that tree.
+		expect.Eventually(t, "the tree has the join", func() bool {
+			return slices.Contains(l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("late").GetState().GetEgresses(), joiner)
 		})
 		expect.NoError(t, l.Sender(t, "in", joinedLate).Send(t.Context(), 10, 0))
 		expect.Named(t, "the join is served", late.Await(harness.Context(t), 10), true)
