@@ -92,7 +92,7 @@ func checkBursts(t *testing.T, n *sites.Internet, from, to string) {
 		}
 		return sum
 	}
-	for _, group := range []string{"239.5.0.1", "ff3e::5:1"} {
+	for _, group := range []string{"239.99.0.1", "ff3e::99:1"} {
 		s := n.Stream(group, sites.Host(from), sites.Host(to))
 		s.Size = 1000
 		expect.Eventually(t, "bursts stay in the kernel", func() bool {
