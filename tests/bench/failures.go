@@ -17,7 +17,6 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
 	gnmiclient "github.com/mrh-nos/mrh-nos/internal/gnmi/client"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
-	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
@@ -160,7 +159,7 @@ func (b *bench) failAlongPath(c failureCase, l *lab.Running, t *topology.Topolog
 	if err != nil {
 		return err
 	}
-	var gaps []float64
+	var gaps, lost []float64
 	duplicates := 0
 	err = b.withStream(l, groupFor(0, 1), func(ctx context.Context) error {
 		for round := range b.rounds {
@@ -169,50 +168,57 @@ func (b *bench) failAlongPath(c failureCase, l *lab.Running, t *topology.Topolog
 			if err != nil {
 				return fmt.Errorf("from %s to %s: %w", path[at], path[at+1], err)
 			}
-			gaps, duplicates = append(gaps, milliseconds(got.LongestGap)), duplicates+got.Duplicates
+			gaps, lost, duplicates = append(gaps, milliseconds(got.gap)), append(lost, float64(got.lost)), duplicates+got.duplicates
 		}
 		return nil
 	})
 	if err == nil {
 		b.report.add("failures", medianGap+c.name, median(gaps), "ms")
 		b.report.add("failures", "longest gap: "+c.name, slices.Max(gaps), "ms")
+		b.report.add("failures", "median loss: "+c.name, median(lost), "datagrams")
 		b.report.add("failures", "duplicates: "+c.name, float64(duplicates), "datagrams")
 	}
 	return err
 }
 
-// failOnce returns the gap around one failure, and the duplicates until the stream is back on its path.
-func failOnce(ctx context.Context, c failureCase, l *lab.Running, path []string, at int) (traffic.Tally, error) {
+// An outage is the gap and the loss around one failure, and the duplicates until the stream is back on its path.
+// A gap without loss means that the sender or the receiver waited for a CPU.
+type outage struct {
+	gap              time.Duration
+	lost, duplicates int
+}
+
+func failOnce(ctx context.Context, c failureCase, l *lab.Running, path []string, at int) (outage, error) {
 	const before, after = 50, 300 // datagrams
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
 	if err := awaitBFD(ctx, l, path[at+1]); err != nil {
-		return traffic.Tally{}, err
+		return outage{}, err
 	}
 	// A failure off the stream's path would measure as no gap at all.
 	if err := awaitStream(ctx, l, path[at:at+3]); err != nil {
-		return traffic.Tally{}, err
+		return outage{}, err
 	}
 	r, err := joinAtFar(l, groupFor(0, 1))
 	if err != nil {
-		return traffic.Tally{}, err
+		return outage{}, err
 	}
 	defer r.Close()
 	if !r.Await(ctx, before) {
-		return traffic.Tally{}, errors.New("the stream does not arrive")
+		return outage{}, errors.New("the stream does not arrive")
 	}
 	mend, err := c.fail(ctx, l, path[at], path[at+1])
 	if err != nil {
-		return traffic.Tally{}, err
+		return outage{}, err
 	}
 	if !r.Await(ctx, r.Tally().Distinct+after) {
-		return traffic.Tally{}, errors.New("the stream did not recover")
+		return outage{}, errors.New("the stream did not recover")
 	}
-	gap := r.Tally().LongestGap
+	gap, lost := r.Tally().LongestGap, r.Missing()
 	if err = mend(); err == nil {
 		err = awaitStream(ctx, l, path[at:at+3])
 	}
-	return traffic.Tally{LongestGap: gap, Duplicates: r.Tally().Duplicates}, err
+	return outage{gap, lost, r.Tally().Duplicates}, err
 }
 
 // awaitBFD waits until each BFD session of a node is up at both ends, and at its configured

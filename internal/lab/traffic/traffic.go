@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -259,4 +260,11 @@ func (r *Receiver) Await(ctx context.Context, n int) bool {
 func (r *Receiver) Close() {
 	_ = r.conn.Close()
 	<-r.done
+}
+
+// Missing counts the numbers that have not arrived, between the lowest and the highest that have.
+func (r *Receiver) Missing() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.seen) - max(slices.Index(r.seen, true), 0) - r.tally.Distinct
 }
