@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
+	"github.com/mrh-nos/mrh-nos/internal/base/thread"
 )
 
 // ReceiveBatch is the most frames that a Receiver hands over at once.
@@ -159,13 +161,23 @@ func (r *Receiver) Run(handle func([]Frame)) {
 	// Not the runtime's poller, which would wake a thread for every frame that
 	// arrives while this one is busy.
 	events := []unix.PollFd{{Fd: int32(r.socket), Events: unix.POLLIN}, {Fd: int32(r.closed), Events: unix.POLLIN}}
-	for !r.closing.Load() {
+	// A stream wakes it again and again, and then it keeps its processor while it waits.
+	const streamWakeups, streamPause = 16, 10 * time.Millisecond
+	for wakeups := 0; !r.closing.Load(); {
 		if frames = r.take(frames[:0]); len(frames) > 0 {
 			handle(frames)
 		}
-		r.ring.Release()
-		if len(frames) == 0 {
+		if r.ring.Release(); len(frames) > 0 {
+			continue
+		}
+		start := time.Now()
+		if wakeups < streamWakeups {
+			thread.PollIdle(events, nil)
+		} else {
 			_, _ = unix.Poll(events, -1) // if interrupted, the loop polls again
+		}
+		if wakeups++; time.Since(start) > streamPause {
+			wakeups = 0
 		}
 	}
 }

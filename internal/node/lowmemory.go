@@ -4,6 +4,7 @@ package node
 
 import (
 	"context"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"sync/atomic"
@@ -66,6 +67,7 @@ func returnMemory(ctx context.Context) {
 		allocated := sample[0].Value.Uint64()
 		if allocated-returnedAt > burst && allocated-previous < quietSecond {
 			returnedAt = allocated
+			runtime.GC() // buffer pools let go only at the second collection
 			debug.FreeOSMemory()
 		}
 		previous = allocated

@@ -154,6 +154,9 @@ func (e *edit) addInterfaces(c *config.Config, names []string, role string) {
 func (e *edit) addDefaults(c *config.Config) {
 	e.enable("node", "discovery", "config", "enabled")
 	e.enable("node", "discovery", "bfd", "config", "enabled")
+	// The model's 100 ms would cost an idle node a fifth more, and give up a link across the Internet too soon.
+	interval := yangconv.Path("node", "discovery", "bfd", "config", "interval")
+	e.Update(interval, interval.End(yangconv.Schema()).NewLeaf("200"))
 	e.enable("node", "fast-reroute", "config", "enabled")
 	for name, groups := range map[string]string{"all-ipv4": "224.0.0.0/4", "all-ipv6": "ff00::/8"} {
 		if !slices.ContainsFunc(c.Trees, func(t *config.Tree) bool {

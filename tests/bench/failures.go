@@ -182,7 +182,6 @@ func (b *bench) failAlongPath(c failureCase, l *lab.Running, t *topology.Topolog
 }
 
 // An outage is the gap and the loss around one failure, and the duplicates until the stream is back on its path.
-// A gap without loss means that the sender or the receiver waited for a CPU.
 type outage struct {
 	gap              time.Duration
 	lost, duplicates int

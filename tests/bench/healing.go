@@ -12,12 +12,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/thread"
 	"github.com/mrh-nos/mrh-nos/internal/lab"
 	"github.com/mrh-nos/mrh-nos/internal/lab/traffic"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/bundled"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/topology"
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/tests/internal/frr"
+	"golang.org/x/sys/unix"
 )
 
 // healingNetwork has a way around the link from p to far, which is cut.
@@ -90,10 +92,21 @@ func (b *bench) withStream(l *lab.Running, group netip.Addr, f func(context.Cont
 	defer sender.Close()
 	ctx, cancel := context.WithTimeout(b.ctx, 3*time.Minute)
 	done := make(chan error)
-	go func() { done <- sender.Send(ctx, 180_000, time.Millisecond) }()
+	go thread.Run(func() { done <- sendPunctually(ctx, sender) })
 	err = f(ctx)
 	cancel()
 	return errors.Join(err, <-done)
+}
+
+// sendPunctually sends a datagram each millisecond, at real-time priority. A real sender has a machine of
+// its own, so a gap must not come from its waiting for the routers to leave it a CPU.
+func sendPunctually(ctx context.Context, sender *traffic.Sender) error {
+	err := unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+	for next := time.Now(); err == nil && ctx.Err() == nil; next = next.Add(time.Millisecond) {
+		_ = unix.Nanosleep(new(unix.NsecToTimespec(max(time.Until(next), 0).Nanoseconds())), nil) // a signal only makes it early
+		_, err = sender.Conn.Write(sender.Next())
+	}
+	return err
 }
 
 func joinAtFar(l *lab.Running, group netip.Addr) (*traffic.Receiver, error) {
@@ -150,7 +163,7 @@ func (b *bench) timeJoin(l *lab.Running, group netip.Addr, after time.Duration) 
 		if !r.Await(ctx, 1) {
 			return errors.New("the dynamic tree never reached the host")
 		}
-		wait = time.Since(start)
+		wait = r.First().Sub(start)
 		return nil
 	})
 	return wait, err

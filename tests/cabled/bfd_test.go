@@ -59,6 +59,9 @@ func awaitSession(t *testing.T, n *testnet.Node, up bool, status gen.E_Mrh_OperS
 		s := l.GetBfd().GetState()
 		return l.GetState().OperStatus == status && (s.GetSessionState() == gen.Mrh_BfdState_up && s.GetDetectionTime() == 2e6) == up
 	})
+	if up {
+		n.AwaitTrees(t)
+	}
 }
 
 func TestBFDFollowsALinkAndItsNeighbor(t *testing.T) {

@@ -85,6 +85,9 @@ func (n *triangle) awaitDirectLink(t *testing.T, status, nextHop string) {
 		}
 		return false
 	})
+	if status == "up" {
+		n.in.AwaitTrees(t)
+	}
 }
 
 // deliverBy checks that both streams arrive, and that they reach out on one of its devices.

@@ -34,8 +34,14 @@ func newPair(t *testing.T, datapath forward.Datapath, prepare string, flags ...s
 	p.Machine("a").Run(t, "ip address add 192.0.2.10/24 dev lan\n%s", prepare)
 	p.a, p.b = p.Machine("a").StartNode(datapath, flags...), p.Machine("b").StartNode(datapath, flags...)
 	p.Apply(t, strings.Replace(bfdTopology, "239.1.1.1", "224.0.0.0/4", 1))
-	p.AwaitSessions(t, "a", "b")
+	p.awaitLink(t)
 	return p
+}
+
+func (p *pair) awaitLink(t *testing.T) {
+	t.Helper()
+	p.AwaitSessions(t, "a", "b")
+	p.a.AwaitTrees(t)
 }
 
 const listener = "listener:eth0"
@@ -130,7 +136,7 @@ func TestAnInterfaceThatCannotBeAttachedHarmsNoOther(t *testing.T) {
 			expect.Eventually(t, "the interface has a reason", func() bool { return strings.Contains(late().GetReason(), cause) })
 			expect.Named(t, "status", late().OperStatus, gen.Mrh_OperStatus_down)
 			p.a.Set(t, harness.Update("/mrh/node/config/cache-size", "1000"))
-			p.AwaitSessions(t, "a", "b")
+			p.awaitLink(t)
 			p.Stream(t, "239.1.1.1", "sender:eth0", listener).Deliver(t, 100, listener)
 		}
 		check()
@@ -157,7 +163,7 @@ func TestALogThatNobodyReadsStopsNothing(t *testing.T) {
 		startWith(t, p.a, func(command []string) []string {
 			return append([]string{"sh", "-c", `exec "$@" 2>"$0"`, fifo}, command...)
 		})
-		p.AwaitSessions(t, "a", "b")
+		p.awaitLink(t)
 		s := p.Stream(t, "239.1.1.1", "sender:eth0", listener)
 		expect.NoError(t, ipv4.NewPacketConn(s.Conn).SetMulticastTTL(1)) // the datapath logs that
 		s.Deliver(t, 10)
@@ -171,6 +177,6 @@ func TestALogThatNobodyReadsStopsNothing(t *testing.T) {
 		})
 		expect.NoError(t, unix.Close(unread)) // and now each write fails
 		p.Stream(t, "239.1.1.3", "sender:eth0", listener).Deliver(t, 100, listener)
-		p.AwaitSessions(t, "a", "b")
+		p.awaitLink(t)
 	})
 }

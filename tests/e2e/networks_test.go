@@ -147,6 +147,10 @@ func TestDevicesComeAndGo(t *testing.T) {
 						return s.OperStatus != want || want == gen.Mrh_OperStatus_up && s.NextHopMac == nil
 					})
 			})
+			expect.Eventually(t, "the tree follows", func() bool {
+				status := l.Get(t, "in", "/mrh/trees").GetTrees().GetTree("v6").GetState().Status
+				return (status == gen.Mrh_Mrh_Trees_Tree_State_Status_active) == (want == gen.Mrh_OperStatus_up)
+			})
 		}
 		for range 3 {
 			expect.NoError(t, l.SetLink("in", "out", false))

@@ -1,5 +1,5 @@
 // Package thread runs code that permanently changes the state of its operating system
-// thread.
+// thread, or that blocks it for long.
 package thread
 
 import (

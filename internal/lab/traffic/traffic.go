@@ -119,11 +119,11 @@ type Receiver struct {
 	conn *net.UDPConn
 	done chan struct{}
 
-	mu      sync.Mutex
-	seen    []bool
-	tally   Tally
-	last    time.Time
-	changed chan struct{} // closed on the next arrival, if anybody waits
+	mu          sync.Mutex
+	seen        []bool
+	tally       Tally
+	first, last time.Time
+	changed     chan struct{} // closed on the next arrival, if anybody waits
 }
 
 // Join joins a group on a host's device, for any source unless one is given.
@@ -180,7 +180,7 @@ func setSocketOptions(raw syscall.RawConn, group netip.Addr) error {
 	}
 	var failed error
 	err := raw.Control(func(fd uintptr) {
-		failed = unix.SetsockoptInt(int(fd), level, allGroups, 0)
+		failed = errors.Join(unix.SetsockoptInt(int(fd), level, allGroups, 0), unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS_NEW, 1))
 		if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer) != nil {
 			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, buffer)
 		}
@@ -191,18 +191,28 @@ func setSocketOptions(raw syscall.RawConn, group netip.Addr) error {
 func (r *Receiver) run() {
 	defer close(r.done)
 	var number [numberLen]byte
+	control := make([]byte, unix.CmsgSpace(16))
 	for {
-		n, err := r.conn.Read(number[:])
+		n, controlLen, _, _, err := r.conn.ReadMsgUDPAddrPort(number[:], control)
 		if err != nil {
 			return
 		}
 		if i := binary.BigEndian.Uint32(number[:]); n == numberLen && i < maxDatagrams {
-			r.record(int(i))
+			r.record(int(i), arrival(control[:controlLen]))
 		}
 	}
 }
 
-func (r *Receiver) record(i int) {
+// arrival returns the kernel's timestamp of a datagram, which does not depend on when this process gets a CPU.
+func arrival(control []byte) time.Time {
+	if len(control) < unix.CmsgLen(16) {
+		return time.Now()
+	}
+	stamp := control[unix.CmsgLen(0):]
+	return time.Unix(int64(binary.NativeEndian.Uint64(stamp)), int64(binary.NativeEndian.Uint64(stamp[8:])))
+}
+
+func (r *Receiver) record(i int, now time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if i >= len(r.seen) {
@@ -216,8 +226,9 @@ func (r *Receiver) record(i int) {
 		r.tally.Distinct++
 	}
 	r.seen[i] = true
-	now := time.Now()
-	if !r.last.IsZero() {
+	if r.last.IsZero() {
+		r.first = now
+	} else {
 		r.tally.LongestGap = max(r.tally.LongestGap, now.Sub(r.last))
 	}
 	r.last = now
@@ -267,4 +278,11 @@ func (r *Receiver) Missing() int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return len(r.seen) - max(slices.Index(r.seen, true), 0) - r.tally.Distinct
+}
+
+// First returns when the first datagram arrived.
+func (r *Receiver) First() time.Time {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.first
 }

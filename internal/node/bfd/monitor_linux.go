@@ -153,7 +153,7 @@ func (m *Monitor) sleep(d time.Duration) {
 		events = events[:1]
 	}
 	timeout := unix.NsecToTimespec(max(d, 0).Nanoseconds())
-	poll(events, &timeout) // waking early does no harm
+	thread.PollIdle(events, &timeout) // waking early does no harm
 	if events[0].Revents != 0 {
 		_, _ = unix.Read(m.wakeup, make([]byte, 8))
 	}

@@ -99,18 +99,6 @@ func (s *standby) repeat() {
 	exitsyscall()
 }
 
-// poll is ppoll, but hands the thread's processor back to Go's scheduler as it starts. Otherwise the
-// runtime's monitor thread would wake several times to take it, which costs more than BFD itself.
-//
-//go:nosplit
-//go:norace
-//go:nocheckptr
-func poll(events []unix.PollFd, timeout *unix.Timespec) {
-	entersyscallblock()
-	_, _, _ = syscall.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(unsafe.SliceData(events))), uintptr(len(events)), uintptr(unsafe.Pointer(timeout)), 0, 0, 0)
-	exitsyscall()
-}
-
 // The runtime promises to keep these two for other packages (go.dev/issue/67401).
 
 //go:linkname entersyscallblock runtime.entersyscallblock

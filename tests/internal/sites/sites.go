@@ -149,7 +149,15 @@ func (n *Internet) Await(links, pathMTU int) {
 	n.t.Helper()
 	for machine, node := range n.Nodes {
 		expect.Eventually(n.t, fmt.Sprintf("%s knows of %d links, and has a path MTU of %d", machine, links, pathMTU), func() bool {
-			state, up := node.Get(n.t, "/mrh/domain", "/mrh/links"), 0
+			state, up := node.Get(n.t, "/mrh/domain", "/mrh/links", "/mrh/learned"), 0
+			// After an outage, news of it may still be on its way.
+			for _, other := range n.Nodes {
+				own := other.Get(n.t, "/mrh/node/state", "/mrh/learned")
+				address := own.GetNode().GetState().GetAddress()
+				if state.GetLearned().GetNodes().GetNode(address).GetState().GetVersion() != own.GetLearned().GetNodes().GetNode(address).GetState().GetVersion() {
+					return false
+				}
+			}
 			for _, far := range state.GetOrCreateDomain().GetOrCreateNodes().Node {
 				for _, l := range far.GetOrCreateLinks().Link {
 					if l.GetState().GetEnabled() {

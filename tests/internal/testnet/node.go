@@ -3,9 +3,11 @@
 package testnet
 
 import (
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -112,6 +114,21 @@ func (n *Node) AwaitLinks(tb testing.TB) {
 		}
 		return true
 	})
+	n.AwaitTrees(tb)
+}
+
+// AwaitTrees gives the trees time to follow links that have just come up, which takes news from their far ends.
+// It gives up quietly, since a test may have left a tree degraded.
+func (n *Node) AwaitTrees(tb testing.TB) {
+	tb.Helper()
+	for deadline := time.Now().Add(time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+		trees := slices.Collect(maps.Values(n.Get(tb, "/mrh/trees").GetOrCreateTrees().Tree))
+		if !slices.ContainsFunc(trees, func(t *gen.Mrh_Mrh_Trees_Tree) bool {
+			return t.GetState().Status == gen.Mrh_Mrh_Trees_Tree_State_Status_degraded
+		}) {
+			return
+		}
+	}
 }
 
 // AwaitSessions waits until the nodes have a session on each link, and have heard that every link is up at both ends.
