@@ -162,6 +162,8 @@ func TestMutatedFramesMeetTheSameFateOnBothDatapaths(t *testing.T) {
 			fromHost = append(fromHost, mutate(random, kernel.taps["cust0"].Multicast(datagram(source, group))))
 			for _, codec := range kernel.codecs {
 				frames, _ := kernel.transit(t, codec, []string{"b1.1", "b1.3", "b3.2", "b4.1", "hub"}, datagram(source, group))
+				// Each has its own flow label, or it would follow those before it through user space, to stay in order.
+				binary.BigEndian.PutUint16(frames[0][16:], uint16(len(fromCore)))
 				fromCore = append(fromCore, mutate(random, frames[0]))
 			}
 		}

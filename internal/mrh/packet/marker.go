@@ -1,7 +1,7 @@
 package packet
 
 // A Marker travels on a link among the MRH packets, and compares how many of those were sent and received
-// before it, as in the direct loss measurement of RFC 6374. docs/wire-formats.md has its layout.
+// before it, as in the direct loss measurement of RFC 6374. docs/reference/wire-formats.md has its layout.
 type Marker struct {
 	// Instance is that of the sender's record. Only the domain's nodes know it.
 	Instance uint64
