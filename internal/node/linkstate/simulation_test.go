@@ -6,12 +6,12 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
 )
 
 func TestThousandNodesAgree(t *testing.T) {
-	if testing.Short() {
-		t.Skip("TestSmallNetworksAgree is the short form")
-	}
+	testenv.Long(t, "TestSmallNetworksAgree is the short form")
 	simulate(t, 1, 1000, 30, 3, 24)
 }
 
