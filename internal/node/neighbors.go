@@ -85,12 +85,7 @@ func hasCustomers(c *config.Config) bool {
 }
 
 // node returns the zero Node for one that has not been heard.
-func (l learned) node(address netip.Addr) linkstate.Node {
-	if i, found := slices.BinarySearchFunc(l.nodes, address, func(n linkstate.Node, a netip.Addr) int { return n.Address.Compare(a) }); found {
-		return l.nodes[i]
-	}
-	return linkstate.Node{}
-}
+func (l learned) node(address netip.Addr) linkstate.Node { return linkstate.Find(l.nodes, address) }
 
 // farEnd returns the session that a link has, if it leads to a node. A link may name its neighbor by
 // any of its addresses, so the domain's comes first.

@@ -58,10 +58,13 @@ func (e *edit) set(value string, path ...string) {
 	}
 }
 
-func (e *edit) enable(path ...string) {
+// setLiteral is set for a number or a boolean that is known to be valid.
+func (e *edit) setLiteral(text string, path ...string) {
 	at := yangconv.Path(path...)
-	e.Update(at, at.End(yangconv.Schema()).NewLeaf("true"))
+	e.Update(at, at.End(yangconv.Schema()).NewLeaf(text))
 }
+
+func (e *edit) enable(path ...string) { e.setLiteral("true", path...) }
 
 // apply returns a configuration that says what the flags say. It keeps all else, such as what Sets have added.
 func (s Shorthand) apply(data *datatree.Node, stateDir string, log hclog.Logger) (*datatree.Node, error) {
@@ -127,10 +130,10 @@ func (e *edit) setPeering(earlier, s Shorthand) {
 	} else if earlier.AcceptPeers {
 		e.Delete(yangconv.Path("peering", "config", "accept"))
 	}
-	if at := yangconv.Path("peering", "config", "port"); s.PeerPort != 0 {
-		e.Update(at, at.End(yangconv.Schema()).NewLeaf(fmt.Sprint(s.PeerPort)))
+	if s.PeerPort != 0 {
+		e.setLiteral(fmt.Sprint(s.PeerPort), "peering", "config", "port")
 	} else if earlier.PeerPort != 0 {
-		e.Delete(at)
+		e.Delete(yangconv.Path("peering", "config", "port"))
 	}
 }
 
@@ -155,8 +158,7 @@ func (e *edit) addDefaults(c *config.Config) {
 	e.enable("node", "discovery", "config", "enabled")
 	e.enable("node", "discovery", "bfd", "config", "enabled")
 	// The model's 100 ms would cost an idle node a fifth more, and give up a link across the Internet too soon.
-	interval := yangconv.Path("node", "discovery", "bfd", "config", "interval")
-	e.Update(interval, interval.End(yangconv.Schema()).NewLeaf("200"))
+	e.setLiteral("200", "node", "discovery", "bfd", "config", "interval")
 	e.enable("node", "fast-reroute", "config", "enabled")
 	for name, groups := range map[string]string{"all-ipv4": "224.0.0.0/4", "all-ipv6": "ff00::/8"} {
 		if !slices.ContainsFunc(c.Trees, func(t *config.Tree) bool {

@@ -118,9 +118,4 @@ func (r *Result) again(at time.Time) {
 }
 
 // find returns the zero Node for one that has not been heard.
-func (in Input) find(address netip.Addr) linkstate.Node {
-	if i, found := slices.BinarySearchFunc(in.Nodes, address, func(n linkstate.Node, a netip.Addr) int { return n.Address.Compare(a) }); found {
-		return in.Nodes[i]
-	}
-	return linkstate.Node{}
-}
+func (in Input) find(address netip.Addr) linkstate.Node { return linkstate.Find(in.Nodes, address) }

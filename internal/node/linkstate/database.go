@@ -73,6 +73,14 @@ type Node struct {
 	Earlier *Record
 }
 
+// Find looks an address up in a result of Nodes. It returns the zero Node for one that has not been heard.
+func Find(nodes []Node, address netip.Addr) Node {
+	if i, found := slices.BinarySearchFunc(nodes, address, func(n Node, a netip.Addr) int { return n.Address.Compare(a) }); found {
+		return nodes[i]
+	}
+	return Node{}
+}
+
 // Changes say what to read again.
 type Changes struct {
 	// Nodes is set if Nodes or CaughtUp may differ, and Progress if a neighbor's does.

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"maps"
-	"net/netip"
 	"slices"
 
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
@@ -51,8 +50,8 @@ type Records map[string]*linkstate.Record
 func Match(domain []*config.DomainNode, heard []linkstate.Node) Records {
 	records := make(Records, len(heard))
 	for _, n := range domain {
-		if i, found := slices.BinarySearchFunc(heard, n.Address, func(h linkstate.Node, a netip.Addr) int { return h.Address.Compare(a) }); found {
-			records[n.Name] = heard[i].Record
+		if r := linkstate.Find(heard, n.Address).Record; r != nil {
+			records[n.Name] = r
 		} else if !n.Address.IsValid() {
 			for _, h := range heard {
 				if h.Index == n.Index && (h.Reachable || records[n.Name] == nil) {

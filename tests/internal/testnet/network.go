@@ -133,3 +133,10 @@ func (n *Network) Move(tb testing.TB, device, to string) {
 	machine, name, _ := strings.Cut(device, ":")
 	n.Machine(machine).Run(tb, "ip link set %s netns %s", name, n.Machine(to).Namespace)
 }
+
+func (n *Network) binary() string {
+	if n.Binary == "" {
+		n.Binary = harness.Binary(n.tb)
+	}
+	return n.Binary
+}

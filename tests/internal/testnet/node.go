@@ -42,11 +42,8 @@ func (m *Machine) StartNode(datapath forward.Datapath, flags ...string) *Node {
 	tb.Helper()
 	dir := harness.Dir(tb)
 	n := &Node{Target: "unix://" + filepath.Join(dir, "gnmi.sock"), Log: filepath.Join(dir, "log"), machine: m}
-	if m.network.Binary == "" {
-		m.network.Binary = harness.Binary(tb)
-	}
 	n.Command = append([]string{
-		m.network.Binary, "run", "--listen", n.Target, "--state-dir", filepath.Join(dir, "state"), "--datapath", string(datapath),
+		m.network.binary(), "run", "--listen", n.Target, "--state-dir", filepath.Join(dir, "state"), "--datapath", string(datapath),
 	}, flags...)
 	n.Client = expect.Value(gnmiclient.Dial(n.Target, gnmiclient.Options{}))(tb)
 	m.network.Clients[m.Name] = n.Client

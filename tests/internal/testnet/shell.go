@@ -45,14 +45,11 @@ func (m *Machine) Shell() *Shell {
 	defer commands.Close()
 	s.keyboard = keyboard
 
-	if m.network.Binary == "" {
-		m.network.Binary = harness.Binary(tb)
-	}
 	cmd := exec.Command("unshare", "--pid", "--uts", "--kill-child", "--mount-proc",
 		"sh", "-ec", `mount -t tmpfs tmpfs /run; hostname "$0"; exec bash /dev/fd/3`, m.Name)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.ExtraFiles = s.Dir, screen, screen, []*os.File{commands}
 	cmd.Env = []string{
-		"PATH=" + filepath.Dir(m.network.Binary) + ":" + os.Getenv("PATH"), "HOME=" + s.Dir, "TMPDIR=/run",
+		"PATH=" + filepath.Dir(m.network.binary()) + ":" + os.Getenv("PATH"), "HOME=" + s.Dir, "TMPDIR=/run",
 		"GORACE=" + os.Getenv("GORACE"), "GNMIC_TIMEOUT=" + expect.Timeout.String(),
 	}
 	process := expect.Value(m.Start(cmd))(tb)
