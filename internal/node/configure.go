@@ -145,13 +145,14 @@ func (c *change) prepare(ctx context.Context, refusesNoTree bool) (err error) {
 		return err
 	}
 	c.prepared = prepared
-	if err := c.reserveInterfaces(devices); err != nil {
-		return err
-	}
-	if name := localName(next); !c.acceptedBefore && name != "" && name != localName(c.base.Result.Config) {
-		if _, c.createdLocal, err = c.local.provide(next.Node); err != nil {
-			return err
+	ended := c.do(ctx, func() {
+		err = c.reserveInterfaces(devices)
+		if name := localName(next); err == nil && !c.acceptedBefore && name != "" && name != localName(c.base.Result.Config) {
+			_, c.createdLocal, err = c.local.provide(next.Node)
 		}
+	})
+	if err := cmp.Or(ended, err); err != nil {
+		return err
 	}
 	c.engine.Link(c.schemes.kernelForwarders(prepared.Forwarders))
 	return nil
@@ -248,13 +249,14 @@ func (l *loop) switchTo(result *compile.Result, found *discovery.Result, routes 
 	if slices.ContainsFunc(prepared.Trees, (*compile.Tree).WaitsForPlugin) || r.backups.WaitForPlugin() {
 		l.retryLater()
 	}
+	l.mark(resultInput) // which starts the jobs
 	return l.step(configInput)
 }
 
 func (c *change) Abort() {
 	c.prepared.Close()
 	c.release()
-	c.engine.Unreserve()
+	_ = c.do(context.Background(), c.engine.Unreserve) // the loop outlives the server
 }
 
 func (c *change) release() {

@@ -93,7 +93,9 @@ func (e *edge) start(r *running, old customers, failed map[string]error) (custom
 			return nil
 		})
 	}
-	return next, errors.Join(err, starting.Wait())
+	err = errors.Join(err, starting.Wait())
+	e.joins.apply()
+	return next, err
 }
 
 func (e *edge) startSpeaker(in config.Interface, d netdev.Device, address netip.Addr, old speaker) (speaker, error) {
@@ -135,9 +137,7 @@ func (e *edge) startQuerier(in config.Interface, d netdev.Device, old querier) (
 	}
 	started, err := membership.Start(settings, querierDevice(d), membership.Events{
 		Filter: func(group netip.Addr, f membership.Filter) {
-			// The interface must deliver before the flow's first datagram can come.
-			e.engine.SetFilter(in.Name, group, f)
-			e.joins.set(in.Name, group, f)
+			e.joins.report(in.Name, group, f)
 			e.groups.noteChange()
 			e.changed(yangconv.Path("interfaces", "interface", in.Name, "membership", "groups", "group", group.String()))
 		},
@@ -171,8 +171,9 @@ func (e *edge) stop(old, next customers) {
 
 func (e *edge) stopQuerier(name string, q querier) {
 	q.Close()
-	e.engine.ClearFilters(name)
-	e.joins.clear(name)
+	for group := range q.Groups() {
+		e.joins.report(name, group, membership.Filter{})
+	}
 }
 
 // updateLANs follows a change of a MAC address or of a tree's egresses.

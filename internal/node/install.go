@@ -85,6 +85,7 @@ func (l *loop) install(old *running, changed trees.Changes) error {
 	maps.Copy(failed, unattached)
 	l.proxies.update(r)
 	l.edge.stop(old.customers, r.customers)
+	l.edge.joins.apply()
 	l.edge.updateLANs(r)
 	err = errors.Join(err, installErr, l.bfd.Configure(r.links.BFD))
 	l.neighbors.connect(r)

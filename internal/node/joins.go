@@ -7,47 +7,64 @@ import (
 	"net/netip"
 	"sync"
 
+	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
 	"github.com/mrh-nos/mrh-nos/internal/node/membership"
 )
 
-// joins merges what the customer interfaces want, and tells the other nodes. An interface that is
+// joins gives the datapath what the customer interfaces want, and tells the other nodes. An interface that is
 // down wants nothing, so that an ingress which shares its LAN can give way to one that has receivers.
 type joins struct {
-	tell func(group netip.Addr, j linkstate.Join)
+	engine *forward.Engine
+	tell   func(group netip.Addr, j linkstate.Join)
+	// onReport asks for a call of apply. It must not block.
+	onReport func()
 
-	mu      sync.Mutex
+	mu       sync.Mutex
+	reported map[interfaceGroup]membership.Filter
+
+	// Only the loop's goroutine uses these.
 	up      map[string]bool
 	byGroup map[netip.Addr]map[string]membership.Filter
 }
 
-func (j *joins) set(name string, group netip.Addr, f membership.Filter) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.byGroup[group] == nil {
-		j.byGroup[group] = map[string]membership.Filter{}
-	}
-	if j.byGroup[group][name] = f; !f.Exclude && len(f.Sources) == 0 {
-		delete(j.byGroup[group], name)
-	}
-	j.merge(group)
+type interfaceGroup struct {
+	name  string
+	group netip.Addr
 }
 
-func (j *joins) clear(name string) {
+// report never waits for the loop, because the loop waits for the queriers that call it.
+func (j *joins) report(name string, group netip.Addr, f membership.Filter) {
 	j.mu.Lock()
-	defer j.mu.Unlock()
-	for group, filters := range j.byGroup {
-		if _, wants := filters[name]; wants {
-			delete(filters, name)
-			j.merge(group)
+	if j.reported == nil {
+		j.reported = map[interfaceGroup]membership.Filter{}
+	}
+	j.reported[interfaceGroup{name, group}] = f
+	j.mu.Unlock()
+	j.onReport()
+}
+
+// apply puts the reports into effect.
+func (j *joins) apply() {
+	j.mu.Lock()
+	reported := j.reported
+	j.reported = nil
+	j.mu.Unlock()
+	for at, f := range reported {
+		// The interface must deliver before the flow's first datagram can come.
+		j.engine.SetFilter(at.name, at.group, f)
+		if j.byGroup[at.group] == nil {
+			j.byGroup[at.group] = map[string]membership.Filter{}
 		}
+		if j.byGroup[at.group][at.name] = f; !f.Exclude && len(f.Sources) == 0 {
+			delete(j.byGroup[at.group], at.name)
+		}
+		j.merge(at.group)
 	}
 }
 
 // setUp says of each customer interface whether it is up.
 func (j *joins) setUp(up map[string]bool) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
 	was := j.up
 	if j.up = up; maps.Equal(was, up) {
 		return

@@ -8,7 +8,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -44,7 +43,9 @@ const (
 	linkInput                      // BFD, sessions, and the links' timers
 	learnedInput                   // other nodes' records and joins
 	flowInput                      // flows that start or end
+	joinInput                      // what this node's hosts want
 	pluginInput                    // a plugin that has stopped or returned
+	resultInput                    // what a job or a measurement has handed in
 	configInput
 )
 
@@ -99,9 +100,7 @@ type loop struct {
 	dirty atomic.Uint32
 	wake  chan struct{}
 	calls chan func()
-	// stepping is held during a step, which publishes its state a moment before the datapath has it.
-	stepping sync.Mutex
-	now      atomic.Pointer[running]
+	now   atomic.Pointer[running]
 
 	// Only the loop's goroutine uses the rest.
 	next       running
@@ -112,6 +111,8 @@ type loop struct {
 	learnAt    time.Time // when a timer of the database, of discovery or of order runs out
 	retryAt    time.Time
 	reinstall  bool
+	// readers are closed once the datapath follows what has been published.
+	readers []chan struct{}
 }
 
 // mark says that an input has changed. It never blocks.
@@ -123,7 +124,7 @@ func (l *loop) mark(in input) {
 	}
 }
 
-// do runs f on the loop's goroutine and waits for it, unless ctx ends first.
+// do runs f on the loop's goroutine, between two steps, and waits for it, unless ctx ends first.
 func (l *loop) do(ctx context.Context, f func()) error {
 	done := make(chan struct{})
 	select {
@@ -135,17 +136,39 @@ func (l *loop) do(ctx context.Context, f func()) error {
 	}
 }
 
-// awaitStep returns once the datapath has all the state that has been published.
-func (l *loop) awaitStep() {
-	l.stepping.Lock()
-	defer l.stepping.Unlock()
+// awaitDatapath returns once the trees and tables in the datapath follow all that has been published.
+// So whoever reads that a link is down can rely on the trees to avoid it.
+func (l *loop) awaitDatapath(ctx context.Context) error {
+	follows := make(chan struct{})
+	if err := l.do(ctx, func() { l.readers = append(l.readers, follows) }); err != nil {
+		return err
+	}
+	select {
+	case <-follows:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// releaseReaders returns when to try again, if they have to wait for a job.
+func (l *loop) releaseReaders(now time.Time) (again time.Time) {
+	if len(l.readers) > 0 {
+		if again = l.schemes.awaitedUntil(); again.After(now) {
+			return again
+		}
+	}
+	for _, follows := range l.readers {
+		close(follows)
+	}
+	l.readers = nil
+	return time.Time{}
 }
 
 func (l *loop) run(ctx context.Context) {
 	timer := time.NewTimer(math.MaxInt64)
 	defer timer.Stop()
 	for {
-		var call func()
 		select {
 		case <-ctx.Done():
 			return
@@ -153,24 +176,28 @@ func (l *loop) run(ctx context.Context) {
 			l.dirty.Or(uint32(kernelInput))
 		case <-l.wake:
 		case <-timer.C:
-		case call = <-l.calls:
-		}
-		l.stepping.Lock()
-		if call != nil {
+		case call := <-l.calls:
 			call()
 		}
 		if l.next.config != nil {
-			if err := l.step(l.takeDirty(time.Now())); err != nil {
-				l.log.Error("cannot follow a change; trying again", "error", err)
-			}
-			l.schemes.startJobs(ctx, l)
-			l.schemes.closeUnused()
+			l.followInputs(ctx)
 		}
-		l.stepping.Unlock()
-		if at := earliest(l.learnAt, l.retryAt); !at.IsZero() {
+		if at := earliest(l.learnAt, l.retryAt, l.releaseReaders(time.Now())); !at.IsZero() {
 			timer.Reset(time.Until(at))
 		}
 	}
+}
+
+func (l *loop) followInputs(ctx context.Context) {
+	dirty := l.takeDirty(time.Now())
+	if dirty == 0 {
+		return
+	}
+	if err := l.step(dirty); err != nil {
+		l.log.Error("cannot follow a change; trying again", "error", err)
+	}
+	l.schemes.startJobs(ctx, l)
+	l.schemes.closeUnused()
 }
 
 // earliest takes the zero time for never.
@@ -203,6 +230,7 @@ func (l *loop) retryLater() {
 // step brings all that follows from some inputs up to date. After an error, it has done what it could.
 func (l *loop) step(dirty input) (err error) {
 	old, r := l.now.Load(), &l.next
+	l.edge.joins.apply()
 	if dirty&(kernelInput|configInput) != 0 {
 		err = l.readKernel()
 	}
@@ -258,7 +286,7 @@ func (l *loop) learn(dirty input) error {
 	if changes.Nodes {
 		nodes = database.Nodes()
 	}
-	if changes.Nodes || dirty&^learnedInput != 0 || !r.found.Again.IsZero() && !now.Before(r.found.Again) {
+	if changes.Nodes || dirty&^(learnedInput|joinInput|resultInput) != 0 || !r.found.Again.IsZero() && !now.Before(r.found.Again) {
 		l.discover(now, nodes)
 	}
 	if changes.Nodes || dirty&configInput != 0 || r.config != before {

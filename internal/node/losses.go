@@ -58,16 +58,23 @@ func (s *losses) run(ctx context.Context) {
 	defer timer.Stop()
 	var sending map[fib.Port]*linkMeter
 	for {
+		linksChanged := false
 		select {
 		case <-ctx.Done():
 			return
 		case <-s.linksChanged:
-			s.loop.awaitStep()
-			sending = s.follow(s.loop.now.Load(), sending)
+			linksChanged = true
 		case <-timer.C:
 		}
-		timer.Reset(s.sendMarkers(s.loop.now.Load(), sending))
-		s.publish(ctx)
+		// During a step, a port's copies could count toward a neighbor that no longer gets them.
+		_ = s.loop.do(ctx, func() { // it fails only as the node ends
+			r := &s.loop.next
+			if linksChanged {
+				sending = s.follow(r, sending)
+			}
+			timer.Reset(s.sendMarkers(r, sending))
+			s.publish(r)
+		})
 	}
 }
 
@@ -170,10 +177,9 @@ func (s *losses) read(port fib.Port) loss.Reading {
 }
 
 // publish gives the loop each measured link's recent loss. Every change floods a record, so small ones are left out.
-func (s *losses) publish(ctx context.Context) {
-	l := s.loop
-	was, is := l.now.Load().lossPPM, map[fib.Port]uint32{}
-	for port := range s.byPort { // only this goroutine changes the map
+func (s *losses) publish(next *running) {
+	was, is := next.lossPPM, map[fib.Port]uint32{}
+	for port := range s.byPort { // only the loop's goroutine changes the map
 		r := s.read(port)
 		if !r.Measured && r.PPM == 0 {
 			continue
@@ -183,9 +189,8 @@ func (s *losses) publish(ctx context.Context) {
 		}
 	}
 	if !maps.Equal(was, is) {
-		_ = l.do(ctx, func() { // it fails only as the node ends
-			l.next.lossPPM = is
-			l.neighbors.describe(&l.next)
-		})
+		next.lossPPM = is
+		s.loop.neighbors.describe(next)
+		s.loop.mark(resultInput)
 	}
 }

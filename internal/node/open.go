@@ -62,11 +62,14 @@ func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
 	l.edge = &edge{
 		log: l.log, engine: l.engine, advertiser: membership.NewAdvertiser(l.log), reach: l.reach, changed: changed,
 		groups: &groupFile{changes: make(chan struct{}, 1)},
-		joins: &joins{byGroup: map[netip.Addr]map[string]membership.Filter{}, tell: func(group netip.Addr, j linkstate.Join) {
-			l.neighbors.database.SetJoin(group, j)
-			l.neighbors.announceJoins(group)
-			l.proxies.follow(group)
-		}},
+		joins: &joins{
+			engine: l.engine, onReport: func() { l.mark(joinInput) }, byGroup: map[netip.Addr]map[string]membership.Filter{},
+			tell: func(group netip.Addr, j linkstate.Join) {
+				l.neighbors.database.SetJoin(group, j)
+				l.neighbors.announceJoins(group)
+				l.proxies.follow(group)
+			},
+		},
 		querierOf: func(name string) (querier, bool) {
 			q, exists := l.now.Load().queriers[name]
 			return q, exists

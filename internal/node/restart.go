@@ -66,6 +66,7 @@ func (l *loop) takeOver(ctx context.Context) error {
 		l.engine.ResumeAttaching()
 		l.reinstall = true
 		err = l.step(kernelInput | learnedInput)
+		l.mark(resultInput) // which starts the jobs
 	}); ended != nil || err != nil {
 		return cmp.Or(ended, err)
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -15,6 +16,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/forward"
 	"github.com/mrh-nos/mrh-nos/internal/node/routing"
 )
+
+// jobPatience is how long a scheme's jobs may keep the readers of state waiting.
+const jobPatience = 500 * time.Millisecond
 
 // schemes keeps each scheme's forwarder and trees up to date with the routes. A scheme has one job
 // at a time, and the backup paths and the verifier have their own, so a plugin that hangs delays no other.
@@ -29,6 +33,8 @@ type schemes struct {
 	// refused are the tables that a plugin would not load.
 	refused map[string]*fib.Tables
 	busy    map[string]bool
+	// busySince lasts until a job ends and no other follows it.
+	busySince map[string]time.Time
 	// open has every forwarder that is yet to be closed.
 	open                      []*compile.Forwarder
 	unlinked                  bool // some kernel forwarder waits for the verifier
@@ -37,7 +43,10 @@ type schemes struct {
 }
 
 func newSchemes(log hclog.Logger, engine *forward.Engine) *schemes {
-	return &schemes{log: log, engine: engine, loaded: map[string]*compile.Forwarder{}, refused: map[string]*fib.Tables{}, busy: map[string]bool{}}
+	return &schemes{
+		log: log, engine: engine, loaded: map[string]*compile.Forwarder{}, refused: map[string]*fib.Tables{},
+		busy: map[string]bool{}, busySince: map[string]time.Time{},
+	}
 }
 
 // use makes these the forwarders of their schemes, and drops those of schemes that have changed or gone.
@@ -82,6 +91,16 @@ func (s *schemes) haveNIFT(r *running) bool {
 // isIdle reports whether no job runs.
 func (s *schemes) isIdle() bool { return len(s.busy) == 0 && !s.linking && !s.backingUp }
 
+// awaitedUntil returns when the readers of state stop waiting for the jobs that now load tables or encode trees.
+func (s *schemes) awaitedUntil() (until time.Time) {
+	for _, since := range s.busySince {
+		if end := since.Add(jobPatience); end.After(until) {
+			until = end
+		}
+	}
+	return until
+}
+
 // ports returns those of the routes, and the routed next hops that a forwarder with earlier tables still names.
 func (s *schemes) ports(routes *routing.Routes) map[fib.Port]fib.Link {
 	ports := map[fib.Port]fib.Link{}
@@ -103,7 +122,13 @@ func (s *schemes) ports(routes *routing.Routes) map[fib.Port]fib.Link {
 
 // start runs a job, and then on the loop's goroutine the function that it returns.
 func (s *schemes) start(ctx context.Context, l *loop, job func() (finish func())) {
-	s.jobs.Go(func() { _ = l.do(ctx, job()) }) // once the loop has ended, the plugins go too
+	s.jobs.Go(func() {
+		finish := job()
+		_ = l.do(ctx, func() { // once the loop has ended, the plugins go too
+			finish()
+			l.mark(resultInput)
+		})
+	})
 }
 
 func (s *schemes) startJobs(ctx context.Context, l *loop) {
@@ -113,6 +138,7 @@ func (s *schemes) startJobs(ctx context.Context, l *loop) {
 			s.update(ctx, l, scheme)
 		}
 	}
+	maps.DeleteFunc(s.busySince, func(name string, _ time.Time) bool { return !s.busy[name] })
 	if old := l.next.backups; !s.backingUp && (!compiled.HasBackups(old, routes) || s.retriesBackups && old.WaitForPlugin()) {
 		s.backingUp, s.retriesBackups = true, false
 		s.start(ctx, l, func() func() {
@@ -144,7 +170,9 @@ func (s *schemes) update(ctx context.Context, l *loop, scheme *compile.Scheme) {
 	if len(requests) == 0 && !loads {
 		return
 	}
-	s.busy[name] = true
+	if s.busy[name] = true; s.busySince[name].IsZero() {
+		s.busySince[name] = time.Now()
+	}
 	s.start(ctx, l, func() func() {
 		var f *compile.Forwarder
 		var err error

@@ -34,8 +34,7 @@ type report struct {
 }
 
 // State implements gnmiserver.Backend.
-func (b *backend) State(_ context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
-	defer b.awaitStep()
+func (b *backend) State(ctx context.Context, selected datatree.Selection) (ygot.GoStruct, error) {
 	r := &report{running: b.now.Load(), backend: b, engine: b.engine, bfd: b.bfd.Reports(), wanted: selected.Child("mrh"), out: new(gen.Mrh_Mrh)}
 	if r.wanted.Wants("node") || r.wanted.Wants("schemes") || r.wanted.Wants("flows") {
 		var err error
@@ -55,7 +54,7 @@ func (b *backend) State(_ context.Context, selected datatree.Selection) (ygot.Go
 		b.processState(state)
 		r.changes(state)
 	}
-	return &gen.Root{Mrh: r.out}, errors.Join(r.linkStates(), r.flows(), r.deviceCounters())
+	return &gen.Root{Mrh: r.out}, errors.Join(r.linkStates(), r.flows(), r.deviceCounters(), b.awaitDatapath(ctx))
 }
 
 // derived is the YANG data of what discovery has filled in.

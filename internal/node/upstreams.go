@@ -5,7 +5,7 @@ package node
 import (
 	"net/netip"
 	"slices"
-	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -49,54 +49,55 @@ func (r *running) standsBy(in config.Interface) bool {
 	return in.Upstream && !slices.ContainsFunc(r.upstreams, func(active upstream.Interface) bool { return active.Name == in.Name })
 }
 
-// proxies has one for each of this node's active upstream interfaces. It is safe for concurrent use.
+// proxies has one for each of this node's active upstream interfaces. Any goroutine may call status.
 type proxies struct {
 	log     hclog.Logger
 	joins   upstream.Joins
 	changed func(...datatree.Path) // tells subscribers
+	current atomic.Pointer[map[int]*upstream.Proxy]
+}
 
-	mu       sync.Mutex
-	byDevice map[int]*upstream.Proxy
+// byDevice returns an immutable map.
+func (p *proxies) byDevice() map[int]*upstream.Proxy {
+	if current := p.current.Load(); current != nil {
+		return *current
+	}
+	return nil
 }
 
 func (p *proxies) update(r *running) {
-	p.mu.Lock()
-	old := p.byDevice
-	p.byDevice = map[int]*upstream.Proxy{}
+	old, next := p.byDevice(), map[int]*upstream.Proxy{}
 	for _, in := range r.upstreams {
 		if in.Name == "" {
 			continue
 		}
 		index := r.devices[in.Name].Index
-		if p.byDevice[index] = old[index]; old[index] != nil {
+		if next[index] = old[index]; old[index] != nil {
 			old[index].SetBoundary(in.Send)
-			delete(old, index)
 			continue
 		}
 		p.log.Info("joining the domain's groups upstream", "interface", in.Name)
 		changed := func() { p.changed(yangconv.Path("interfaces", "interface", in.Name, "proxy")) }
-		p.byDevice[index] = upstream.Start(index, in.Send, p.joins, changed, p.log.With("interface", in.Name))
+		next[index] = upstream.Start(index, in.Send, p.joins, changed, p.log.With("interface", in.Name))
 	}
-	p.mu.Unlock()
-	for _, proxy := range old {
-		proxy.Close()
+	p.current.Store(&next)
+	for index, proxy := range old {
+		if next[index] == nil {
+			proxy.Close()
+		}
 	}
 }
 
 func (p *proxies) close() { p.update(new(running)) }
 
 func (p *proxies) follow(groups ...netip.Addr) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for _, proxy := range p.byDevice {
+	for _, proxy := range p.byDevice() {
 		proxy.Follow(groups...)
 	}
 }
 
 func (p *proxies) status(ifindex int) (s upstream.Status) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if proxy := p.byDevice[ifindex]; proxy != nil {
+	if proxy := p.byDevice()[ifindex]; proxy != nil {
 		s = proxy.Status()
 	}
 	return s

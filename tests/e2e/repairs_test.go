@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/openconfig/gnmi/proto/gnmi_ext"
 
@@ -49,6 +50,22 @@ func TestAPendingCommitHoldsUpNoRepairOrJoin(t *testing.T) {
 	stop()
 	s.Lossless(t, "near", "far")
 	expect.Named(t, "core-mtu", l.Get(t, "in", "/mrh/node/config").GetNode().GetConfig().GetCoreMtu(), 0)
+}
+
+func TestTheTreesAvoidALinkByTheTimeTheStateDoes(t *testing.T) {
+	testenv.Long(t, "it starts many nodes")
+	l := start(t, forward.Auto, square+`trees: [{name: tv, ingress: in, scheme: rbs, group: `+group4+`, egresses: [near, far]}]`)
+	s := l.Stream(t, "in", group4)
+	encoder := int(schemeState(t, l.Clients["in"], "rbs").GetPid())
+	suspend(t, encoder)
+	expect.NoError(t, l.SetLink("p", "far", false))
+	// The encoder is slow, while the NIFT changes at once.
+	defer time.AfterFunc(100*time.Millisecond, func() { _ = syscall.Kill(encoder, syscall.SIGCONT) }).Stop()
+	awaitWayToFar(t, l, "q")
+	stop := harness.SendInBackground(t, s.Sender)
+	s.AwaitMore(t, 50, "far")
+	stop()
+	s.Lossless(t, "near", "far")
 }
 
 func TestAPluginThatHangsAtStartHoldsUpNoRepair(t *testing.T) {

@@ -18,7 +18,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// An Engine forwards one node's packets.
+// An Engine forwards one node's packets. One goroutine owns it, and alone installs state, trees and filters, reserves
+// devices, sends markers and closes it. Any other may read it, send probes, or set repairs.
 type Engine struct {
 	log           hclog.Logger
 	kernel        *netdev.Kernel // nil on the socket datapath
@@ -48,8 +49,7 @@ type Engine struct {
 	icmpLimit  *rate.Limiter
 	logLimits  map[fib.Drop]*rate.Limiter
 
-	// control is held by whoever changes the Engine, and guards these.
-	control       sync.Mutex
+	// Only the owner uses these.
 	claim         netdev.Claim // of the last Install
 	written       kernelRecord
 	hooks         attacher
@@ -156,8 +156,6 @@ func (e *Engine) Datapath() (Datapath, string) {
 
 // Detach stops forwarding, and takes the hooks off every device.
 func (e *Engine) Detach() {
-	e.control.Lock()
-	defer e.control.Unlock()
 	e.swap(&view{}, nil)
 	if e.hooks != nil {
 		e.hooks.release(e.view)
@@ -171,8 +169,6 @@ func (e *Engine) Close() {
 }
 
 func (e *Engine) free() {
-	e.control.Lock()
-	defer e.control.Unlock()
 	e.stop()
 	for _, r := range e.readers {
 		r.Close()

@@ -131,14 +131,10 @@ func (t *tcHooks) leave() {
 
 // Reserve makes sure, ahead of an Install, that no other node is using a device.
 func (e *Engine) Reserve(ifindex int) error {
-	e.control.Lock()
-	defer e.control.Unlock()
 	return e.hooks.reserve(ifindex)
 }
 
 // Unreserve lets go of the devices that the installed state does not name.
 func (e *Engine) Unreserve() {
-	e.control.Lock()
-	defer e.control.Unlock()
 	e.hooks.release(e.view)
 }

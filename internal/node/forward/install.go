@@ -15,8 +15,6 @@ import (
 // state. It returns why it could not attach to some interfaces, and what else the system refused.
 // The rest is in effect, and the next Install tries those parts again.
 func (e *Engine) Install(s State) (unattached map[string]error, err error) {
-	e.control.Lock()
-	defer e.control.Unlock()
 	if err := e.startQueues(s.Schemes); err != nil {
 		return nil, err
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// A downstream is the ports whose copies go to one neighbor by one way. Engine.control guards its marker.
+// A downstream is the ports whose copies go to one neighbor by one way.
 type downstream struct {
 	ports  []fib.Port
 	marker packet.Marker // the last one sent
@@ -66,16 +66,12 @@ func (e *Engine) OnMarker(handle func(netdev.Upstream, packet.Marker)) { e.onMar
 
 // HasSent reports whether a port's neighbor has been sent anything since its last marker.
 func (e *Engine) HasSent(port fib.Port) bool {
-	e.control.Lock()
-	defer e.control.Unlock()
 	d := e.view.downstreams[downstreamOf(e.view.port(port))]
 	return d != nil && e.offered(d) != d.marker.Sent
 }
 
 // SendMarker tells a port's neighbor how many packets it has been sent, and how many wait in the device's qdisc.
 func (e *Engine) SendMarker(port fib.Port, instance, queued uint64) {
-	e.control.Lock()
-	defer e.control.Unlock()
 	a := e.view.port(port)
 	d := e.view.downstreams[downstreamOf(a)]
 	if d == nil {

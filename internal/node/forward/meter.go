@@ -13,17 +13,14 @@ import (
 )
 
 // A meter counts each flow at the two ends of its tree. User space counts its packets here,
-// and the kernel's counts are copied in when they are needed.
+// and each sweep copies the kernel's counts in.
 type meter struct {
 	unlisted atomic.Uint64
 
-	// reading is held while the kernel's counts are copied in or forgotten.
-	reading   sync.Mutex
+	mu        sync.Mutex
+	flows     map[netdev.FlowEnd]*meteredFlow
+	ofSource  map[netip.Addr]int
 	lastSweep time.Time
-
-	mu       sync.Mutex
-	flows    map[netdev.FlowEnd]*meteredFlow
-	ofSource map[netip.Addr]int
 }
 
 type meteredFlow struct {
@@ -77,7 +74,7 @@ func (m *meter) add(end netdev.FlowEnd) *meteredFlow {
 	return f
 }
 
-// readKernel copies in the kernel's counts, which it has bounded itself. The caller holds reading.
+// readKernel copies in the kernel's counts, which it has bounded itself.
 func (m *meter) readKernel(k *netdev.Kernel) error {
 	if k == nil {
 		return nil
@@ -120,10 +117,8 @@ func (m *meter) sweep(now time.Time) (started, ended []netdev.FlowEnd) {
 }
 
 // SweepFlows brings the rates of Flows up to date, and returns the flows that have started or
-// ended since its last call, and how many there are.
+// ended since its last call, and how many there are. Calls must not overlap.
 func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, count int, err error) {
-	e.meter.reading.Lock()
-	defer e.meter.reading.Unlock()
 	if err := e.meter.readKernel(e.kernel); err != nil {
 		return nil, 0, err
 	}
@@ -140,19 +135,21 @@ func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, count int,
 
 // Flows returns the flows that have lately entered or left a tree here.
 func (e *Engine) Flows() (map[netdev.FlowEnd]FlowTraffic, error) {
+	all := map[netdev.FlowEnd]FlowTraffic{}
+	if e.kernel != nil { // only a sweep stores these, or one could bring back a flow that it has just ended
+		if err := e.kernel.FlowCounts(func(end netdev.FlowEnd, counted netdev.Traffic) { all[end] = FlowTraffic{Total: counted} }); err != nil {
+			return nil, err
+		}
+	}
 	m := &e.meter
-	m.reading.Lock()
-	defer m.reading.Unlock()
-	err := m.readKernel(e.kernel)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	all := make(map[netdev.FlowEnd]FlowTraffic, len(m.flows))
 	for end, f := range m.flows {
-		traffic := FlowTraffic{Total: f.own.Plus(f.kernel), PerSecond: f.perSecond}
+		traffic := FlowTraffic{Total: f.own.Plus(all[end].Total), PerSecond: f.perSecond}
 		if f.lastCut.above != 0 && time.Since(f.lastCut.at) < cutShownFor {
 			traffic.FragmentedAbove = f.lastCut.above
 		}
 		all[end] = traffic
 	}
-	return all, err
+	return all, nil
 }

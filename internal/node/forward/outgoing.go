@@ -21,21 +21,6 @@ type groupFilter struct {
 
 // SetFilter says what a customer interface wants of a group.
 func (e *Engine) SetFilter(name string, group netip.Addr, f membership.Filter) {
-	e.control.Lock()
-	defer e.control.Unlock()
-	e.setFilter(name, group, f)
-}
-
-// ClearFilters says that an interface wants no group any more.
-func (e *Engine) ClearFilters(name string) {
-	e.control.Lock()
-	defer e.control.Unlock()
-	for group := range e.filters {
-		e.setFilter(name, group, membership.Filter{})
-	}
-}
-
-func (e *Engine) setFilter(name string, group netip.Addr, f membership.Filter) {
 	g := e.filters[group]
 	if g == nil {
 		g = &groupFilter{byInterface: map[string]membership.Filter{}}

@@ -17,15 +17,11 @@ func (postponedHooks) attach([]Interface, netdev.Claim, bool) (map[string]error,
 
 // PostponeAttaching makes Install leave the devices to an earlier node's datapath.
 func (e *Engine) PostponeAttaching() {
-	e.control.Lock()
-	defer e.control.Unlock()
 	e.hooks = postponedHooks{e.hooks}
 }
 
 // ResumeAttaching ends PostponeAttaching. The next Install takes the devices.
 func (e *Engine) ResumeAttaching() {
-	e.control.Lock()
-	defer e.control.Unlock()
 	if postponed, ok := e.hooks.(postponedHooks); ok {
 		e.hooks = postponed.attacher
 	}
@@ -33,9 +29,7 @@ func (e *Engine) ResumeAttaching() {
 
 // Leave frees the Engine like Close, but leaves a kept datapath forwarding as it is.
 func (e *Engine) Leave() {
-	e.control.Lock()
 	e.hooks.leave()
-	e.control.Unlock()
 	e.free()
 }
 

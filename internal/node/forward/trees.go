@@ -30,8 +30,6 @@ func (t *tree) isDynamicRange() bool { return t.Tree == DynamicRange }
 
 // SetTrees is Install for a change of trees alone.
 func (e *Engine) SetTrees(changes Trees) error {
-	e.control.Lock()
-	defer e.control.Unlock()
 	if len(changes) > 0 {
 		e.exclusively(func(w *worker) { w.changeTrees(changes) })
 	}
