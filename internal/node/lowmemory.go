@@ -4,11 +4,7 @@ package node
 
 import (
 	"context"
-	"runtime"
-	"runtime/debug"
-	"runtime/metrics"
 	"sync/atomic"
-	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
@@ -16,7 +12,7 @@ import (
 )
 
 // With Options.LowMemory a node forwards the same packets in less memory, and starts sooner. Its
-// datapath is small, its bundled plugins share a process, it gives freed memory back, and it
+// datapath is small, its bundled plugins share a process, it gives freed memory back sooner, and it
 // loads only the kernel forwarders that it uses.
 
 func (o Options) datapathSize() netdev.Size {
@@ -48,28 +44,5 @@ func (u *unusedSchemes) noting(s *compile.Scheme, decide decideFunc) decideFunc 
 			u.onUse()
 		}
 		return decide(ctx, headers)
-	}
-}
-
-// returnMemory gives garbage back to the system once a burst of work is over, until ctx ends. By itself,
-// the runtime would let the heap stay at twice what is in use.
-func returnMemory(ctx context.Context) {
-	const burst, quietSecond = 1 << 20, 256 << 10 // bytes allocated
-	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
-	var returnedAt, previous uint64
-	for ticks := time.Tick(time.Second); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticks:
-		}
-		metrics.Read(sample)
-		allocated := sample[0].Value.Uint64()
-		if allocated-returnedAt > burst && allocated-previous < quietSecond {
-			returnedAt = allocated
-			runtime.GC() // buffer pools let go only at the second collection
-			debug.FreeOSMemory()
-		}
-		previous = allocated
 	}
 }

@@ -160,9 +160,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 	tasks.Go(func() { n.links.PollCarriers(ctx, func() { n.mark(kernelInput) }) })
 	tasks.Go(func() { n.retryPlugins(ctx) })
 	tasks.Go(func() { n.followCertificates(ctx, o.Reloads) })
-	if o.LowMemory {
-		tasks.Go(func() { returnMemory(ctx) })
-	}
+	tasks.Go(func() { returnMemory(ctx, o.LowMemory) })
 	if inherits {
 		if err := n.takeOver(ctx); ctx.Err() != nil {
 			return nil
