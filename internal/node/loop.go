@@ -190,14 +190,19 @@ func (l *loop) run(ctx context.Context) {
 
 func (l *loop) followInputs(ctx context.Context) {
 	dirty := l.takeDirty(time.Now())
-	if dirty == 0 {
-		return
+	// New tables and trees go first, since reading the kernel takes longer than installing them.
+	for _, some := range []input{dirty & resultInput, dirty &^ resultInput} {
+		if some == 0 {
+			continue
+		}
+		if err := l.step(some); err != nil {
+			l.log.Error("cannot follow a change; trying again", "error", err)
+		}
 	}
-	if err := l.step(dirty); err != nil {
-		l.log.Error("cannot follow a change; trying again", "error", err)
+	if dirty != 0 {
+		l.schemes.startJobs(ctx, l)
+		l.schemes.closeUnused()
 	}
-	l.schemes.startJobs(ctx, l)
-	l.schemes.closeUnused()
 }
 
 // earliest takes the zero time for never.
@@ -234,7 +239,7 @@ func (l *loop) step(dirty input) (err error) {
 	if dirty&(kernelInput|configInput) != 0 {
 		err = l.readKernel()
 	}
-	// The links come first, so that the other nodes hear of a failure as early as can be.
+	// The links come first, as the routes follow from this node's own record too.
 	if dirty&(kernelInput|linkInput) != 0 && dirty&configInput == 0 {
 		err = errors.Join(err, l.resolveLinks())
 	}
@@ -286,7 +291,7 @@ func (l *loop) learn(dirty input) error {
 	if changes.Nodes {
 		nodes = database.Nodes()
 	}
-	if changes.Nodes || dirty&^(learnedInput|joinInput|resultInput) != 0 || !r.found.Again.IsZero() && !now.Before(r.found.Again) {
+	if changes.Nodes || dirty&^(learnedInput|joinInput) != 0 || !r.found.Again.IsZero() && !now.Before(r.found.Again) {
 		l.discover(now, nodes)
 	}
 	if changes.Nodes || dirty&configInput != 0 || r.config != before {

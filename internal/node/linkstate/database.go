@@ -24,8 +24,9 @@ type Database struct {
 	now      time.Time // the latest that a caller has given
 	due      time.Time // when Advance next has work
 
-	self        *entry  // nil until SetRecord
-	earlier     *Record // the first of its address that another process has made
+	self        *entry    // nil until SetRecord
+	earlier     *Record   // the first of its address that another process has made
+	tellAt      time.Time // set while its record waits to be passed on
 	conflict    conflict
 	probes      []Probe
 	entries     []*entry // in order of arrival, which keeps a simulation repeatable
@@ -110,7 +111,11 @@ func (d *Database) Advance(now time.Time) (next time.Time) {
 	d.advanceConflict()
 	d.remove(func(e *entry) bool { return d.passed(e.expires) })
 	d.updateReachable()
-	next = earlier(d.conflict.answerAt, d.conflict.endsAt)
+	if d.passed(d.tellAt) {
+		d.tellAt = time.Time{}
+		d.passOn(d.self, nil)
+	}
+	next = earlier(d.tellAt, earlier(d.conflict.answerAt, d.conflict.endsAt))
 	for _, e := range d.entries {
 		if d.passed(e.wraps) {
 			d.wrap(e)

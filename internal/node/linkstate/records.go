@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
 const (
@@ -16,6 +18,9 @@ const (
 	answerEvery = 5 * time.Second
 	// wrapAfter is how long a record of the highest version stands. Its origin waits twice as long, and starts low again.
 	wrapAfter = 10 * time.Second
+	// failureDelay is how long a node waits before it tells of its own failed link. The new tables of the link's two ends
+	// repair most failures, and loading them must not compete for the CPU with the exchange that the news sets off.
+	failureDelay = 8 * time.Millisecond
 )
 
 // A conflict counts the records of this node's address that have outranked its own.
@@ -113,6 +118,9 @@ func (d *Database) add(address netip.Addr) *entry {
 
 // store replaces a record, and passes it on to all peers but the one that it came from.
 func (d *Database) store(e *entry, r *wireRecord, from *Peer) {
+	if e == d.self && d.tellAt.IsZero() && hasNewFailure(e.Links, r.Links) {
+		d.tellAt = d.timer(failureDelay)
+	}
 	d.recordBytes += len(r.bytes) - len(e.bytes)
 	e.wireRecord, e.retired, d.linksStale = r, false, true
 	switch {
@@ -123,12 +131,26 @@ func (d *Database) store(e *entry, r *wireRecord, from *Peer) {
 	case e.wraps.IsZero():
 		e.wraps = d.timer(2 * wrapAfter)
 	}
+	if e != d.self || d.tellAt.IsZero() {
+		d.passOn(e, from)
+	}
+	d.nodesChanged()
+}
+
+func (d *Database) passOn(e *entry, from *Peer) {
 	for _, p := range d.peers {
 		if p != from {
 			p.offer(e)
 		}
 	}
-	d.nodesChanged()
+}
+
+// hasNewFailure reports whether a link that was up is down. Both lists ascend by number.
+func hasNewFailure(was, is []Link) bool {
+	return slices.ContainsFunc(is, func(l Link) bool {
+		i, existed := slices.BinarySearchFunc(was, l.Number, func(l Link, n sdk.LinkNumber) int { return cmp.Compare(l.Number, n) })
+		return existed && was[i].Up && !l.Up
+	})
 }
 
 func (d *Database) wrap(e *entry) {

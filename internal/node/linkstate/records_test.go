@@ -293,3 +293,19 @@ func TestRecordsThatCrossTheSummaries(t *testing.T) {
 	n.wait(0)
 	n.agree()
 }
+
+func TestAFailureIsToldAfterAShortDelay(t *testing.T) {
+	n, c := newChain(t, "TTT")
+	isKnown := func() bool {
+		heard, _ := c[0].sees(c[1])
+		return slices.ContainsFunc(heard.Links, func(l Link) bool { return !l.Up })
+	}
+	c[1].ends[1].adjacent = false
+	n.announce(c[1])
+	if n.wait(failureDelay / 2); isKnown() {
+		t.Error("it was told at once")
+	}
+	if n.wait(failureDelay / 2); !isKnown() {
+		t.Error("it was not told")
+	}
+}
