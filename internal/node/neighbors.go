@@ -104,7 +104,9 @@ func (r *running) neighbor(l fib.Link) links.Neighbor {
 	}
 	n := r.node(far.Address)
 	report := r.sessions.Sessions[far]
-	is := links.Neighbor{Session: report.Status, HasRecord: n.Record != nil, Reachable: n.Reachable, LinkLocal: report.LinkLocal, Discovered: r.isDiscovered(l)}
+	is := links.Neighbor{
+		Session: report.Status, Crashed: report.Crashed, HasRecord: n.Record != nil, Reachable: n.Reachable, LinkLocal: report.LinkLocal, Discovered: r.isDiscovered(l),
+	}
 	if is.Instead = r.miscabling(l); is.Instead != "" {
 		is.HasRecord = is.HasRecord || slices.ContainsFunc(r.sessions.Strangers, func(s session.Stranger) bool { return s.Address == far.Address })
 	}

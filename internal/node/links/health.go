@@ -34,6 +34,8 @@ type health struct {
 	heldUntil time.Time
 	// givesUpAt is set while the neighbor has had no session here, and the other nodes have lost it too, or another is in its place.
 	givesUpAt time.Time
+	// trustsBFDAt is set while the neighbor has crashed, which BFD takes a while to notice.
+	trustsBFDAt time.Time
 }
 
 // evidence is all that is known of a link.
@@ -52,12 +54,17 @@ func (h *health) weigh(e evidence, now time.Time) (reason string) {
 	case e.HasRecord && h.givesUpAt.IsZero():
 		h.givesUpAt = now.Add(sessionPatience)
 	}
+	if !e.Crashed {
+		h.trustsBFDAt = time.Time{}
+	} else if h.trustsBFDAt.IsZero() {
+		h.trustsBFDAt = now.Add(sessionPatience)
+	}
 	switch {
 	case e.kernel != "" || e.fault != "":
 		reason = cmp.Or(e.fault, e.kernel)
 	case e.bfd.Failed:
 		reason = "BFD has found a failure"
-	case e.bfd.State == bfd.Up: // a datapath may forward while its process is away
+	case e.bfd.State == bfd.Up && !now.Before(h.trustsBFDAt): // a datapath may forward while its process is away
 	case e.Session == session.Down || !h.givesUpAt.IsZero() && !now.Before(h.givesUpAt):
 		reason = "the neighbor has stopped, or is not heard"
 	}
@@ -104,8 +111,10 @@ func (m *Manager) judge(table *Table, in Input, reports map[bfd.Neighbor]bfd.Rep
 		if _, l.Repaired = repairs[port]; l.Repaired && !h.failed {
 			l.Status, l.Reason, wait = gen.Mrh_OperStatus_down, "it is held down after a failure", min(wait, h.heldUntil.Sub(now))
 		}
-		if h.givesUpAt.After(now) {
-			wait = min(wait, h.givesUpAt.Sub(now))
+		for _, due := range []time.Time{h.givesUpAt, h.trustsBFDAt} {
+			if due.After(now) {
+				wait = min(wait, due.Sub(now))
+			}
 		}
 		table.Ports[port] = l
 	}

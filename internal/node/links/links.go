@@ -93,6 +93,8 @@ type Input struct {
 // A Neighbor is the node at the far end of a link.
 type Neighbor struct {
 	Session session.Status
+	// Crashed is set if its process has ended, and its datapath with it.
+	Crashed bool
 	// HasRecord is set if the node has lately been heard, and Reachable if it still is, by any path.
 	HasRecord, Reachable bool
 	// LinkLocal is its address on the link, if a session has shown that. Nothing else leads to a discovered one.

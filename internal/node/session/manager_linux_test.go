@@ -29,8 +29,8 @@ func TestNeighborsWithoutRoutes(t *testing.T) {
 		start(p.a, p.b)
 		p.talk(2000, 4)
 		p.talk(3, MaxMessage)
-		expect.Equal(t, p.a.report(p.ab) == Report{Up, keys != nil, "", "r2", p.pb.index, p.pb.linkLocal}, true)
-		expect.Equal(t, p.b.report(p.ba) == Report{Up, keys != nil, "", "r1", p.pa.index, p.pa.linkLocal}, true)
+		expect.Equal(t, p.a.report(p.ab) == Report{Up, keys != nil, false, "", "r2", p.pb.index, p.pb.linkLocal}, true)
+		expect.Equal(t, p.b.report(p.ba) == Report{Up, keys != nil, false, "", "r1", p.pa.index, p.pa.linkLocal}, true)
 		before := p.a.Reports()
 		p.a.Configure(p.a.settings)
 		p.talk(1, 4)
@@ -332,6 +332,7 @@ func TestAKilledNeighbor(t *testing.T) {
 		p.a.await(p.ab, Up)
 		process.Kill()
 		p.a.await(p.ab, c.want)
+		expect.Named(t, "crashed", p.a.report(p.ab).Crashed, c.keepFor == 0)
 	}
 }
 

@@ -56,6 +56,8 @@ const (
 type Report struct {
 	Status        Status
 	Authenticated bool
+	// Crashed is set if the session is Down because the neighbor's process ended without a goodbye, and kept no datapath.
+	Crashed bool
 	// Problem says what keeps the session from coming up, such as another key.
 	Problem string
 	// These are as of the last time that the session was up. RemoteIfindex is the neighbor's own

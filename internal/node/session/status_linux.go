@@ -99,6 +99,8 @@ func (m *Manager) fail(s *session, l *link, err error) {
 		}
 		if m.down(s, err.Error()); errors.Is(err, errClosed) && l.hello.keepFor > 0 {
 			s.report.Status, s.until = Restarting, m.now.Add(l.hello.keepFor)
+		} else {
+			s.report.Crashed = errors.Is(err, errClosed)
 		}
 	})
 }
