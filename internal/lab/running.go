@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"strings"
 	"sync"
 	"time"
@@ -28,6 +29,9 @@ const (
 	// large lab are not starved of CPU as they start.
 	maxStartingNodes = 4
 	startTimeout     = time.Minute
+	// While a Go program waits for a CPU, its runtime wakes every 20 µs, which makes the others wait longer. So with
+	// more than crowded nodes for each CPU, their timers get crowdedSlack.
+	crowded, crowdedSlack = 8, 500 * time.Microsecond
 )
 
 // Options are a lab's settings.
@@ -198,7 +202,11 @@ func (r *Running) spawn(ctx context.Context, ns netns.Namespace, logPath string,
 	}
 	defer ready.Close()
 	cmd.Env = append(os.Environ(), ready.Env())
-	p, err := ns.Start(cmd)
+	var slack time.Duration
+	if len(r.Nodes) > crowded*runtime.NumCPU() {
+		slack = crowdedSlack
+	}
+	p, err := ns.StartWithSlack(cmd, slack)
 	if err != nil {
 		return nil, err
 	}

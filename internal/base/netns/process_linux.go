@@ -4,6 +4,8 @@ import (
 	"os/exec"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // stopGrace is how long a process may take to obey SIGTERM.
@@ -17,7 +19,10 @@ type Process struct {
 
 // Start runs cmd in the namespace. It gets its own process group, so that Ctrl-C does
 // not reach it and its parent decides when it stops.
-func (ns Namespace) Start(cmd *exec.Cmd) (*Process, error) {
+func (ns Namespace) Start(cmd *exec.Cmd) (*Process, error) { return ns.StartWithSlack(cmd, 0) }
+
+// StartWithSlack also lets the kernel fire the process's timers that much later. Zero stands for the usual slack.
+func (ns Namespace) StartWithSlack(cmd *exec.Cmd, slack time.Duration) (*Process, error) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	p := &Process{cmd, make(chan struct{})}
 	started := make(chan error, 1)
@@ -26,7 +31,9 @@ func (ns Namespace) Start(cmd *exec.Cmd) (*Process, error) {
 		// Pdeathsig fires when the starting thread ends, so keep the thread until the child
 		// has exited.
 		err := ns.Do(func() error {
-			if err := cmd.Start(); err != nil {
+			_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(slack), 0, 0, 0) // the child inherits it, and works without it
+			err := cmd.Start()
+			if _ = unix.Prctl(unix.PR_SET_TIMERSLACK, 0, 0, 0, 0); err != nil {
 				return err
 			}
 			started <- nil
