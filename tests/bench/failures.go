@@ -55,6 +55,7 @@ var reroutingCases = []failureCase{
 	{"carrier lost, no local repair, Geant2012", true, "", loseCarrier, 20},
 	{"silent loss, no BFD, Geant2012", true, "", silence, 4000},
 	{"a transit node dies, BFD at 20 ms x 3, Geant2012", true, "bfd: {interval: 20, multiplier: 3}\n", killNode, 90},
+	{"a transit node falls silent, BFD at 20 ms x 3, Geant2012", true, "bfd: {interval: 20, multiplier: 3}\n", silenceNode, 90},
 }
 
 // loseCarrier disables the far end, so the sending node learns of it only from its carrier.
@@ -70,6 +71,26 @@ func silence(_ context.Context, l *lab.Running, from, to string) (func() error, 
 func killNode(ctx context.Context, l *lab.Running, _, node string) (func() error, error) {
 	l.Process(node).Kill()
 	return func() error { return l.StartNode(ctx, node) }, nil
+}
+
+// silenceNode silences all of a node's links, as if it had lost its power behind a switch.
+func silenceNode(_ context.Context, l *lab.Running, from, node string) (func() error, error) {
+	neighbors := []string{from} // first, since the gap must begin no later than the silence
+	for _, link := range l.Links {
+		for i, end := range link {
+			if other := link[1-i].Node; end.Node == node && !slices.Contains(neighbors, other) && l.Node(other) != nil {
+				neighbors = append(neighbors, other)
+			}
+		}
+	}
+	each := func(f func(neighbor string) error) (err error) {
+		for _, neighbor := range neighbors {
+			err = errors.Join(err, f(neighbor))
+		}
+		return err
+	}
+	return func() error { return each(func(n string) error { return l.SetLink(n, node, true) }) },
+		each(func(n string) error { return l.SilenceLink(n, node) })
 }
 
 func (b *bench) failures() error {
