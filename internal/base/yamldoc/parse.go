@@ -80,12 +80,28 @@ func parseYAML(text []byte) (*yaml.Node, error) {
 		return nil, err
 	}
 	root, err := onlyDocument(text)
-	if err != nil {
-		if tidied := tidy(text); !bytes.Equal(tidied, text) {
-			return onlyDocument(tidied)
+	if err == nil {
+		return root, nil
+	}
+	tidied := tidy(text)
+	// The library lacks YAML 1.2's escape \/. Another of the same length stands in for it, if the file does not use that.
+	if bytes.Contains(text, []byte(`\/`)) && !bytes.Contains(text, []byte(`\a`)) {
+		if root, err = onlyDocument(bytes.ReplaceAll(tidied, []byte(`\/`), []byte(`\a`))); err == nil {
+			restoreSlashes(root)
 		}
+	} else if !bytes.Equal(tidied, text) {
+		return onlyDocument(tidied)
 	}
 	return root, err
+}
+
+var slashes = strings.NewReplacer("\a", "/", `\a`, `\/`)
+
+func restoreSlashes(n *yaml.Node) {
+	n.Value = slashes.Replace(n.Value)
+	for _, child := range n.Content {
+		restoreSlashes(child)
+	}
 }
 
 // tidy rewrites harmless things that the library refuses: %YAML 1.2, a tab in an empty line, after a dash, or

@@ -137,3 +137,11 @@ func FuzzParse(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) { compare(t, text) })
 }
+
+func TestAnEscapedSlashIsRead(t *testing.T) {
+	doc := expect.Value(yamldoc.Parse([]byte(`{escaped: "239.0.0.0\/8", plain: a\/b, single: 'a\/b', backslash: "a\\/b"}`)))(t)
+	expect.Equal(t, doc.Get("escaped").Text(), "239.0.0.0/8")
+	for _, key := range []string{"plain", "single", "backslash"} {
+		expect.Named(t, key, doc.Get(key).Text(), `a\/b`)
+	}
+}
