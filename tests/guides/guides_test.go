@@ -166,7 +166,9 @@ func TestLinks(t *testing.T) {
 				if to[1] != "" {
 					target = filepath.Join(filepath.Dir(page), to[1])
 				}
-				if _, err := os.Stat(target); err != nil {
+				if to[1]+to[2] == "" {
+					t.Errorf("%s has a link that leads nowhere", page)
+				} else if _, err := os.Stat(target); err != nil {
 					t.Errorf("%s: %v", page, err)
 				} else if to[2] != "" && !slices.ContainsFunc(heading.FindAllStringSubmatch(expect.File(t, target), -1), func(h []string) bool {
 					return strings.ReplaceAll(unlinkable.ReplaceAllString(strings.ToLower(h[1]), ""), " ", "-") == to[2]
