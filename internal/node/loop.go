@@ -115,7 +115,7 @@ type loop struct {
 	readers []chan struct{}
 }
 
-// mark says that an input has changed. It never blocks.
+// mark says that an input has changed, and wakes the loop. It never blocks.
 func (l *loop) mark(in input) {
 	l.dirty.Or(uint32(in))
 	select {
@@ -182,7 +182,8 @@ func (l *loop) run(ctx context.Context) {
 		if l.next.config != nil {
 			l.followInputs(ctx)
 		}
-		if at := earliest(l.learnAt, l.retryAt, l.releaseReaders(time.Now())); !at.IsZero() {
+		now := time.Now()
+		if at := earliest(l.learnAt, l.retryAt, l.releaseReaders(now), l.losses.advance(now, &l.next)); !at.IsZero() {
 			timer.Reset(time.Until(at))
 		}
 	}

@@ -3,10 +3,10 @@
 package node
 
 import (
-	"context"
 	"maps"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -19,8 +19,12 @@ import (
 // losses sends the markers of this node's links, and measures each link by its neighbor's.
 type losses struct {
 	loop *loop
-	// linksChanged has a signal when a link, its session or its loss has.
-	linksChanged chan struct{}
+	// linksChanged is set when a link, its session or its loss has.
+	linksChanged atomic.Bool
+
+	// Only the loop's goroutine uses these. due is when the next markers are, and zero before start.
+	sending map[fib.Port]*linkMeter
+	due     time.Time
 
 	mu     sync.Mutex
 	byPort map[fib.Port]*linkMeter
@@ -41,41 +45,32 @@ type linkMeter struct {
 	queued uint64
 }
 
-func newLosses(l *loop) *losses { return &losses{loop: l, linksChanged: make(chan struct{}, 1)} }
-
 func (s *losses) noteLinks() {
-	select {
-	case s.linksChanged <- struct{}{}:
-	default:
-	}
+	s.linksChanged.Store(true)
+	s.loop.mark(0)
 }
 
-// run must start only once this node's own datapath has taken over, as an earlier one has other counts.
-func (s *losses) run(ctx context.Context) {
+// start must wait until this node's own datapath has taken over, as an earlier one has other counts.
+func (s *losses) start() {
 	s.loop.engine.OnMarker(s.take)
+	s.due = time.Now()
 	s.noteLinks()
-	timer := time.NewTimer(loss.IdleInterval)
-	defer timer.Stop()
-	var sending map[fib.Port]*linkMeter
-	for {
-		linksChanged := false
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.linksChanged:
-			linksChanged = true
-		case <-timer.C:
-		}
-		// During a step, a port's copies could count toward a neighbor that no longer gets them.
-		_ = s.loop.do(ctx, func() { // it fails only as the node ends
-			r := &s.loop.next
-			if linksChanged {
-				sending = s.follow(r, sending)
-			}
-			timer.Reset(s.sendMarkers(r, sending))
-			s.publish(r)
-		})
+}
+
+// advance returns when to call it again. It runs between the loop's steps, because during one a port's
+// copies could count toward a neighbor that no longer gets them.
+func (s *losses) advance(now time.Time, r *running) time.Time {
+	if s.due.IsZero() {
+		return s.due
 	}
+	if s.linksChanged.Swap(false) {
+		s.sending = s.follow(r, s.sending)
+	} else if now.Before(s.due) {
+		return s.due
+	}
+	s.due = now.Add(s.sendMarkers(r, s.sending))
+	s.publish(r)
+	return s.due
 }
 
 // follow brings the meters into line with the links, and returns those on which markers are sent.

@@ -90,7 +90,7 @@ func Run(ctx context.Context, o Options) error {
 		return err
 	}
 	defer n.close(o)
-	n.sweeper = newSweeper(n.loop)
+	n.sweeper = newSweeper(n.loop, o.LowMemory)
 	probev1.RegisterProberServer(n.server, prober{loop: n.loop})
 	flowv1.RegisterFlowsServer(n.server, flows.Service{Table: n.flows})
 
@@ -160,7 +160,6 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 	tasks.Go(func() { n.links.PollCarriers(ctx, func() { n.mark(kernelInput) }) })
 	tasks.Go(func() { n.retryPlugins(ctx) })
 	tasks.Go(func() { n.followCertificates(ctx, o.Reloads) })
-	tasks.Go(func() { returnMemory(ctx, o.LowMemory) })
 	if inherits {
 		if err := n.takeOver(ctx); ctx.Err() != nil {
 			return nil
@@ -168,7 +167,7 @@ func (n *node) serve(ctx context.Context, o Options, first *datatree.Node, liste
 			return err
 		}
 	}
-	tasks.Go(func() { n.losses.run(ctx) })
+	_ = n.do(loopCtx, n.losses.start) // the loop runs
 	n.removeStaleHooks()
 	n.local.removeStale()
 	n.removeStalePeers()

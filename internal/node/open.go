@@ -52,7 +52,7 @@ func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
 	})
 	l.bfd = bfd.NewMonitor(func() { go l.links.FollowBFD() }, l.engine.IsStalled)
 	l.links = links.NewManager(links.Options{Stack: l.stack, Datapath: l.engine, BFD: l.bfd.Reports, Changed: func() { l.mark(linkInput) }, Logger: l.log})
-	l.losses = newLosses(l)
+	l.losses = &losses{loop: l}
 	l.watcher.OnDeviceDown(l.links.DeviceDown)
 	l.local = &localInterface{log: l.log, engine: l.engine, stack: l.stack, warn: rate.Sometimes{Interval: time.Minute}}
 	l.schemes = newSchemes(l.log, l.engine)

@@ -14,6 +14,10 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
+// failureDelay is how long a node without local repair waits before it tells of its own failed link. The new tables of the
+// link's two ends repair most failures, and loading them must not compete for the CPU with the exchange that the news sets off.
+const failureDelay = 8 * time.Millisecond
+
 // describe renews this node's record.
 func (n *neighbors) describe(r *running) {
 	c := r.config
@@ -52,6 +56,11 @@ func (n *neighbors) describe(r *running) {
 			record.Links = append(record.Links, r.describeLink(l))
 		}
 	}
+	delay := failureDelay
+	if c.Node.FastReroute.Enabled { // the backup path has the traffic already, and new tables here alone could make it loop
+		delay = 0
+	}
+	n.database.SetFailureDelay(delay)
 	n.database.SetRecord(time.Now(), record)
 }
 

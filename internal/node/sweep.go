@@ -22,6 +22,8 @@ const (
 // A sweeper keeps the flows' rates up to date, and ends the silent ones.
 type sweeper struct {
 	loop *loop
+	// garbage shares the timer, since each wake-up counts on an idle node.
+	garbage garbage
 	// readAt is when counters of flows or ranges were last read, in Unix seconds.
 	readAt  atomic.Int64
 	traffic atomic.Pointer[rangeTraffic]
@@ -33,8 +35,8 @@ type rangeTraffic struct {
 	byFlow map[fib.Flow]netdev.Traffic // of the present ones
 }
 
-func newSweeper(l *loop) *sweeper {
-	s := &sweeper{loop: l}
+func newSweeper(l *loop, lowMemory bool) *sweeper {
+	s := &sweeper{loop: l, garbage: garbage{lowMemory: lowMemory}}
 	s.traffic.Store(new(rangeTraffic))
 	return s
 }
@@ -56,6 +58,7 @@ func (s *sweeper) run(ctx context.Context) {
 			probes.answer(now, l.engine.Probes(), l.neighbors.database)
 		case now := <-ticker.C:
 			l.engine.ExpireWaiting(now)
+			s.garbage.returnAfterBurst()
 			// A controller's answers time out in a sweep.
 			if skips--; skips <= 0 || now.Sub(time.Unix(s.readAt.Load(), 0)) < longestSweepInterval || l.flows.IsFollowed() {
 				skips = min(s.sweep(time.Now())/flowsPerSecond, int(longestSweepInterval/sweepInterval))

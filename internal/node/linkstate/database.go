@@ -39,6 +39,7 @@ type Database struct {
 	byGroup                   map[netip.Addr][]*entry // other nodes, by ascending address
 	joinWeight, fetchedWeight int
 
+	failureDelay  time.Duration
 	peers         []*Peer
 	progress      *pb.Progress
 	progressCount uint64 // of those received

@@ -18,9 +18,6 @@ const (
 	answerEvery = 5 * time.Second
 	// wrapAfter is how long a record of the highest version stands. Its origin waits twice as long, and starts low again.
 	wrapAfter = 10 * time.Second
-	// failureDelay is how long a node waits before it tells of its own failed link. The new tables of the link's two ends
-	// repair most failures, and loading them must not compete for the CPU with the exchange that the news sets off.
-	failureDelay = 8 * time.Millisecond
 )
 
 // A conflict counts the records of this node's address that have outranked its own.
@@ -75,6 +72,13 @@ func (d *Database) SetRecord(now time.Time, r Record) {
 	}
 }
 
+// SetFailureDelay has this node's record wait that long before it is sent, whenever it has a newly failed link.
+func (d *Database) SetFailureDelay(delay time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.failureDelay = delay
+}
+
 // SetProbes has this node's record list the latest of some runs, so that their ingress learns where they got to.
 func (d *Database) SetProbes(now time.Time, runs []Probe) {
 	d.mu.Lock()
@@ -118,8 +122,8 @@ func (d *Database) add(address netip.Addr) *entry {
 
 // store replaces a record, and passes it on to all peers but the one that it came from.
 func (d *Database) store(e *entry, r *wireRecord, from *Peer) {
-	if e == d.self && d.tellAt.IsZero() && hasNewFailure(e.Links, r.Links) {
-		d.tellAt = d.timer(failureDelay)
+	if e == d.self && d.failureDelay > 0 && d.tellAt.IsZero() && hasNewFailure(e.Links, r.Links) {
+		d.tellAt = d.timer(d.failureDelay)
 	}
 	d.recordBytes += len(r.bytes) - len(e.bytes)
 	e.wireRecord, e.retired, d.linksStale = r, false, true

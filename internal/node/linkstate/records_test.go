@@ -300,6 +300,8 @@ func TestAFailureIsToldAfterAShortDelay(t *testing.T) {
 		heard, _ := c[0].sees(c[1])
 		return slices.ContainsFunc(heard.Links, func(l Link) bool { return !l.Up })
 	}
+	const failureDelay = 8 * time.Millisecond
+	c[1].SetFailureDelay(failureDelay)
 	c[1].ends[1].adjacent = false
 	n.announce(c[1])
 	if n.wait(failureDelay / 2); isKnown() {
