@@ -29,8 +29,8 @@ const (
 	// large lab are not starved of CPU as they start.
 	maxStartingNodes = 4
 	startTimeout     = time.Minute
-	// While a Go program waits for a CPU, its runtime wakes every 20 µs, which makes the others wait longer. So with
-	// more than crowded nodes for each CPU, their timers get crowdedSlack.
+	// While a Go program waits for a CPU, its runtime wakes every 20 µs and its idle threads spin, which makes the others
+	// wait longer. So with more than crowded nodes for each CPU, each runs Go code on one thread, and its timers get crowdedSlack.
 	crowded, crowdedSlack = 8, 500 * time.Microsecond
 )
 
@@ -201,11 +201,11 @@ func (r *Running) spawn(ctx context.Context, ns netns.Namespace, logPath string,
 		return nil, err
 	}
 	defer ready.Close()
-	cmd.Env = append(os.Environ(), ready.Env())
 	var slack time.Duration
 	if len(r.Nodes) > crowded*runtime.NumCPU() {
-		slack = crowdedSlack
+		slack, cmd.Env = crowdedSlack, []string{"GOMAXPROCS=1"} // the user's own setting follows, and wins
 	}
+	cmd.Env = append(append(cmd.Env, os.Environ()...), ready.Env())
 	p, err := ns.StartWithSlack(cmd, slack)
 	if err != nil {
 		return nil, err

@@ -41,9 +41,9 @@ type input uint32
 const (
 	kernelInput  input = 1 << iota // devices, routes and neighbors, and the peers
 	linkInput                      // BFD, sessions, and the links' timers
-	learnedInput                   // other nodes' records and joins
+	learnedInput                   // other nodes' records
 	flowInput                      // flows that start or end
-	joinInput                      // what this node's hosts want
+	joinInput                      // what hosts want, here or at other nodes
 	pluginInput                    // a plugin that has stopped or returned
 	resultInput                    // what a job or a measurement has handed in
 	configInput
@@ -237,6 +237,12 @@ func (l *loop) retryLater() {
 func (l *loop) step(dirty input) (err error) {
 	old, r := l.now.Load(), &l.next
 	l.edge.joins.apply()
+	if dirty&joinInput != 0 && dirty&learnedInput == 0 {
+		// Every node hears of each join, and for most it changes no tree.
+		if l.followJoins(); dirty == joinInput && !l.trees.HasChanges() {
+			return nil
+		}
+	}
 	if dirty&(kernelInput|configInput) != 0 {
 		err = l.readKernel()
 	}
@@ -310,9 +316,7 @@ func (l *loop) learn(dirty input) error {
 		r.upstreams = active
 		l.trees.FollowAll()
 	}
-	l.trees.FollowGroups(changes.Groups)
-	l.proxies.follow(changes.Groups...)
-	l.neighbors.announceJoins(changes.Groups...)
+	l.followJoins()
 
 	computed, progress, orderedBy := l.order.Step(now, r.config, t, func(e fib.NIFTEntry) (linkstate.Progress, bool) {
 		return database.Progress(t.NodeAt(e.NextHopIndex).Address)
@@ -325,6 +329,15 @@ func (l *loop) learn(dirty input) error {
 	r.routes, l.progress = routes, progress
 	l.trees.SetRoutes(routes)
 	return nil
+}
+
+// followJoins takes in the other nodes' joins that have changed.
+func (l *loop) followJoins() {
+	if groups := l.neighbors.database.TakeGroups(); len(groups) > 0 {
+		l.trees.FollowGroups(groups)
+		l.proxies.follow(groups...)
+		l.neighbors.announceJoins(groups...)
+	}
 }
 
 // joined implements trees.Joined.

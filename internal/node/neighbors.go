@@ -33,7 +33,7 @@ type neighbors struct {
 }
 
 func newNeighbors(o Options, l *loop) (n *neighbors, err error) {
-	n = &neighbors{database: linkstate.New(rand.Uint64(), func() { l.mark(learnedInput) }), changed: l.changed}
+	n = &neighbors{database: linkstate.New(rand.Uint64(), func() { l.mark(learnedInput) }, func() { l.mark(joinInput) }), changed: l.changed}
 	keepFor := o.KeepFor
 	if datapath, _ := l.engine.Datapath(); datapath != forward.Kernel {
 		keepFor = 0

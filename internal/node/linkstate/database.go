@@ -16,13 +16,13 @@ import (
 const expireAfter = 2 * time.Minute
 
 // A Database is one node's copy of the domain's records and joins. It does no I/O and reads no clock.
-// It is safe for concurrent use. It calls changed and wake with its lock held, so they must not block or call it.
+// It is safe for concurrent use. It makes its callbacks with its lock held, so they must not block or call it.
 type Database struct {
-	mu       sync.Mutex
-	changed  func()
-	instance uint64
-	now      time.Time // the latest that a caller has given
-	due      time.Time // when Advance next has work
+	mu                     sync.Mutex
+	changed, groupsChanged func()
+	instance               uint64
+	now                    time.Time // the latest that a caller has given
+	due                    time.Time // when Advance next has work
 
 	self        *entry    // nil until SetRecord
 	earlier     *Record   // the first of its address that another process has made
@@ -87,15 +87,13 @@ func Find(nodes []Node, address netip.Addr) Node {
 type Changes struct {
 	// Nodes is set if Nodes or CaughtUp may differ, and Progress if a neighbor's does.
 	Nodes, Progress bool
-	// Groups are those, ascending, of which another node's join has changed.
-	Groups []netip.Addr
 }
 
 // New returns an empty Database. The instance must be random for each process. After a call of
-// changed, the owner must call TakeChanges and Advance.
-func New(instance uint64, changed func()) *Database {
+// changed, the owner must call TakeChanges and Advance, and after one of groupsChanged, TakeGroups.
+func New(instance uint64, changed, groupsChanged func()) *Database {
 	return &Database{
-		instance: instance, changed: changed, byAddress: map[netip.Addr]*entry{},
+		instance: instance, changed: changed, groupsChanged: groupsChanged, byAddress: map[netip.Addr]*entry{},
 		byGroup: map[netip.Addr][]*entry{}, own: ownJoins{joins: map[netip.Addr]Join{}},
 	}
 }
@@ -170,9 +168,17 @@ func (d *Database) TakeChanges() Changes {
 	defer d.mu.Unlock()
 	d.updateReachable()
 	c := d.changes
-	c.Groups = slices.SortedFunc(maps.Keys(d.changedGroups), netip.Addr.Compare)
-	d.changes, d.changedGroups = Changes{}, nil
+	d.changes = Changes{}
 	return c
+}
+
+// TakeGroups returns those, ascending, of which another node's join has changed since the last call.
+func (d *Database) TakeGroups() []netip.Addr {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	groups := slices.SortedFunc(maps.Keys(d.changedGroups), netip.Addr.Compare)
+	d.changedGroups = nil
+	return groups
 }
 
 // Nodes returns every known node by ascending address, this one included. A Record's pointer changes only with the record.

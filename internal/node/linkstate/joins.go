@@ -180,7 +180,7 @@ func (d *Database) keep(e *entry, j groupJoin) bool {
 	}
 	if d.changedGroups == nil {
 		d.changedGroups = map[netip.Addr]struct{}{}
-		d.changed()
+		d.groupsChanged()
 	}
 	d.changedGroups[j.group] = struct{}{}
 	return true

@@ -73,7 +73,7 @@ func TestRestartWithdrawsNothing(t *testing.T) {
 	n.serve()
 	for n.step() {
 	}
-	if got := c[2].TakeChanges().Groups; !slices.Equal(got, []netip.Addr{group(7)}) {
+	if got := c[2].TakeGroups(); !slices.Equal(got, []netip.Addr{group(7)}) {
 		t.Errorf("%d groups changed, want only the one that is gone", len(got))
 	}
 	delete(c[2].wanting, group(7))

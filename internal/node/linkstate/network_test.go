@@ -30,7 +30,7 @@ type testNode struct {
 	edge    bool
 	ends    []*end
 	joins   map[netip.Addr]Join
-	wanting map[netip.Addr][]netip.Addr // kept up to date from TakeChanges alone
+	wanting map[netip.Addr][]netip.Addr // kept up to date from TakeGroups alone
 	changed bool
 	next    time.Time
 }
@@ -77,7 +77,7 @@ func newChain(t testing.TB, kinds string) (*network, []*testNode) {
 
 // start gives a node a new process, which knows only its own hosts' joins.
 func (n *network) start(node *testNode) {
-	node.Database = New(n.rand.Uint64(), func() { node.changed = true })
+	node.Database = New(n.rand.Uint64(), func() { node.changed = true }, func() { node.changed = true })
 	node.wanting = map[netip.Addr][]netip.Addr{}
 	for _, g := range slices.SortedFunc(maps.Keys(node.joins), netip.Addr.Compare) {
 		node.SetJoin(g, node.joins[g])
@@ -202,7 +202,8 @@ func (n *network) serve() (next time.Time) {
 	for _, node := range n.nodes {
 		for node.changed || !node.next.IsZero() && !node.next.After(n.now) {
 			node.changed = false
-			for _, g := range node.TakeChanges().Groups {
+			node.TakeChanges()
+			for _, g := range node.TakeGroups() {
 				if node.wanting[g] = node.Wanting(g, netip.Addr{}); node.wanting[g] == nil {
 					delete(node.wanting, g)
 				}

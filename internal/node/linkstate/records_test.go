@@ -69,7 +69,7 @@ func TestOwnRecordIsKeptWithinLimits(t *testing.T) {
 }
 
 func TestNothingIsSentBeforeSetRecord(t *testing.T) {
-	d := New(1, func() {})
+	d := New(1, func() {}, func() {})
 	p := d.Open(nodeAddress(1), func() {})
 	d.SetJoin(group(1), anySource)
 	d.SetProgress(Progress{Topology: 1}, true)

@@ -39,6 +39,9 @@ func (t *Table) note(e *entry) {
 	}
 }
 
+// HasChanges reports whether there may be any to take.
+func (t *Table) HasChanges() bool { return t.changes.Datapath != nil }
+
 // TakeChanges returns them, and starts afresh.
 func (t *Table) TakeChanges() Changes {
 	changes := t.changes
