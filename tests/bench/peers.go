@@ -153,12 +153,13 @@ func (s *peerNetwork) record(ctx context.Context, input string, group netip.Addr
 		receivers, s.closers = append(receivers, r), append(s.closers, r.Close)
 	}
 	var sender *traffic.Sender
-	if err := await(ctx, func() (err error) { sender, err = traffic.Dial(from, group); return err }); err != nil {
-		return nil, err
-	}
-	defer sender.Close()
-	err := await(ctx, func() error {
-		err := sender.Send(ctx, 1, 0)
+	err := await(ctx, func() (err error) {
+		// A site's source address follows its index, which may change as it meets the others.
+		if sender, err = traffic.Dial(from, group); err != nil {
+			return err
+		}
+		s.closers = append(s.closers, sender.Close)
+		err = sender.Send(ctx, 3, time.Millisecond)
 		for _, r := range receivers {
 			if r.Tally().Distinct < 3 {
 				return errors.Join(err, errors.New("the stream does not reach every site"))
@@ -166,8 +167,11 @@ func (s *peerNetwork) record(ctx context.Context, input string, group netip.Addr
 		}
 		return err
 	})
+	if err != nil {
+		return nil, err
+	}
 	var tap, out int
-	if err = errors.Join(err, s.hub.Device(input, func(l netlink.Link) (err error) { tap, err = packetSocket(unix.ETH_P_ALL, l.Attrs().Index); return err }),
+	if err = errors.Join(s.hub.Device(input, func(l netlink.Link) (err error) { tap, err = packetSocket(unix.ETH_P_ALL, l.Attrs().Index); return err }),
 		from.Device("eth0", func(l netlink.Link) (err error) { out, err = packetSocket(0, l.Attrs().Index); return err })); err != nil {
 		return nil, err
 	}

@@ -262,7 +262,7 @@ func (b *bench) cold() error {
 		r := Rate{Case: "cold", Scheme: codec.Info.Name, Size: headlineSize}
 		before, err := b.state(c)
 		// The steady state is a full cache, where each new header also costs an eviction.
-		if err = errors.Join(err, b.emptyCaches(cached), c.generator(l).sendAtFullSpeed(2*time.Second)); err != nil {
+		if err = errors.Join(err, b.emptyCaches(cached), c.generator(l).sendAtFullSpeed(2*time.Second), c.drain()); err != nil {
 			return err
 		}
 		if err := b.compare(b.bridgeTrial(headlineFanOut, r), b.newTrial(cached, l, r)); err != nil {
