@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	retryAfter = 500 * time.Millisecond
+	// An unanswered request is repeated ever more slowly, or many nodes that ask at once could keep each other too busy to answer.
+	retryAfter, maxRetryAfter = 500 * time.Millisecond, 16 * time.Second
 	// refetchAfter is the wait after a limit has kept some of a node's joins out.
 	refetchAfter = 30 * time.Second
 )
@@ -23,8 +24,9 @@ type fetch struct {
 	after     netip.Addr // the last group of the pages so far
 	// base is the number of the first page. Until that comes, it is the least that the page may have.
 	base    uint64
-	missed  uint64    // the last change that may not have come
-	retryAt time.Time // zero while there is no path
+	missed  uint64        // the last change that may not have come
+	retryAt time.Time     // zero while there is no path
+	wait    time.Duration // for the last request, until that is answered
 }
 
 type numberedJoin struct {
@@ -76,7 +78,8 @@ func (d *Database) requestPage(e *entry) {
 		return
 	}
 	slices.Reverse(path)
-	f.retryAt = d.timer(retryAfter)
+	f.wait = min(max(2*f.wait, retryAfter), maxRetryAfter)
+	f.retryAt = d.timer(f.wait)
 	d.sendFetch(path[1], marshal(&pb.Fetch{Path: encodeAddresses(path), After: f.after.AsSlice()}))
 }
 
@@ -139,7 +142,7 @@ func (d *Database) receivePage(page joinChange, after netip.Addr, last bool) {
 	if f == nil || f.after != after || page.number < f.base {
 		return // the answer to an earlier request
 	}
-	if !after.IsValid() {
+	if f.wait = 0; !after.IsValid() {
 		f.base = page.number
 	}
 	for _, j := range page.joins {

@@ -55,6 +55,7 @@ func TestRestartWithdrawsNothing(t *testing.T) {
 	for i := range groups {
 		c[0].join(group(i), anySource)
 	}
+	c[2].join(group(1), anySource) // for the restarted node to fetch
 	n.wait(0)
 	n.close(c[0].ends[0])
 	n.wait(5 * time.Minute)
@@ -69,7 +70,7 @@ func TestRestartWithdrawsNothing(t *testing.T) {
 	if origin, _ := c[2].sees(c[0]); !origin.JoinsKnown || c[2].JoinCount(c[0].address) != groups {
 		t.Fatal("the old joins are not in use")
 	}
-	n.alter, n.now = nil, n.now.Add(retryAfter)
+	n.alter, n.now = nil, n.now.Add(maxRetryAfter)
 	n.serve()
 	for n.step() {
 	}
@@ -77,6 +78,7 @@ func TestRestartWithdrawsNothing(t *testing.T) {
 		t.Errorf("%d groups changed, want only the one that is gone", len(got))
 	}
 	delete(c[2].wanting, group(7))
+	n.serve()
 	n.agree()
 }
 
@@ -226,4 +228,31 @@ func TestTransitHeapDoesNotGrowWithJoins(t *testing.T) {
 	if growth > 32<<10 {
 		t.Errorf("100,000 joins leave %d bytes", growth)
 	}
+}
+
+// Otherwise the start of a large domain would take a fetch for each pair of nodes.
+func TestNothingIsFetchedFromANodeThatWasKnownBeforeItsFirstJoin(t *testing.T) {
+	n := newNetwork(t, 1, "EEE")
+	fetches := n.dropFetches()
+	n.link(n.nodes[0], n.nodes[1])
+	n.link(n.nodes[1], n.nodes[2])
+	n.wait(0)
+	n.nodes[0].join(group(1), anySource)
+	n.wait(0)
+	if n.agree(); *fetches != 0 {
+		t.Errorf("%d fetches", *fetches)
+	}
+}
+
+func TestUnansweredFetchesSlowDown(t *testing.T) {
+	n := newNetwork(t, 1, "EE")
+	n.nodes[0].join(group(1), anySource)
+	fetches := n.dropFetches()
+	n.link(n.nodes[0], n.nodes[1])
+	if n.wait(2 * maxRetryAfter); *fetches != 7 {
+		t.Errorf("%d fetches", *fetches)
+	}
+	n.alter = nil
+	n.wait(maxRetryAfter)
+	n.agree()
 }

@@ -92,7 +92,7 @@ func (d *Database) SetProbes(now time.Time, runs []Probe) {
 func (d *Database) publish(r Record, above uint64) {
 	e := d.self
 	r.Probes = d.probes
-	w := &wireRecord{Record: r, instance: d.instance, hasJoins: r.HasCustomers || d.own.used}
+	w := &wireRecord{Record: r, instance: d.instance, hasJoins: d.own.used}
 	for _, l := range r.Links {
 		if l.Adjacent && l.Neighbor.IsValid() && d.peerTo(l.Neighbor) == nil {
 			w.silent = append(w.silent, l.Neighbor)
@@ -202,7 +202,12 @@ func (p *Peer) receiveRecord(b []byte) error {
 	}
 	d.store(e, r, p)
 	p.offerNumber(e)
-	if old.bytes == nil || r.instance != old.instance || r.hasJoins != old.hasJoins {
+	switch isSameProcess := old.bytes != nil && r.instance == old.instance; {
+	case isSameProcess && r.hasJoins == old.hasJoins:
+	case isSameProcess && r.hasJoins && e.number == 0 && d.keepsJoins():
+		// Its first change is yet to come, so there is nothing to fetch.
+		e.kept = &keptJoins{joins: map[netip.Addr]Join{}, had: true}
+	default:
 		d.followInstance(e, old.bytes != nil)
 	}
 	return nil
