@@ -81,7 +81,9 @@ func TestAMasqueradingBridgeLeavesSourceAddressesAlone(t *testing.T) {
 	c.chain("a", "b")
 	c.start("a")
 	c.start("b", "--customer", "cni*,veth*")
-	c.Machine("b").Run(t, "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out ip saddr 10.2.0.0/16 masquerade'")
+	// As in Docker's rule, what stays on the bridge is left out. Linux would else masquerade IGMP reports, and drop those that clash.
+	c.Machine("b").Run(t, "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; "+
+		"add rule ip nat out ip saddr 10.2.0.0/16 oifname != cni0 masquerade'")
 	c.cni("ADD", "bridge", "sender")
 	c.cni("ADD", "bridge", "listener")
 	c.agree("a b", 1)
