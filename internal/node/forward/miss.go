@@ -93,7 +93,7 @@ func (q *missQueue) exchange(done *packetList) (oldest *packetList) {
 }
 
 // maxFollowTime bounds how long a header's packets follow its first ones through the queue, since a
-// fast stream might never let that run empty.
+// fast stream might never let that run empty. It starts once the plugin has answered.
 const maxFollowTime = 200 * time.Millisecond
 
 // recentMisses remembers the headers that one reader has lately queued, so that their next packets do not
@@ -102,8 +102,8 @@ type recentMisses [4096]recentMiss
 
 type recentMiss struct {
 	hash     uint64
-	position uint64 // of its last packet among those pushed, counting from 1
-	until    time.Time
+	position uint64    // of its last packet among those pushed, counting from 1
+	until    time.Time // zero until a packet has followed
 }
 
 var missSeed = maphash.MakeSeed()

@@ -5,6 +5,12 @@ package forward
 import (
 	"encoding/binary"
 	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/expect"
+	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 )
 
 func TestTheMissQueueIsBoundedAndKeepsOrder(t *testing.T) {
@@ -33,4 +39,23 @@ func TestTheMissQueueIsBoundedAndKeepsOrder(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestAPacketFollowsThoseThatWaitedForASlowPlugin(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newTestNode(t, testState())
+		s, frame := n.view.schemes[testType], mrhFrame(testHeader, hostFrame(0))
+		s.queue = &missQueue{wake: make(chan struct{}, 1)} // nobody serves it, so the first packet stays there
+		n.receive(coreDevice, frame)
+
+		time.Sleep(2 * maxFollowTime)
+		m, _ := packet.ParseMRH(frame[packet.EthernetLen:])
+		s.cache.PutAll([][]byte{m.Header}, []fib.Decision{{Copies: []fib.Copy{{Port: 1, Header: testHeader}}}})
+		n.receive(coreDevice, frame)
+		expect.Named(t, "packets that overtook", len(n.sentOn(coreDevice)), 0)
+
+		time.Sleep(maxFollowTime)
+		n.receive(coreDevice, frame)
+		expect.Named(t, "packets that no longer followed", len(n.sentOn(coreDevice)), 1)
+	})
 }

@@ -152,8 +152,12 @@ func (w *worker) mustQueue(header []byte, cached bool, done, position uint64) bo
 	last, hash := w.misses.slot(header)
 	switch {
 	case !cached:
-		*last = recentMiss{hash, position, w.now.Add(maxFollowTime)}
-	case last.hash == hash && last.position > done && w.now.Before(last.until):
+		*last = recentMiss{hash: hash, position: position}
+	case last.hash != hash || last.position <= done:
+		return false
+	case last.until.IsZero():
+		last.position, last.until = position, w.now.Add(maxFollowTime)
+	case w.now.Before(last.until):
 		last.position = position
 	default:
 		return false
