@@ -84,23 +84,39 @@ func parseYAML(text []byte) (*yaml.Node, error) {
 		return root, nil
 	}
 	tidied := tidy(text)
-	// The library lacks YAML 1.2's escape \/. Another of the same length stands in for it, if the file does not use that.
-	if bytes.Contains(text, []byte(`\/`)) && !bytes.Contains(text, []byte(`\a`)) {
-		if root, err = onlyDocument(bytes.ReplaceAll(tidied, []byte(`\/`), []byte(`\a`))); err == nil {
-			restoreSlashes(root)
-		}
+	if bytes.Contains(text, []byte(`\/`)) {
+		return withEscapedSlashes(tidied)
 	} else if !bytes.Equal(tidied, text) {
 		return onlyDocument(tidied)
 	}
-	return root, err
+	return nil, err
 }
 
-var slashes = strings.NewReplacer("\a", "/", `\a`, `\/`)
+// withEscapedSlashes reads YAML 1.2's escape \/, which the library lacks. It parses the text twice, with
+// two escapes of the same length in its place. Wherever the results differ, there was a slash.
+func withEscapedSlashes(text []byte) (*yaml.Node, error) {
+	root, err := onlyDocument(bytes.ReplaceAll(text, []byte(`\/`), []byte(`\a`)))
+	if err != nil {
+		return nil, err
+	}
+	other, err := onlyDocument(bytes.ReplaceAll(text, []byte(`\/`), []byte(`\b`)))
+	if err != nil {
+		return nil, err
+	}
+	restoreSlashes(root, other)
+	return root, nil
+}
 
-func restoreSlashes(n *yaml.Node) {
-	n.Value = slashes.Replace(n.Value)
-	for _, child := range n.Content {
-		restoreSlashes(child)
+func restoreSlashes(n, other *yaml.Node) {
+	value := []byte(n.Value)
+	for i := range value {
+		if value[i] != other.Value[i] {
+			value[i] = '/'
+		}
+	}
+	n.Value = string(value)
+	for i, child := range n.Content {
+		restoreSlashes(child, other.Content[i])
 	}
 }
 

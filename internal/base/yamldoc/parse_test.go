@@ -139,7 +139,8 @@ func FuzzParse(f *testing.F) {
 }
 
 func TestAnEscapedSlashIsRead(t *testing.T) {
-	doc := expect.Value(yamldoc.Parse([]byte(`{escaped: "239.0.0.0\/8", plain: a\/b, single: 'a\/b', backslash: "a\\/b"}`)))(t)
+	doc := expect.Value(yamldoc.Parse([]byte(`{escaped: "239.0.0.0\/8", plain: a\/b, single: 'a\/b', backslash: "a\\/b", others: "\a\x07\b\/"}`)))(t)
+	expect.Equal(t, doc.Get("others").Text(), "\a\a\b/")
 	expect.Equal(t, doc.Get("escaped").Text(), "239.0.0.0/8")
 	for _, key := range []string{"plain", "single", "backslash"} {
 		expect.Named(t, key, doc.Get(key).Text(), `a\/b`)
