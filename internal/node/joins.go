@@ -23,9 +23,7 @@ type joins struct {
 	mu       sync.Mutex
 	reported map[interfaceGroup]membership.Filter
 
-	// Only the loop's goroutine uses these.
-	up      map[string]bool
-	byGroup map[netip.Addr]map[string]membership.Filter
+	up map[string]bool // only the loop's goroutine uses it
 }
 
 type interfaceGroup struct {
@@ -53,12 +51,6 @@ func (j *joins) apply() {
 	for at, f := range reported {
 		// The interface must deliver before the flow's first datagram can come.
 		j.engine.SetFilter(at.name, at.group, f)
-		if j.byGroup[at.group] == nil {
-			j.byGroup[at.group] = map[string]membership.Filter{}
-		}
-		if j.byGroup[at.group][at.name] = f; !f.Exclude && len(f.Sources) == 0 {
-			delete(j.byGroup[at.group], at.name)
-		}
 		j.merge(at.group)
 	}
 }
@@ -69,8 +61,8 @@ func (j *joins) setUp(up map[string]bool) {
 	if j.up = up; maps.Equal(was, up) {
 		return
 	}
-	for group, filters := range j.byGroup {
-		for name := range filters {
+	for group := range j.engine.JoinedGroups() {
+		for name := range j.engine.Filters(group) {
 			if was[name] != up[name] {
 				j.merge(group)
 				break
@@ -81,13 +73,10 @@ func (j *joins) setUp(up map[string]bool) {
 
 func (j *joins) merge(group netip.Addr) {
 	var wanted []membership.Filter
-	for name, f := range j.byGroup[group] {
+	for name, f := range j.engine.Filters(group) {
 		if j.up[name] {
 			wanted = append(wanted, f)
 		}
-	}
-	if len(j.byGroup[group]) == 0 {
-		delete(j.byGroup, group)
 	}
 	j.tell(group, linkstate.Join(membership.Merge(wanted)))
 }

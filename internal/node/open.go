@@ -63,7 +63,7 @@ func openLoop(o Options, changed func(...datatree.Path)) (_ *loop, err error) {
 		log: l.log, engine: l.engine, advertiser: membership.NewAdvertiser(l.log), reach: l.reach, changed: changed,
 		groups: &groupFile{changes: make(chan struct{}, 1)},
 		joins: &joins{
-			engine: l.engine, onReport: func() { l.mark(joinInput) }, byGroup: map[netip.Addr]map[string]membership.Filter{},
+			engine: l.engine, onReport: func() { l.mark(joinInput) },
 			tell: func(group netip.Addr, j linkstate.Join) {
 				l.neighbors.database.SetJoin(group, j)
 				l.neighbors.announceJoins(group)

@@ -3,6 +3,8 @@
 package forward
 
 import (
+	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -35,6 +37,17 @@ func (e *Engine) SetFilter(name string, group netip.Addr, f membership.Filter) {
 		delete(e.filters, group)
 	}
 }
+
+// Filters returns what each interface wants of a group. The caller must not change the map.
+func (e *Engine) Filters(group netip.Addr) map[string]membership.Filter {
+	if g := e.filters[group]; g != nil {
+		return g.byInterface
+	}
+	return nil
+}
+
+// JoinedGroups returns the groups that have a filter.
+func (e *Engine) JoinedGroups() iter.Seq[netip.Addr] { return maps.Keys(e.filters) }
 
 // deriveOutgoing turns a group's filters into one port list for each source
 // that they name, and one for all other sources.
