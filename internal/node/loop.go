@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mrh-nos/mrh-nos/fib"
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/internal/gnmi/datatree"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
@@ -183,7 +184,7 @@ func (l *loop) run(ctx context.Context) {
 			l.followInputs(ctx)
 		}
 		now := time.Now()
-		if at := earliest(l.learnAt, l.retryAt, l.releaseReaders(now), l.losses.advance(now, &l.next)); !at.IsZero() {
+		if at := deadline.Earliest(l.learnAt, l.retryAt, l.releaseReaders(now), l.losses.advance(now, &l.next)); !at.IsZero() {
 			timer.Reset(time.Until(at))
 		}
 	}
@@ -204,16 +205,6 @@ func (l *loop) followInputs(ctx context.Context) {
 		l.schemes.startJobs(ctx, l)
 		l.schemes.closeUnused()
 	}
-}
-
-// earliest takes the zero time for never.
-func earliest(times ...time.Time) (first time.Time) {
-	for _, t := range times {
-		if !t.IsZero() && (first.IsZero() || t.Before(first)) {
-			first = t
-		}
-	}
-	return first
 }
 
 func (l *loop) takeDirty(now time.Time) input {
@@ -321,7 +312,7 @@ func (l *loop) learn(dirty input) error {
 	computed, progress, orderedBy := l.order.Step(now, r.config, t, func(e fib.NIFTEntry) (linkstate.Progress, bool) {
 		return database.Progress(t.NodeAt(e.NextHopIndex).Address)
 	})
-	l.learnAt = earliest(expiresAt, orderedBy, r.found.Again)
+	l.learnAt = deadline.Earliest(expiresAt, orderedBy, r.found.Again)
 	routes, err := r.routes.Next(r.config, t, computed, l.fromKernel)
 	if err != nil {
 		return err

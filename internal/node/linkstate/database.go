@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	pb "github.com/mrh-nos/mrh-nos/internal/node/linkstate/linkstatev1"
 )
 
@@ -114,7 +115,7 @@ func (d *Database) Advance(now time.Time) (next time.Time) {
 		d.tellAt = time.Time{}
 		d.passOn(d.self, nil)
 	}
-	next = earlier(d.tellAt, earlier(d.conflict.answerAt, d.conflict.endsAt))
+	next = deadline.Earliest(d.tellAt, d.conflict.answerAt, d.conflict.endsAt)
 	for _, e := range d.entries {
 		if d.passed(e.wraps) {
 			d.wrap(e)
@@ -123,9 +124,9 @@ func (d *Database) Advance(now time.Time) (next time.Time) {
 			if d.passed(f.retryAt) {
 				d.requestPage(e)
 			}
-			next = earlier(next, f.retryAt)
+			next = deadline.Earliest(next, f.retryAt)
 		}
-		next = earlier(next, earlier(e.expires, e.wraps))
+		next = deadline.Earliest(next, e.expires, e.wraps)
 	}
 	d.due = next
 	return next
@@ -138,14 +139,6 @@ func (d *Database) setTime(now time.Time) {
 }
 
 func (d *Database) passed(t time.Time) bool { return !t.IsZero() && !t.After(d.now) }
-
-// earlier takes zero for never.
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
 
 // timer returns the time after a wait, and has Advance called by then.
 func (d *Database) timer(wait time.Duration) time.Time {

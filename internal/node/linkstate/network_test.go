@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
@@ -210,7 +211,7 @@ func (n *network) serve() (next time.Time) {
 			}
 			node.next = node.Advance(n.now)
 		}
-		next = earlier(next, node.next)
+		next = deadline.Earliest(next, node.next)
 	}
 	return next
 }

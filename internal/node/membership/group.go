@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 )
 
 // A group is the state of one multicast address on the link (RFC 3376, 6.2).
@@ -225,9 +227,9 @@ func (g *group) trim() {
 }
 
 func (g *group) firstTimer() time.Time {
-	first := earlier(earlier(g.expires, g.nextQuery), g.leaveDue)
+	first := deadline.Earliest(g.expires, g.nextQuery, g.leaveDue)
 	for _, s := range g.sources {
-		first = earlier(first, s.expires)
+		first = deadline.Earliest(first, s.expires)
 	}
 	return first
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/internal/base/afpacket"
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 )
 
 // A link is the protocol state of one interface: a router for each address family, and
@@ -128,7 +129,7 @@ func (l *link) advance(now time.Time) output {
 			}
 			out.frames = append(out.frames, frames...)
 		}
-		out.wake = earlier(out.wake, r.deadline())
+		out.wake = deadline.Earliest(out.wake, r.deadline())
 	}
 	out.changes = l.changes()
 	roles := [2]bool{l.igmp.querier(), l.mld.querier()}

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
@@ -282,9 +283,9 @@ func (r *router) advance(now time.Time) []query {
 
 // deadline returns when the first timer runs out.
 func (r *router) deadline() time.Time {
-	first := earlier(earlier(r.otherExpires, r.nextGeneral), r.nextRequery)
+	first := deadline.Earliest(r.otherExpires, r.nextGeneral, r.nextRequery)
 	if len(r.schedule) > 0 {
-		first = earlier(first, r.schedule[0].deadline)
+		first = deadline.Earliest(first, r.schedule[0].deadline)
 	}
 	return first
 }

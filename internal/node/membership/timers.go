@@ -60,13 +60,6 @@ func due(timer, now time.Time) bool {
 	return !timer.IsZero() && !timer.After(now)
 }
 
-func earlier(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
-
 func later(a, b time.Time) time.Time {
 	if b.After(a) {
 		return b
