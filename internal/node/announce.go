@@ -13,7 +13,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/trees"
 )
 
-// manyEntries is beyond how many changes it is less work to look at a whole list.
+// Beyond manyEntries changes, it is cheaper to announce a whole list than each changed entry.
 const manyEntries = 32
 
 // announce tells subscribers, and the log, what a step may have changed.

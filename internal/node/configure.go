@@ -34,7 +34,7 @@ type backend struct {
 	droppedLogLines func() uint64
 	derived         atomic.Pointer[derived]
 
-	// The server makes one change at a time, and that guards these.
+	// These need no lock, because the server makes one change at a time.
 	decoder   yangconv.Decoder
 	restoring bool // the first configuration comes from the store
 }
@@ -81,7 +81,8 @@ func (b *backend) retryPlugins(ctx context.Context) {
 	}
 }
 
-// A change is a configuration that is ready to take effect. The loop has gone on meanwhile.
+// A change is a configuration that is ready to take effect. The loop keeps running while it is prepared, so base
+// may be out of date.
 type change struct {
 	*backend
 	base     compile.Base
@@ -165,7 +166,7 @@ func (l *loop) lacksKey(c *config.Config) bool {
 	return c != nil && (hasCore || c.Peering.Enabled()) && c.Node.Discovery.Enabled && !l.neighbors.sessions.HasKey()
 }
 
-// newInterfaces returns those that the configuration names for the first time, less patterns and the local one.
+// newInterfaces returns the interfaces that this change adds, except for patterns and the local interface.
 func (c *change) newInterfaces() []config.Interface {
 	known := map[string]bool{c.result.Config.Node.LocalInterface: true}
 	for _, in := range interfacesOf(c.base.Result.Config) {
@@ -203,11 +204,12 @@ func (c *change) Commit() (err error) {
 		return err
 	}
 	c.base.Result.Release(c.result)
-	// Only now, since a device that is made again has lost its sockets' memberships.
+	// Remove the old local interface only after success. If a revert had to create it again, programs would lose
+	// the groups that they have joined on it.
 	if was := localName(c.base.Result.Config); was != localName(c.result.Config) {
 		c.local.clear(was)
 	}
-	// So that a new customer interface forwards by the time the Set is answered.
+	// Wait for LAN discovery, so that a new customer interface forwards by the time the Set is answered.
 	for _, s := range c.now.Load().speakers {
 		s.AwaitDiscovery()
 	}

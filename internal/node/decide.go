@@ -30,7 +30,8 @@ type installedScheme struct {
 	whyNotInKernel string
 }
 
-// arrange lets the datapath ask the plugins. It keeps the schemes that have not changed, and with them their caches.
+// arrange returns the schemes to install, each with the function by which the datapath asks its plugin. It keeps
+// the schemes that have not changed, and with them their caches.
 func (s *schemes) arrange(r *running, mayDiffer bool) map[string]installedScheme {
 	if !s.stale && !mayDiffer {
 		return r.schemes
@@ -64,7 +65,8 @@ func sameKernel(a, b *netdev.Forwarder) bool {
 	return a == b || a != nil && b != nil && bytes.Equal(a.Program, b.Program) && bytes.Equal(a.Tables, b.Tables)
 }
 
-// kernelForwarder returns a scheme's, or says why it has none to load. f is nil if the scheme does not run.
+// kernelForwarder returns a scheme's kernel forwarder, or says why there is none to load. f is nil if the scheme
+// does not run.
 func (s *schemes) kernelForwarder(scheme *compile.Scheme, f *compile.Forwarder) (_ *netdev.Forwarder, whyNot string) {
 	var kernel *sdk.Kernel
 	if f != nil {

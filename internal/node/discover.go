@@ -41,7 +41,7 @@ func (l *loop) discover(now time.Time, nodes []linkstate.Node) {
 	}
 }
 
-// sameInterfaces reports whether two configurations, of which the second may be nil, do the same with devices.
+// sameInterfaces reports whether two configurations have the same interfaces, node address and index. b may be nil.
 func sameInterfaces(a, b *config.Config) bool {
 	return a == b || b != nil && a.Node.Address == b.Node.Address && a.Node.Index == b.Node.Index && reflect.DeepEqual(a.Interfaces, b.Interfaces)
 }
@@ -75,7 +75,7 @@ func named(name string) func(config.Interface) bool {
 	return func(in config.Interface) bool { return in.Name == name }
 }
 
-// interfacesOf takes nil, which precedes the first configuration.
+// interfacesOf accepts a nil c, as there is no configuration before the first.
 func interfacesOf(c *config.Config) []config.Interface {
 	if c == nil {
 		return nil

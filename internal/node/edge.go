@@ -53,7 +53,8 @@ type speaker struct {
 	datapath *forward.LAN
 }
 
-// start returns what the interfaces need, and keeps what it can of old. It notes in failed those that it cannot serve.
+// start gives each customer interface its querier and speaker, reusing those of old where it can. It adds to
+// failed the interfaces for which one would not start.
 func (e *edge) start(r *running, old customers, failed map[string]error) (customers, error) {
 	var served []config.Interface
 	var advertised []membership.Interface

@@ -20,7 +20,8 @@ func (g *garbage) returnAfterBurst() {
 	const quietSecond, smallBurst = 256 << 10, 1 << 20
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
 	metrics.Read(samples)
-	// A burst as large as the heap has paid for a collection already, so two more are affordable.
+	// A burst counts once it has allocated as much as the live heap. It has then caused a collection already, so
+	// two more add little.
 	allocated, burst := samples[0].Value.Uint64(), samples[1].Value.Uint64()
 	if g.lowMemory {
 		burst = smallBurst

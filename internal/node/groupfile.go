@@ -27,7 +27,8 @@ const (
 	groupFileName    = "groups.json"
 	groupFileVersion = 1
 	maxGroupFile     = 256 << 20
-	// After a write the next one waits, so that a burst of joins is written once and a long list seldom.
+	// The pause after a write is savePauseFactor times as long as the write took, and at least minSavePause. So
+	// a burst of joins is written once, and a long list seldom.
 	minSavePause, savePauseFactor = 20 * time.Millisecond, 100
 )
 
@@ -50,7 +51,7 @@ type savedGroups struct {
 	savedJoins
 }
 
-// savedJoins are those of this node's hosts, and those of other nodes that its flows serve.
+// savedJoins are the joins of this node's hosts, and its flows with the egresses that have joined them.
 type savedJoins struct {
 	Interfaces learnedGroups `json:"interfaces"`
 	Flows      []flows.Saved `json:"flows,omitempty"`
@@ -85,7 +86,7 @@ func (f *groupFile) read() (savedJoins, error) {
 	return saved.savedJoins, nil
 }
 
-// write does not sync, because the file is void after a reboot anyway.
+// write does not sync, because read ignores the file after a reboot anyway.
 func (f *groupFile) write(kept savedJoins, validFor time.Duration) error {
 	if len(kept.Interfaces)+len(kept.Flows) == 0 {
 		f.remove()
@@ -116,7 +117,8 @@ func (f *groupFile) noteChange() {
 	}
 }
 
-// keep keeps the file up to date until ctx ends, and valid for keepFor after the process does.
+// keep keeps the file up to date until ctx ends, and renews its expiry so that it stays valid for at least
+// keepFor after the process ends.
 func (f *groupFile) keep(ctx context.Context, keepFor time.Duration, log hclog.Logger, current func() savedJoins) {
 	if f.path == "" {
 		log.Warn("without --state-dir or $RUNTIME_DIRECTORY, a restart forgets the joined groups")
@@ -154,7 +156,7 @@ func (l *loop) savedJoins() savedJoins {
 			saved.Interfaces[name] = groups
 		}
 	}
-	// These serve the next process until it has heard from the egresses themselves.
+	// Save each flow's joined egresses. The next process sends to them until it has learned their joins itself.
 	for i, f := range saved.Flows {
 		if t, isOwn := l.trees.Match(f.Flow); isOwn {
 			saved.Flows[i].Joined = slices.DeleteFunc(slices.Clone(t.Egresses), func(name string) bool { return slices.Contains(t.Of.Egresses, name) })

@@ -95,7 +95,8 @@ func (l *loop) install(old *running, changed trees.Changes) error {
 	return err
 }
 
-// noteFaults has the next step take those interfaces down that cannot be used, and bring the others back.
+// noteFaults records the interfaces that cannot be used, so that the next step treats them as down. Earlier
+// faults are cleared unless keepsOthers is set.
 func (l *loop) noteFaults(failed map[string]error, keepsOthers bool) {
 	r, faults := &l.next, map[string]string{}
 	if keepsOthers {

@@ -55,7 +55,7 @@ func (j *joins) apply() {
 	}
 }
 
-// setUp says of each customer interface whether it is up.
+// setUp records which customer interfaces are up, and renews the joins of those that have changed.
 func (j *joins) setUp(up map[string]bool) {
 	was := j.up
 	if j.up = up; maps.Equal(was, up) {

@@ -20,8 +20,9 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 	const precision = 16
 	rank := precision * len(t.Reached)
 	if t.Of.IsDynamicRange() {
-		// A LAN's routers serve the same joins as a rule, so they compete, and only a fault
-		// moves the flow. Each counts its own hosts too, so that a join raises every rank alike.
+		// The routers of a LAN usually serve the same joins, so all of them compete, and only a fault should
+		// move the flow. Each also counts a join by its own hosts, so that any join raises all their ranks
+		// equally.
 		const healthy = 1 << 15
 		reach.Egresses, rank = math.MaxUint64, healthy
 		if wanted := len(t.Egresses); wanted > 0 {
@@ -29,7 +30,8 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 		}
 		isWantedHere := l.neighbors.database.Join(now.config.Node.Address, flow.Group).Wants(flow.Source)
 		if len(t.Reached) == 0 && (!isWantedHere || now.customerCount == 1) {
-			// It may be cut off and know of no join, so it must lose to any router that has a receiver.
+			// This node has no receiver, perhaps because it is cut off and hears of no join. It must lose to any
+			// router that has a receiver.
 			rank >>= 10
 		} else if reach.Indexes = l.trees.Partition(); reach.Indexes != nil {
 			// A peer in another part of a split domain serves other receivers, so both forward.
@@ -44,7 +46,7 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 	} else if reach.Indexes = t.Reached; now.customerCount > 1 { // the node's other customers get the flow without a copy
 		reach.Indexes = append(slices.Clone(t.Reached), now.config.Node.Index)
 		slices.Sort(reach.Indexes)
-	} else if len(t.Reached) == 0 { // it is cut off, and gives way to a peer that serves the same egresses
+	} else if len(t.Reached) == 0 { // this node is cut off, and gives way to a peer that serves the same egresses
 		for _, name := range t.Egresses {
 			if n := now.routes.Node(name); n != nil {
 				reach.Indexes = append(reach.Indexes, n.Index)
@@ -55,7 +57,8 @@ func (l *loop) reach(flow fib.Flow) (reach lan.Reach) {
 	for _, index := range reach.Indexes {
 		reach.Egresses |= 1 << (index % 64)
 	}
-	// Which egresses lie behind a failed port is in the header, so each copy counts for an equal share.
+	// Only the header says which egresses lie behind a failed port, so assume that each copy serves an equal
+	// share of them.
 	if len(t.Copies) > 0 {
 		rank = rank * now.usable(t.Copies) / len(t.Copies)
 	} else if len(t.Reached) > 0 { // it could not be encoded

@@ -33,7 +33,7 @@ func withLocalInterface(c *config.Config) *config.Config {
 		in := config.Interface{Name: name, Customer: true, Membership: config.Membership{QueryResponseInterval: time.Second}}
 		i, out.Interfaces = len(c.Interfaces), append(out.Interfaces, in)
 	}
-	if in := &out.Interfaces[i]; in.Customer { // compiling refuses any other
+	if in := &out.Interfaces[i]; in.Customer { // compile refuses a core interface of that name
 		in.AcceptTTL1, in.NoElection, in.Membership.Enabled, in.Membership.FastLeave = true, true, true, true
 	}
 	return &out

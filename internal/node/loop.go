@@ -66,7 +66,8 @@ type running struct {
 	lossPPM map[fib.Port]uint32
 	learned
 	routes *routing.Routes
-	// nift is routes, or earlier ones until the schemes that use a NIFT have loaded it.
+	// nift is the routes whose NIFT is in use. It lags behind routes until every scheme that needs a NIFT has
+	// loaded the new one.
 	nift    *routing.Routes
 	backups *compile.Backups
 	schemes map[string]installedScheme
@@ -109,7 +110,7 @@ type loop struct {
 	ports      map[fib.Port]fib.Link
 	fromKernel []fib.NIFTEntry
 	progress   linkstate.Progress
-	learnAt    time.Time // when a timer of the database, of discovery or of order runs out
+	learnAt    time.Time // the next timer of the database, discovery or routing.Order
 	retryAt    time.Time
 	reinstall  bool
 	// readers are closed once the datapath follows what has been published.
@@ -152,7 +153,7 @@ func (l *loop) awaitDatapath(ctx context.Context) error {
 	}
 }
 
-// releaseReaders returns when to try again, if they have to wait for a job.
+// releaseReaders wakes the callers of awaitDatapath. If they must still wait for a job, it returns when to try again.
 func (l *loop) releaseReaders(now time.Time) (again time.Time) {
 	if len(l.readers) > 0 {
 		if again = l.schemes.awaitedUntil(); again.After(now) {
@@ -224,7 +225,7 @@ func (l *loop) retryLater() {
 	}
 }
 
-// step brings all that follows from some inputs up to date. After an error, it has done what it could.
+// step updates everything that depends on the dirty inputs. After an error, it has done what it could.
 func (l *loop) step(dirty input) (err error) {
 	old, r := l.now.Load(), &l.next
 	l.edge.joins.apply()
@@ -250,7 +251,7 @@ func (l *loop) step(dirty input) (err error) {
 		l.ports = ports
 		err = errors.Join(err, l.resolveLinks())
 	}
-	if dirty&configInput != 0 { // a flow that a configured tree had taken over may be its range's again
+	if dirty&configInput != 0 { // a flow whose configured tree is gone may belong to a dynamic range again
 		for _, listed := range l.flows.Save() {
 			l.trees.SetFlow(listed.Flow, true)
 		}

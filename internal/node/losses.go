@@ -16,13 +16,14 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/session"
 )
 
-// losses sends the markers of this node's links, and measures each link by its neighbor's.
+// losses sends the markers of this node's links, and measures each link's loss from the markers that its
+// neighbor sends.
 type losses struct {
 	loop *loop
-	// linksChanged is set when a link, its session or its loss has.
+	// linksChanged is set when a link, its session or its loss has changed.
 	linksChanged atomic.Bool
 
-	// Only the loop's goroutine uses these. due is when the next markers are, and zero before start.
+	// Only the loop's goroutine uses these. due is when to send the next markers. It is zero until start is called.
 	sending map[fib.Port]*linkMeter
 	due     time.Time
 
@@ -41,7 +42,7 @@ type linkMeter struct {
 	// busyFor is how many more markers follow at the short interval, and sentAt when the last one left.
 	busyFor int
 	sentAt  time.Time
-	// queued is what waited in the device's qdisc then.
+	// queued is how many packets waited in the device's qdisc when the last marker left.
 	queued uint64
 }
 
@@ -57,8 +58,8 @@ func (s *losses) start() {
 	s.noteLinks()
 }
 
-// advance returns when to call it again. It runs between the loop's steps, because during one a port's
-// copies could count toward a neighbor that no longer gets them.
+// advance sends the markers that are due, and returns when to call it again. It runs between the loop's steps,
+// because during one a port's copies could count toward a neighbor that no longer gets them.
 func (s *losses) advance(now time.Time, r *running) time.Time {
 	if s.due.IsZero() {
 		return s.due
@@ -118,11 +119,11 @@ func (s *losses) follow(r *running, wereSending map[fib.Port]*linkMeter) (sendin
 	return sending
 }
 
-// sendMarkers sends those that are due, and returns when the next are.
+// sendMarkers sends the markers that are due, and returns the time until the next ones.
 func (s *losses) sendMarkers(r *running, sending map[fib.Port]*linkMeter) time.Duration {
 	now, wait := time.Now(), loss.IdleInterval
 	queued := sync.OnceValue(func() map[int]uint64 {
-		all, _ := s.loop.stack.Queued() // without it, the meter's margin must do
+		all, _ := s.loop.stack.Queued() // after an error, the meter's margin must cover queued packets
 		return all
 	})
 	for port, m := range sending {
@@ -133,7 +134,7 @@ func (s *losses) sendMarkers(r *running, sending map[fib.Port]*linkMeter) time.D
 		if m.busyFor > 0 {
 			interval = loss.BusyInterval
 		}
-		// Those that are nearly due go too, so that the links keep to one timer.
+		// Markers that are nearly due are sent too, so that one wake-up serves all links.
 		if wait = min(wait, interval); now.Sub(m.sentAt) < interval-loss.BusyInterval/2 {
 			wait = min(wait, interval-now.Sub(m.sentAt))
 			continue

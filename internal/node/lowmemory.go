@@ -34,7 +34,7 @@ func (u *unusedSchemes) has(s *compile.Scheme) bool { return u.waits && !u.used[
 
 type decideFunc = func(context.Context, [][]byte) ([]fib.Decision, fib.Drop)
 
-// noting returns a decide that also has the scheme's kernel forwarder loaded, if that is waiting.
+// noting wraps decide so that the scheme's first packet starts the loading of its kernel forwarder.
 func (u *unusedSchemes) noting(s *compile.Scheme, decide decideFunc) decideFunc {
 	if !u.has(s) {
 		return decide

@@ -47,7 +47,7 @@ func newNeighbors(o Options, l *loop) (n *neighbors, err error) {
 	return n, err
 }
 
-// A stream gives a database's peer the time.
+// A stream adapts a linkstate.Peer, which reads no clock, to session.Stream.
 type stream struct{ *linkstate.Peer }
 
 func (s stream) Receive(message []byte) error { return s.Peer.Receive(time.Now(), message) }
@@ -60,7 +60,8 @@ type learned struct {
 	indexes map[netip.Addr]sdk.NodeIndex
 	// unheard names the edge nodes that trees could reach, and whose joins are not known.
 	unheard []string
-	// remoteFaults are what no tree goes around.
+	// remoteFaults are the faults that trees do not route around, such as lossy links. They change only a tree's
+	// status.
 	remoteFaults routing.Faults
 }
 
@@ -87,8 +88,8 @@ func hasCustomers(c *config.Config) bool {
 // node returns the zero Node for one that has not been heard.
 func (l learned) node(address netip.Addr) linkstate.Node { return linkstate.Find(l.nodes, address) }
 
-// farEnd returns the session that a link has, if it leads to a node. A link may name its neighbor by
-// any of its addresses, so the domain's comes first.
+// farEnd returns the session that a link has, if it leads to a node. A link may name its neighbor by any of its
+// addresses, so the address that the domain gives for the neighbor takes precedence.
 func (r *running) farEnd(l fib.Link) (far session.Neighbor, leadsToNode bool) {
 	far = session.Neighbor{Ifindex: r.devices[l.Interface].Index, Address: l.NeighborAddress}
 	if n := r.routes.NodeAt(l.NeighborIndex); n != nil && n.Address.IsValid() && !r.isDiscovered(l) {
@@ -176,7 +177,8 @@ func (n *neighbors) connect(r *running) {
 	n.sessions.Configure(s)
 }
 
-// sessionDevice prefers, on a tunnel, an address that the far end can route to: that may have no link-local one.
+// sessionDevice describes a device for package session. On a tunnel it prefers an address that the far end can
+// route to, because the far end may have no link-local address.
 func sessionDevice(d netdev.Device) session.Device {
 	linkLocal := querierDevice(d).LinkLocal
 	out := session.Device{Index: d.Index, HasLinkLocal: linkLocal.IsValid()}

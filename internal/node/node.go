@@ -45,9 +45,9 @@ type Options struct {
 	DroppedLogLines func() uint64
 	// KeepFor, if not zero, is how long the kernel datapath and the joined groups outlive the process.
 	KeepFor time.Duration
-	// RuntimeDir holds the joined groups meanwhile. It defaults to StateDir.
+	// RuntimeDir holds the joined groups during a restart. It defaults to StateDir.
 	RuntimeDir string
-	// StopsForGood is asked as the node ends. If it is set and says so, nothing is kept.
+	// StopsForGood, if not nil, is called as the node ends. If it returns true, nothing is kept despite KeepFor.
 	StopsForGood func() bool
 	// Reloads has a signal whenever KeyFile and the files of Security are to be read again.
 	Reloads <-chan os.Signal

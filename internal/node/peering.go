@@ -12,7 +12,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/peers"
 )
 
-// configurePeers precedes the reading of the devices, so that the first step has those of an earlier process.
+// configurePeers must run before the devices are read, so that the first step sees the tunnels of an earlier process.
 func (l *loop) configurePeers() {
 	if l.peers.Configure(l.next.compiled.Config.Peering) != nil { // it logs the error
 		l.retryLater()

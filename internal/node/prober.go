@@ -23,7 +23,7 @@ import (
 const (
 	maxProbes     = 100
 	probeInterval = 10 * time.Millisecond
-	// probeQuiet is how long no probe of a run must come before its counts are taken for final.
+	// A run's counts are final once none of its probes has arrived for probeQuiet.
 	probeQuiet = 5 * probeInterval
 	// flowTimeout is longer than a flow waits for its controller.
 	flowTimeout = 3 * time.Second
@@ -115,8 +115,8 @@ func pause(ctx context.Context) error {
 	}
 }
 
-// probeAnswers puts runs of probes into the node's record once they have ended. An earlier count
-// could make a run whose probes come twice look whole.
+// probeAnswers puts runs of probes into the node's record once they have ended. Counts that were published
+// sooner could miss the duplicates that are still to come.
 type probeAnswers struct {
 	due  <-chan time.Time // nil while no run is under way
 	last []forward.Probe

@@ -14,8 +14,9 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// failureDelay is how long a node without local repair waits before it tells of its own failed link. The new tables of the
-// link's two ends repair most failures, and loading them must not compete for the CPU with the exchange that the news sets off.
+// failureDelay is how long a node without local repair waits before it tells of its own failed link. New tables
+// at the link's two ends repair most failures. The delay lets those load before the flooding of the record
+// competes for the CPU.
 const failureDelay = 8 * time.Millisecond
 
 // describe renews this node's record.

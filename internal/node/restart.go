@@ -57,7 +57,7 @@ func (l *loop) takeOver(ctx context.Context) error {
 	}
 	isQuiet := func() bool { return l.dirty.Load() == 0 }
 	settled := await(func() bool { return isQuiet() && l.links.IsSettled() })
-	_ = l.do(ctx, func() { l.neighbors.quiet = false; l.mark(linkInput) }) // the last call reports an end of ctx
+	_ = l.do(ctx, func() { l.neighbors.quiet = false; l.mark(linkInput) }) // if ctx has ended, the l.do below reports it
 	if !await(func() bool { return l.hasCaughtUp() && isQuiet() && l.schemes.isIdle() }) || !settled {
 		l.log.Warn("taking over although a neighbor or a plugin has not answered")
 	}

@@ -33,7 +33,7 @@ type schemes struct {
 	// refused are the tables that a plugin would not load.
 	refused map[string]*fib.Tables
 	busy    map[string]bool
-	// busySince lasts until a job ends and no other follows it.
+	// busySince is when a scheme's current series of back-to-back jobs began.
 	busySince map[string]time.Time
 	// open has every forwarder that is yet to be closed.
 	open                      []*compile.Forwarder
@@ -60,7 +60,7 @@ func (s *schemes) use(compiled *compile.Result, forwarders ...*compile.Forwarder
 	s.stale = true
 }
 
-// closeUnused must follow the installation of the forwarders that replace them.
+// closeUnused closes the forwarders that have been replaced. Call it only once their replacements are installed.
 func (s *schemes) closeUnused() {
 	s.open = slices.DeleteFunc(s.open, func(f *compile.Forwarder) bool {
 		if s.loaded[f.Scheme.Entry.Name] == f {
@@ -101,7 +101,8 @@ func (s *schemes) awaitedUntil() (until time.Time) {
 	return until
 }
 
-// ports returns those of the routes, and the routed next hops that a forwarder with earlier tables still names.
+// ports returns the ports of the routes. It adds the routed next hops of any forwarder that still has earlier
+// tables, since that may still send to them.
 func (s *schemes) ports(routes *routing.Routes) map[fib.Port]fib.Link {
 	ports := map[fib.Port]fib.Link{}
 	for _, port := range routes.Tables.Ports() {

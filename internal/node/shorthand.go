@@ -17,7 +17,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
-// shorthandFileName holds the flags of the last start, so that the next can take back what it no longer says.
+// shorthandFileName holds the flags of the last start, so that the next start can undo the settings of flags
+// that are no longer given.
 const shorthandFileName = "flags.json"
 
 // Shorthand is the flags that stand for leaves of the model.
@@ -58,7 +59,7 @@ func (e *edit) set(value string, path ...string) {
 	}
 }
 
-// setLiteral is set for a number or a boolean that is known to be valid.
+// setLiteral is like set, but for a number or a boolean that is known to be valid.
 func (e *edit) setLiteral(text string, path ...string) {
 	at := yangconv.Path(path...)
 	e.Update(at, at.End(yangconv.Schema()).NewLeaf(text))
@@ -157,7 +158,8 @@ func (e *edit) addInterfaces(c *config.Config, names []string, role string) {
 func (e *edit) addDefaults(c *config.Config) {
 	e.enable("node", "discovery", "config", "enabled")
 	e.enable("node", "discovery", "bfd", "config", "enabled")
-	// The model's 100 ms would cost an idle node a fifth more, and give up a link across the Internet too soon.
+	// With the model's default of 100 ms, an idle node would cost a fifth more, and would give up a link across
+	// the Internet too soon.
 	e.setLiteral("200", "node", "discovery", "bfd", "config", "interval")
 	e.enable("node", "fast-reroute", "config", "enabled")
 	for name, groups := range map[string]string{"all-ipv4": "224.0.0.0/4", "all-ipv6": "ff00::/8"} {

@@ -114,7 +114,8 @@ func (r *report) nodeState() {
 	}
 }
 
-// lastEnumeratedDrop ends the model's type drop-reason, which says why it cannot grow.
+// lastEnumeratedDrop is the last value of the model's type drop-reason, whose description says why it cannot
+// grow. Later reasons are reported by name.
 const lastEnumeratedDrop = fib.DropSendFailed
 
 func (r *report) probes() {

@@ -19,7 +19,7 @@ func (r *report) interfaces() {
 		entry := r.out.GetOrCreateInterfaces().GetOrCreateInterface(in.Name)
 		device, exists := r.devices[in.Name]
 		entry.State = &gen.Mrh_Mrh_Interfaces_Interface_State{OperStatus: gen.Mrh_OperStatus_absent, Mtu: yangconv.Leaf(uint32(device.MTU))}
-		if in.Name == r.config.Node.LocalInterface { // it need not have a configuration to repeat
+		if in.Name == r.config.Node.LocalInterface { // it may have no configuration for the server to copy into state
 			entry.State.Name, entry.State.Role = &in.Name, gen.Mrh_Mrh_Interfaces_Interface_Config_Role_customer
 		}
 		if entry.State.Pattern = yangconv.Leaf(r.found.Patterns[in.Name]); exists {
@@ -77,7 +77,8 @@ func (r *report) membership(name string, q querier, out *gen.Mrh_Mrh_Interfaces_
 	}
 }
 
-// selected copies every group only if all are asked for, because each join is read by itself.
+// selected returns the groups that a read asks for. It copies all of them only if it must, because each join
+// causes a read of just its own group.
 func (q querier) selected(list datatree.Selection) map[netip.Addr]membership.Filter {
 	keys, all := list.Keys()
 	if all {

@@ -63,8 +63,8 @@ func (r *report) session(l fib.Link) *gen.Mrh_Mrh_Links_Link_State_Session {
 	return &gen.Mrh_Mrh_Links_Link_State_Session{Status: first + gen.E_Mrh_SessionStatus(s.Status), Authenticated: &s.Authenticated, Problem: yangconv.Leaf(problem)}
 }
 
-// missingScheme names a scheme whose packets a neighbor could not read, if this node's trees or backup
-// paths use it, or it has had such packets itself.
+// missingScheme names a scheme that a neighbor does not run. It considers only the schemes that this node's
+// trees or backup paths use, or whose packets this node has received.
 func (r *report) missingScheme(far *linkstate.Record) string {
 	for _, s := range r.compiled.Schemes {
 		name := s.Entry.Name

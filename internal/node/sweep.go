@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// A sweep reads every flow's counters. So that this stays a small part of a core, a node with many
-	// flows sweeps less often, unless somebody has lately read those.
+	// A sweep reads every flow's counters. So that this stays a small part of a core, a node with many flows
+	// sweeps less often, unless a client has lately read the counters.
 	sweepInterval, longestSweepInterval = time.Second, 10 * time.Second
 	flowsPerSecond                      = 1000
 )
@@ -59,7 +59,7 @@ func (s *sweeper) run(ctx context.Context) {
 		case now := <-ticker.C:
 			l.engine.ExpireWaiting(now)
 			s.garbage.returnAfterBurst()
-			// A controller's answers time out in a sweep.
+			// Skip no sweep while a controller is connected, because only a sweep times out its answers.
 			if skips--; skips <= 0 || now.Sub(time.Unix(s.readAt.Load(), 0)) < longestSweepInterval || l.flows.IsFollowed() {
 				skips = min(s.sweep(time.Now())/flowsPerSecond, int(longestSweepInterval/sweepInterval))
 			}

@@ -49,7 +49,7 @@ func (r *running) standsBy(in config.Interface) bool {
 	return in.Upstream && !slices.ContainsFunc(r.upstreams, func(active upstream.Interface) bool { return active.Name == in.Name })
 }
 
-// proxies has one for each of this node's active upstream interfaces. Any goroutine may call status.
+// proxies holds an upstream.Proxy for each of this node's active upstream interfaces. Any goroutine may call status.
 type proxies struct {
 	log     hclog.Logger
 	joins   upstream.Joins
