@@ -15,7 +15,7 @@ const copyBatchLen = 128 << 10
 // because moving memory between CPUs is slow.
 type copyBatch struct {
 	bytes []byte
-	// portBatches has one for each port. Those beyond its length are kept for their memory.
+	// portBatches has one for each port. The elements beyond the slice's length are kept for reuse.
 	portBatches []*portBatch
 	copies      int
 	// The sendQueue sets these.

@@ -43,7 +43,7 @@ type Engine struct {
 	probes     probeLog
 	fragments  reassembler
 	fragmentID atomic.Uint32                   // starts at random, to differ from other nodes' and from before a restart
-	behind     atomic.Bool                     // a worker has lately not kept up with cached packets
+	behind     atomic.Bool                     // a reader with cached packets has lately fallen behind
 	refusals   atomic.Pointer[map[uint8]error] // of kernel forwarders
 	onMarker   atomic.Pointer[func(netdev.Upstream, packet.Marker)]
 	icmpLimit  *rate.Limiter

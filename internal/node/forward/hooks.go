@@ -76,7 +76,8 @@ func (t *tcHooks) attach(interfaces []Interface, claim netdev.Claim, claimChange
 			err = errors.Join(err, failure)
 		}
 	}
-	// Only now, so that the readers have asked for every group before an earlier node's flag is cleared.
+	// This comes after Watch, so that the readers already receive every group when an earlier node's
+	// allmulticast flag is cleared.
 	for _, in := range interfaces {
 		if h := t.byDevice[in.Index]; h != nil && h.ready {
 			if err := h.KeepAllMulticast(t.keeps && in.Customer); err != nil {

@@ -26,7 +26,7 @@ func (w *worker) fromCustomer(f *netdev.Frame, in *activeInterface) {
 		w.drop(fib.DropMRHFromCustomer)
 		return
 	}
-	if packet.HasEmptyTag(f.Data) { // a second one, as the kernel has taken the first off
+	if packet.HasEmptyTag(f.Data) { // a second tag of VLAN 0, as the kernel has removed the first
 		w.e.counters.packets.Add(1)
 		w.drop(fib.DropMalformedPacket)
 		return
@@ -133,7 +133,8 @@ func scratch(b *[]byte) []byte {
 
 // enter takes a datagram in, unless that is another router's job.
 func (w *worker) enter(d packet.Datagram, from origin) {
-	// The election follows the wait for a tree, because it compares the routers' trees.
+	// A flow of a dynamic range waits for its tree first. Only then is there an election, because that compares
+	// the routers' trees.
 	if from.tree.isDynamicRange() || from.in.LAN.admits(lan.In, d, from.sender) {
 		w.enterTree(d, from)
 	}
@@ -161,7 +162,7 @@ func (w *worker) enterTree(d packet.Datagram, from origin) {
 		w.drop(fib.DropNoReceiver)
 	case fits:
 		w.encapsulate(d, t, false)
-	case !isWhole && d.CanFragment(mtu): // hosts put these together, whatever their egress
+	case !isWhole && d.CanFragment(mtu): // the receivers reassemble these, so no egress has to
 		cutAbove = mtu
 		for piece := range d.Fragments(mtu, scratch(&w.fragment)) {
 			w.encapsulate(piece, t, false)

@@ -42,8 +42,7 @@ func (r *kernelRecord) copyClaim(k kernelTables, c netdev.Claim) error {
 	return err
 }
 
-// copyPorts writes the changed adjacencies: those of the ports in use, or else those of the
-// removed ones.
+// copyPorts writes the changed adjacencies of the ports in use or, if inUse is false, of the removed ports.
 func (r *kernelRecord) copyPorts(k kernelTables, next *view, inUse bool) (err error) {
 	r.ports = append(r.ports, make([]*netdev.Adjacency, max(len(next.ports)-len(r.ports), 0))...)
 	for port := range fib.Port(len(r.ports)) {

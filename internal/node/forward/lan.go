@@ -31,7 +31,7 @@ type LAN struct {
 	news  []lan.Key
 	// deferred are the flows that Flush is to start forwarding, because they have datagrams waiting.
 	deferred map[lan.Key]bool
-	// These two are as the kernel has them.
+	// These two are what was last written to the kernel.
 	mac      netdev.MAC
 	egresses map[lan.Key]uint64
 }
@@ -40,12 +40,12 @@ type lanFlow struct {
 	sender  flowSender
 	verdict lan.Verdict
 	packets uint64
-	waits   bool // some of its datagrams do
+	waits   bool // some of its datagrams are in the waitQueue
 
 	peerPackets uint64
 }
 
-// NewLAN returns a LAN that holds every flow.
+// NewLAN returns a LAN that holds back every flow until it gets a verdict.
 func (e *Engine) NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *LAN {
 	l := &LAN{
 		e: e, ifindex: ifindex, reach: reach, hasNews: make(chan struct{}, 1),
@@ -55,7 +55,7 @@ func (e *Engine) NewLAN(ifindex int, reach func(fib.Flow) lan.Reach) *LAN {
 	return l
 }
 
-// newLANRoom counts each sender's flows as a group, so that one gets three quarters at most.
+// newLANRoom limits a LAN's flows. Each sender is a group of the pool, so it gets at most three quarters of them.
 func newLANRoom() *shares.Pool[flowSender, lan.Key] {
 	return shares.NewPool[flowSender, lan.Key](lan.MaxFlows)
 }
@@ -68,7 +68,7 @@ func (l *LAN) Close() {
 	l.SetPeers(nil, false)
 }
 
-// fromPeer reports whether a frame was sent by another router of the LAN, which may be nil.
+// fromPeer reports whether a frame was sent by another router of the LAN. l may be nil.
 func (l *LAN) fromPeer(sender netdev.MAC) bool {
 	if l == nil {
 		return false
@@ -95,7 +95,7 @@ func (l *LAN) admits(direction lan.Direction, d packet.Datagram, sender netdev.M
 	case f != nil && f.verdict == lan.Drop:
 		f.packets++
 		l.e.counters.drops[fib.DropLANStandby].Add(1)
-	case direction == lan.In && l.fromPeer(sender): // found since the frame was first checked
+	case direction == lan.In && l.fromPeer(sender): // the peer was discovered after fromHost checked the frame
 		l.e.counters.drops[fib.DropFromLANPeer].Add(1)
 	case !l.hold(key, f, d, sender):
 		l.e.counters.drops[fib.DropLANElectionFull].Add(1)
@@ -154,7 +154,8 @@ func (l *LAN) SetPeers(peers []netdev.MAC, elections bool) {
 	l.writePeers()
 }
 
-// dropHeldFromPeers undoes what a new peer's frames began, or this router would claim to be their ingress.
+// dropHeldFromPeers drops the held datagrams whose sender has turned out to be a peer, and forgets the new flows
+// that had no others. Otherwise this router would claim to be their ingress.
 func (l *LAN) dropHeldFromPeers() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -190,7 +191,7 @@ func (l *LAN) SetVerdict(key lan.Key, verdict lan.Verdict) {
 	f := l.flows[key]
 	switch {
 	case f == nil:
-		f = new(lanFlow) // a flow that was idle returns, and takes no room of a sender's
+		f = new(lanFlow) // an idle flow has returned, and counts toward no sender's limit
 		l.flows[key] = f
 	case f.waits && verdict == lan.Forward:
 		l.deferred[key] = true
@@ -251,7 +252,8 @@ func (l *LAN) Packets(key lan.Key) (packets uint64) {
 	return packets
 }
 
-// Follows reports whether a flow has lately come from the LAN, which needs peers.
+// Follows reports whether a flow has lately come from the LAN. It is always false without peers, as no flows are
+// tracked then.
 func (l *LAN) Follows(flow fib.Flow) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -61,7 +61,8 @@ func (v *view) findNeighbors(old *view) {
 
 func (v *view) upstreamList() []netdev.Upstream { return slices.Collect(maps.Keys(v.upstreams)) }
 
-// OnMarker has a function called with each neighbor's marker, once that is stamped. It must not block.
+// OnMarker sets the function that gets each neighbor's marker, stamped with the count of packets received from
+// that neighbor. The function must not block.
 func (e *Engine) OnMarker(handle func(netdev.Upstream, packet.Marker)) { e.onMarker.Store(&handle) }
 
 // HasSent reports whether a port's neighbor has been sent anything since its last marker.
@@ -113,14 +114,14 @@ func (w *worker) upstreamOf(f *netdev.Frame) (netdev.Upstream, *upstream) {
 	return w.lastUpstream.key, w.lastUpstream.upstream
 }
 
-// A lastUpstream spares most frames the look-ups.
+// A lastUpstream caches the last result of upstreamOf, which saves most frames two map look-ups.
 type lastUpstream struct {
 	view      *view
 	from, key netdev.Upstream
 	upstream  *upstream
 }
 
-// countReceived counts one MRH packet of a frame, unless the kernel datapath has.
+// countReceived counts one MRH packet of a frame, unless the kernel datapath has counted it already.
 func (w *worker) countReceived(f *netdev.Frame) {
 	if w.e.kernel == nil {
 		if _, u := w.upstreamOf(f); u != nil {

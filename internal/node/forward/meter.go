@@ -136,7 +136,7 @@ func (e *Engine) SweepFlows(now time.Time) (changed []netdev.FlowEnd, count int,
 // Flows returns the flows that have lately entered or left a tree here.
 func (e *Engine) Flows() (map[netdev.FlowEnd]FlowTraffic, error) {
 	all := map[netdev.FlowEnd]FlowTraffic{}
-	if e.kernel != nil { // only a sweep stores these, or one could bring back a flow that it has just ended
+	if e.kernel != nil { // not stored in the meter, where they could revive a flow that a sweep has just ended
 		if err := e.kernel.FlowCounts(func(end netdev.FlowEnd, counted netdev.Traffic) { all[end] = FlowTraffic{Total: counted} }); err != nil {
 			return nil, err
 		}

@@ -77,7 +77,7 @@ func (q *missQueue) roomFor(n int) *packetList {
 	return l
 }
 
-// exchange returns the oldest batch, or nil. It reuses the memory of a finished one, if given.
+// exchange returns the oldest batch, or nil. If done is not nil, it keeps that batch's memory for reuse.
 func (q *missQueue) exchange(done *packetList) (oldest *packetList) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -92,8 +92,9 @@ func (q *missQueue) exchange(done *packetList) (oldest *packetList) {
 	return oldest
 }
 
-// maxFollowTime bounds how long a header's packets follow its first ones through the queue, since a
-// fast stream might never let that run empty. It starts once the plugin has answered.
+// Once a header is cached, its packets still go through the queue while earlier ones wait there, to keep order.
+// maxFollowTime limits that, since a fast stream might never let the queue run empty. It starts once the plugin
+// has answered.
 const maxFollowTime = 200 * time.Millisecond
 
 // recentMisses remembers the headers that one reader has lately queued, so that their next packets do not
@@ -103,7 +104,7 @@ type recentMisses [4096]recentMiss
 type recentMiss struct {
 	hash     uint64
 	position uint64    // of its last packet among those pushed, counting from 1
-	until    time.Time // zero until a packet has followed
+	until    time.Time // the end of maxFollowTime; zero until a packet finds the header cached
 }
 
 var missSeed = maphash.MakeSeed()

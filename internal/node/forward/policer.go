@@ -23,14 +23,15 @@ type policedSender struct {
 	source  netip.Addr
 }
 
-// exceedsRate charges a datagram to its sender, unless the kernel datapath has. That does not see
-// what one of the operator's filters accepts outright.
+// exceedsRate charges a datagram to its sender, and reports whether that is over its rate. The kernel datapath
+// does this itself, except that it misses the datagrams that an operator's tc filter accepts outright.
 func (w *worker) exceedsRate(d packet.Datagram, in *activeInterface) bool {
 	return in.SenderRate != 0 && (w.e.kernel == nil || in.HasFilters) &&
 		!w.e.policer.admit(policedSender{in.Index, d.Flow().Source}, time.Duration(uint64(len(d))*8e9/in.SenderRate), w.now)
 }
 
-// admit takes a datagram that lasts for some time at its sender's rate.
+// admit reports whether a sender may send a datagram now. lasts is the time that the datagram takes at the
+// sender's rate.
 func (p *policer) admit(s policedSender, lasts time.Duration, now time.Time) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -41,7 +42,7 @@ func (p *policer) admit(s policedSender, lasts time.Duration, now time.Time) boo
 	case p.paidUntil == nil:
 		p.paidUntil = map[policedSender]time.Time{}
 	case !known && len(p.paidUntil) >= netdev.MaxPolicedSenders:
-		for other := range p.paidUntil { // at random, which costs no more than one extra burst
+		for other := range p.paidUntil { // forget a random sender, which gains at most one extra burst
 			delete(p.paidUntil, other)
 			break
 		}

@@ -63,7 +63,7 @@ func (r *reassembler) add(m *packet.MRH, now time.Time, c *counters) (whole join
 		c.drops[fib.DropBadFragment].Add(1)
 		return joined{}, false
 	}
-	if f.Offset == 0 && !f.More { // it is whole, and must not meet others (RFC 6946)
+	if f.Offset == 0 && !f.More { // an atomic fragment is never joined with others (RFC 6946)
 		return joined{f.Data, f.NextHeader, m.Outer.ECN()}, true
 	}
 	r.expire(now, c)
@@ -129,7 +129,8 @@ func (p *reassembly) add(f packet.Fragment, ecn packet.ECN) bool {
 	}
 	p.grow(end)
 	units := p.filled[f.Offset/packet.FragmentUnit : (end+packet.FragmentUnit-1)/packet.FragmentUnit]
-	// A mark on any fragment counts, but none can be on a packet that is not ECN-capable (RFC 3168, section 5.3).
+	// Fragments must not overlap. A congestion mark on any of them applies to the packet, but either all or none
+	// must be ECN-capable (RFC 3168, section 5.3).
 	if slices.Contains(units, true) || (ecn == packet.NotECT) != (p.ecn == packet.NotECT) {
 		return false
 	}

@@ -22,7 +22,8 @@ type activeRepairs struct {
 	packets [sdk.MaxLinkNumber + 1]atomic.Uint64
 }
 
-// SetRepairs names all the links whose copies take a backup path. The Engine keeps next. Calls must not overlap.
+// SetRepairs names all the links whose copies take a backup path. The caller must not change next afterwards.
+// Calls must not overlap.
 func (e *Engine) SetRepairs(next Repairs) (err error) {
 	var old Repairs
 	if was := e.repairs.now.Load(); was != nil {
@@ -58,8 +59,8 @@ func (e *Engine) Repaired(link fib.Port) uint64 {
 	return packets
 }
 
-// backupFor returns the backup path that a copy takes, if any. A wrapped copy is never wrapped
-// again, and one without an MRH never at all.
+// backupFor returns the backup path that a copy takes, if any. A copy that is on a backup path already, or that
+// has no MRH, takes none.
 func (w *worker) backupFor(c fib.Copy, parts *packetParts) (backup fib.Copy, ok bool) {
 	if repairs := w.e.repairs.now.Load(); repairs != nil && len(c.Header) > 0 && parts.nextHeader != packet.ProtoRouting {
 		backup, ok = (*repairs)[c.Port]

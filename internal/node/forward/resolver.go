@@ -11,8 +11,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/mrh/packet"
 )
 
-// overlapFrom is the size of request from which the next plugin call starts before this one's
-// packets are sent.
+// If a request has at least overlapFrom headers, the next plugin call starts before its packets are sent.
 const overlapFrom = 64
 
 // A resolver asks one scheme's plugin about the packets in its missQueue, and forwards them.
@@ -27,7 +26,7 @@ type resolver struct {
 // A request is packets that wait for one plugin call.
 type request struct {
 	memory  *packetList
-	loaded  int // packets, until they count as done
+	loaded  int // packets that are not yet counted in the queue's done
 	packets []miss
 	headers [][]byte // each once
 	scheme  *scheme

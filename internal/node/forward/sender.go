@@ -29,8 +29,8 @@ func openPacketSender(report func(fib.Port, int, bool), guard sync.Locker) (fram
 	return s, err
 }
 
-// A sender is a frameSender that counts. It adds up each run of frames on one
-// port first, because the counters are shared between CPUs.
+// A sender is a frameSender that counts what it sends. It adds up each run of frames on one port first, because
+// the counters are shared between CPUs.
 type sender struct {
 	frameSender
 	counters *counters

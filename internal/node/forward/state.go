@@ -21,7 +21,7 @@ type State struct {
 	LocalAddresses []netip.Addr
 	Interfaces     []Interface
 	Ports          map[fib.Port]netdev.Adjacency
-	// Schemes keep their cached decisions for as long as their pointers stay.
+	// A scheme keeps its cached decisions for as long as each Install passes the same pointer.
 	Schemes []*Scheme
 	// Trees has only those that change. NewFlows is told of each flow of a dynamic range.
 	Trees    Trees

@@ -72,8 +72,8 @@ func (w *worker) refuse(reason fib.Drop) {
 	w.drop(reason)
 }
 
-// split adds to the run the packets that receive offload merged into one frame. It merges only
-// those whose outer headers and MRH are equal.
+// split adds to the run the packets that receive offload merged into one frame. Offload merges only packets
+// whose outer headers and MRH are equal.
 func (w *worker) split(f *netdev.Frame, ip []byte, m *packet.MRH) {
 	next, payload, size := m.Header[0], m.Payload, 0
 	if own, wrapped := m.Unwrap(); wrapped {
@@ -172,7 +172,7 @@ func (w *worker) offer(m *packet.MRH, d fib.Decision) {
 	case w.e.kernel == nil || m.Header[0] == packet.ProtoNone:
 	case m.Header[0] == packet.ProtoRouting && !isPath(d):
 	case m.Header[0] == packet.ProtoFragment && decapsulates(d):
-		w.beyondKernel() // it does not reassemble
+		w.beyondKernel() // the kernel datapath does not reassemble
 	case netdev.Fits(m.Header, d.Copies):
 		w.e.kernel.Offer(m.Header, d)
 	default:
@@ -182,7 +182,7 @@ func (w *worker) offer(m *packet.MRH, d fib.Decision) {
 
 // replicate sends the copies of a decision, and delivers the packet if that says so.
 func (w *worker) replicate(m *packet.MRH, d fib.Decision) {
-	if m.Header[0] != packet.ProtoRouting || !d.Deliver { // or it comes here again, unwrapped
+	if m.Header[0] != packet.ProtoRouting || !d.Deliver { // at the end of a backup path, it is noted later, once unwrapped
 		w.noteReplicated(m)
 	}
 	if d.Drop != fib.NoDrop {

@@ -17,7 +17,7 @@ import (
 
 const (
 	maxWaitingBytes = 16 << 20
-	// waitTimeout is how long datagrams wait, as for a tree whose plugin is down.
+	// waitTimeout is the longest that datagrams wait, for example for a tree whose plugin is down.
 	waitTimeout = 5 * time.Second
 )
 
@@ -80,7 +80,7 @@ func (q *waitQueue) add(key waitKey, d packet.Datagram, from netdev.MAC, forTree
 	return true
 }
 
-// take removes and returns those of a flow's datagrams that match, or all, in order.
+// take removes and returns, in order, a flow's datagrams whose sender matches. A nil matches takes all.
 func (q *waitQueue) take(key waitKey, matches func(from netdev.MAC) bool) (taken []waitingDatagram, left int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -25,7 +25,7 @@ type worker struct {
 	// reader is nil unless the worker reads a socket. busySince is then zero between batches.
 	reader    *netdev.Receiver
 	busySince atomic.Int64
-	// punted are the streams of the kernel's frames that it does not know to be handled yet.
+	// punted has the stream of each punted frame that is handled, but not yet reported to the kernel.
 	punted []netdev.Stream
 	// Scratch space, allocated when first needed.
 	segment, fragment []byte
@@ -101,14 +101,16 @@ func (w *worker) read() {
 	})
 }
 
-// noteHandled is for a frame that may have waited for a decision. See netdev.Kernel.Handled.
+// noteHandled records a frame that the kernel may have punted for want of a decision, for reportHandled. See
+// netdev.Kernel.Handled.
 func (w *worker) noteHandled(stream func() netdev.Stream) {
 	if w.reader != nil && w.e.kernel != nil && w.e.kernel.HasBacklog() {
 		w.punted = append(w.punted, stream())
 	}
 }
 
-// noteReplicated is for a packet from the core, which others of its flow may have been waiting behind.
+// noteReplicated does the same by flow label for a packet from the core. The kernel may be punting the flow's
+// later packets only to keep them behind this one.
 func (w *worker) noteReplicated(m *packet.MRH) {
 	if w.e.kernel != nil && w.e.kernel.HasBacklog() {
 		w.punted = append(w.punted, netdev.LabelStream(m.Outer.FlowLabel()))
@@ -183,8 +185,8 @@ func finishChecksum(f *netdev.Frame, end int) bool {
 // isMerged reports whether a frame stands for several packets, by segmentation or receive offload.
 func isMerged(f *netdev.Frame) bool { return f.SegmentSize != 0 || f.TCPSegmentSize != 0 }
 
-// segmentSize returns the size to cut a merged frame's datagram by, which starts at an offset in
-// it. It returns 0 if the offload is meant for some other header, as in a tunnel of the sender's.
+// segmentSize returns the size by which to cut d, which starts at offset in a merged frame. It returns 0 if the
+// offload is meant for another header, as when the sender tunnels its own traffic.
 func segmentSize(f *netdev.Frame, d packet.Datagram, offset int) int {
 	switch protocol, at := d.Transport(); {
 	case !d.CanSegment(), f.ChecksumStart != 0 && f.ChecksumStart != offset+at: // rx-gro-list leaves it 0

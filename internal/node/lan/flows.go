@@ -15,8 +15,8 @@ import (
 // row. The two routers' trees often change a moment apart, and that must not move the flow.
 const preemptAfter = 2
 
-// A standby takes a flow over once it has received the flow for unservedAfter hellos in a row while an away
-// peer, which should deliver it, has not.
+// A standby takes a flow over once it has received the flow for unservedAfter hellos in a row while the away
+// peer that should deliver it has put none of it on the LAN.
 const unservedAfter = 2
 
 // A flow is this router's state for one Key.

@@ -29,8 +29,8 @@ var (
 // claimBytesPerHello keeps a hello within an MTU of 1,280.
 const claimBytesPerHello = 1280 - 36
 
-// After the claims comes one byte for each, with its number of egressSet blocks and this flag. The blocks
-// follow those bytes.
+// The claims are followed by one byte for each claim, with its number of egressSet blocks and this flag. The
+// blocks follow those bytes.
 const detailDisjoint = 0x80
 
 type helloFlags uint8

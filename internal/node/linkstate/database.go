@@ -26,8 +26,8 @@ type Database struct {
 	due                    time.Time // when Advance next has work
 
 	self        *entry    // nil until SetRecord
-	earlier     *Record   // the first of its address that another process has made
-	tellAt      time.Time // set while its record waits to be passed on
+	earlier     *Record   // the first record heard of this node's address from another process
+	tellAt      time.Time // when to flood this node's record, while failureDelay holds it back
 	conflict    conflict
 	probes      []Probe
 	entries     []*entry // in order of arrival, which keeps a simulation repeatable
@@ -86,7 +86,7 @@ func Find(nodes []Node, address netip.Addr) Node {
 
 // Changes say what to read again.
 type Changes struct {
-	// Nodes is set if Nodes or CaughtUp may differ, and Progress if a neighbor's does.
+	// Nodes is set if the result of Nodes or CaughtUp may differ. Progress is set if a neighbor's Progress may.
 	Nodes, Progress bool
 }
 
@@ -165,7 +165,7 @@ func (d *Database) TakeChanges() Changes {
 	return c
 }
 
-// TakeGroups returns those, ascending, of which another node's join has changed since the last call.
+// TakeGroups returns the groups, ascending, for which another node's join has changed since the last call.
 func (d *Database) TakeGroups() []netip.Addr {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -206,8 +206,8 @@ func (d *Database) CaughtUp() bool {
 	return !d.keepsJoins() || !slices.ContainsFunc(d.entries, func(e *entry) bool { return e != d.self && e.reachable && !e.hadJoins() })
 }
 
-// SetProgress tells all neighbors. One that is slow gets only the latest. Unless they wait for it, it goes
-// with the session's next message or heartbeat, and so costs nothing just after a failure.
+// SetProgress sends this node's progress to all neighbors. A slow neighbor gets only the latest. Unless
+// isAwaited, it goes with the session's next message or heartbeat, and so costs nothing just after a failure.
 func (d *Database) SetProgress(p Progress, isAwaited bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -218,7 +218,7 @@ func (d *Database) SetProgress(p Progress, isAwaited bool) {
 	}
 }
 
-// Progress returns the last that a neighbor has sent over a session that is still open.
+// Progress returns the last progress that a neighbor has sent over a session that is still open.
 func (d *Database) Progress(neighbor netip.Addr) (Progress, bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -15,8 +15,8 @@ const (
 	refetchAfter = 30 * time.Second
 )
 
-// A fetch collects all the joins of one node. Pages and changes take different paths and may overtake
-// each other, so each join carries the number as of which it holds.
+// A fetch collects all the joins of one node. Pages and changes take different paths and may overtake each
+// other, so each join is stored with the change number at which it was valid.
 type fetch struct {
 	joins     map[netip.Addr]numberedJoin // with withdrawals
 	weight    int
@@ -24,9 +24,9 @@ type fetch struct {
 	after     netip.Addr // the last group of the pages so far
 	// base is the number of the first page. Until that comes, it is the least that the page may have.
 	base    uint64
-	missed  uint64        // the last change that may not have come
+	missed  uint64        // the number of the last change that may have been missed
 	retryAt time.Time     // zero while there is no path
-	wait    time.Duration // for the last request, until that is answered
+	wait    time.Duration // the timeout of the last request; zero once it is answered
 }
 
 type numberedJoin struct {
@@ -46,7 +46,7 @@ func (d *Database) startFetch(e *entry, wait time.Duration) {
 	e.kept.fetch = &fetch{joins: map[netip.Addr]numberedJoin{}, base: max(e.number, e.kept.fetched)}
 	if wait > 0 {
 		e.kept.fetch.retryAt = d.timer(wait)
-	} else if !d.linksStale { // or else updateReachable asks
+	} else if !d.linksStale { // otherwise updateReachable requests the page
 		d.requestPage(e)
 	}
 }
@@ -58,7 +58,8 @@ func (d *Database) endFetch(e *entry) {
 	}
 }
 
-// missedChange lets a fetch that is under way finish, since one that started again at each gap might never do so.
+// missedChange fetches a node's joins after a gap in its changes. A fetch that is under way finishes first,
+// since one that restarted at each gap might never end.
 func (d *Database) missedChange(e *entry) {
 	if f := e.kept.fetch; f != nil {
 		f.missed = e.number
@@ -116,7 +117,7 @@ func (p *Peer) receiveFetch(b []byte) error {
 	if c.err != nil || d.self == nil {
 		return c.err
 	}
-	// A node goes by its first place in the path, so a path that names it twice makes no loop.
+	// A node uses only its first position in the path, so a path that names it twice makes no loop.
 	switch i := slices.Index(path, d.self.Address); {
 	case i < 1 || path[i-1] != p.neighbor:
 	case i < len(path)-1:

@@ -13,7 +13,7 @@ type keptJoins struct {
 	joins     map[netip.Addr]Join
 	weight    int
 	fetched   uint64 // the changes up to this number are covered by the last fetch
-	had       bool   // there has been a whole set
+	had       bool   // all the node's joins have been known at some time
 	truncated bool   // a limit has kept some out
 	fetch     *fetch // under way
 }
@@ -113,7 +113,8 @@ func (p *Peer) receiveJoinChange(b []byte) error {
 		return c.err
 	}
 	if e == d.self {
-		// Others would ignore this node's changes up to a number that it never sent. A new instance starts them afresh.
+		// The change has a number that this node has not reached, so others would ignore its changes up to that
+		// one. A new instance resets their numbering.
 		d.instance++
 		d.republish()
 		return nil
@@ -197,8 +198,8 @@ func (d *Database) dropJoins(e *entry) {
 	e.kept = nil
 }
 
-// followInstance gets the joins of a node that is new, has restarted, or has come to have joins.
-// Those of its last process stay in use meanwhile. known says that it had none until now.
+// followInstance gets the joins of a node that is new, has restarted, or has got its first join. The joins of
+// its last process stay in use meanwhile. known is set if the node is known to have had no joins until now.
 func (d *Database) followInstance(e *entry, known bool) {
 	if e == d.self || !d.keepsJoins() || !e.hasJoins {
 		d.dropJoins(e)

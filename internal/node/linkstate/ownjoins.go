@@ -20,7 +20,8 @@ type ownJoins struct {
 	unsent       dirtySet
 	unsentWeight int
 
-	// sorted has the groups as of the last first page. A group that is added later reaches the asker as a change.
+	// sorted has the groups as they were when a fetch last asked for the first page. A group that is added later
+	// reaches the asker as a change.
 	sorted []netip.Addr
 	added  bool
 }

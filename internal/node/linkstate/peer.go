@@ -32,7 +32,7 @@ type Peer struct {
 	progressCount uint64
 }
 
-// Open starts a session with a neighbor, of which there may be several. wake says that Next may have a message.
+// Open starts a session with a neighbor. One neighbor may have several. wake says that Next may have a message.
 func (d *Database) Open(neighbor netip.Addr, wake func()) *Peer {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -68,7 +68,8 @@ func (d *Database) peerTo(neighbor netip.Addr) *Peer {
 	return nil
 }
 
-// offer has a record sent. Until the neighbor's summary is whole there is no need, since the answer covers it.
+// offer queues a record for the neighbor. It does nothing until the neighbor's summary is complete, since the
+// answer to the summary covers the record.
 func (p *Peer) offer(e *entry) {
 	if p.gotSummaryEnd {
 		p.records.add(e.Address)
@@ -77,7 +78,8 @@ func (p *Peer) offer(e *entry) {
 	}
 }
 
-// offerNumber has the number of a node's last join change sent, from which an edge node sees what it has missed.
+// offerNumber queues the number of a node's last join change. From that, an edge node can tell whether it has
+// missed a change.
 func (p *Peer) offerNumber(e *entry) {
 	if p.gotSummaryEnd && p.d.lastNumber(e) > 0 {
 		p.numbers.add(e.Address)
@@ -149,9 +151,10 @@ func (p *Peer) receiveSummary(m *pb.Message) error {
 	p.d.updateReachable()
 	p.gotSummaryEnd = true
 	for _, e := range p.d.entries {
-		// An unreachable node is not offered to a neighbor that lacks it. Otherwise nodes that expire
-		// it at different times could hand it back and forth for ever. A record that is older than the
-		// neighbor's is offered too: it may have come after this node's summary, and draws the newer one.
+		// An unreachable node is not offered to a neighbor that lacks it. Otherwise nodes that expire it at
+		// different times could hand it back and forth for ever. A record that is older than the neighbor's is
+		// offered too: it may have come after this node's summary, and the neighbor answers it with the newer
+		// one.
 		if theirs, listed := p.listed[e.Address]; e.stamp() != theirs && (listed || e.reachable) {
 			p.offer(e)
 		} else if listed {
@@ -171,7 +174,7 @@ func (p *Peer) receiveWanted(b []byte) error {
 	return c.err
 }
 
-// receiveProgress takes what tells how far the neighbor has got: with its answer to the summary, and with its NIFT.
+// receiveProgress handles the end of the neighbor's answer to the summary, and its progress with its NIFT.
 func (p *Peer) receiveProgress(m *pb.Message) error {
 	d := p.d
 	if m.RecordsEnd && !p.gotRecordsEnd {

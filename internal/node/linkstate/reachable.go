@@ -31,8 +31,8 @@ func (d *Database) remove(match func(*entry) bool) {
 	d.nodesChanged()
 }
 
-// updateReachable follows the Adjacent links from this node, if a record has changed. It starts and
-// stops expiry, and asks for the records and joins that have come within reach.
+// updateReachable follows the Adjacent links from this node, if a record has changed. It starts and stops the
+// nodes' expiry timers, and asks for the records and joins that have come within reach.
 func (d *Database) updateReachable() {
 	if !d.linksStale {
 		return

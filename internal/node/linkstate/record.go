@@ -23,7 +23,8 @@ type Record struct {
 	// Automatic is set if the node has picked its own index and link numbers.
 	Automatic                     bool
 	LocalLink, SplitLink, MaxLink sdk.LinkNumber
-	// IndexClaim is the size of the node's domain when it last settled there, which decides who keeps an index.
+	// IndexClaim decides which of two nodes keeps an index that both have picked. Its high half is the size of
+	// the node's domain when that was last stable, and its low half breaks ties.
 	IndexClaim uint32
 	// Reserved are the configured indexes, ascending, that the node knows if it has discovery. No node may pick them.
 	Reserved []sdk.NodeIndex
@@ -56,8 +57,8 @@ type Link struct {
 	Cost                   uint32
 	MTU                    int
 	Up, Drained            bool
-	// Adjacent is set while the link's session is up, or the neighbor is restarting. Records that no
-	// chain of such links leads to expire.
+	// Adjacent is set while the link's session is up, or the neighbor is restarting. A node's record expires if
+	// no chain of such links leads to it.
 	Adjacent bool
 	// ToLeaf is set if the link has the type egress.
 	ToLeaf bool
@@ -86,6 +87,7 @@ func (j Join) Wants(source netip.Addr) bool {
 type Progress struct {
 	// Topology is a digest of the links that the node now routes by.
 	Topology uint64
-	// Pending are the egresses, ascending, whose path from the node is not yet that of Topology all the way.
+	// Pending are the egresses, ascending, for which some node on the path from this one does not route by
+	// Topology yet.
 	Pending []sdk.NodeIndex
 }

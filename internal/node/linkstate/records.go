@@ -12,11 +12,13 @@ import (
 )
 
 const (
-	// A node answers this many newer records of its own address at once, since earlier processes may
-	// have left several. More come from a live node, and are answered only every answerEvery.
+	// A node answers this many newer records of its own address at once, since earlier processes may have left
+	// several. Any more must come from a live node with the same address, and are answered only once in each
+	// answerEvery.
 	freeAnswers = 3
 	answerEvery = 5 * time.Second
-	// wrapAfter is how long a record of the highest version stands. Its origin waits twice as long, and starts low again.
+	// wrapAfter is how long a record with the highest possible version stays in force. Its origin waits twice as
+	// long, and then starts again with a low version.
 	wrapAfter = 10 * time.Second
 )
 
@@ -79,7 +81,7 @@ func (d *Database) SetFailureDelay(delay time.Duration) {
 	d.failureDelay = delay
 }
 
-// SetProbes has this node's record list the latest of some runs, so that their ingress learns where they got to.
+// SetProbes lists the latest probe runs in this node's record, so that their ingress learns how far they got.
 func (d *Database) SetProbes(now time.Time, runs []Probe) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -88,7 +90,8 @@ func (d *Database) SetProbes(now time.Time, runs []Probe) {
 	d.republish()
 }
 
-// publish floods this node's record if it has changed, or has to outrank the version above.
+// publish floods this node's record if it has changed, or if above is not zero. The new version is then higher
+// than above.
 func (d *Database) publish(r Record, above uint64) {
 	e := d.self
 	r.Probes = d.probes

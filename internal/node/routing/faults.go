@@ -11,7 +11,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/plugins/sdk"
 )
 
-// maxCauses bounds those that are told of one tree.
+// maxCauses limits how many causes are reported for one tree.
 const maxCauses = 16
 
 // Faults are what the nodes' records say is wrong, other than the links that are down. Trees do not
@@ -27,7 +27,7 @@ type Faults struct {
 	losses map[End]uint32
 }
 
-// Faults reads them from the records. self is this node's name.
+// Faults collects the faults from the records. self is this node's name.
 func (t *Topology) Faults(self string, heard []linkstate.Node, records Records) Faults {
 	f := Faults{unreachable: map[string]bool{}, heard: map[string]bool{}, lacking: map[string][]string{}, losses: map[End]uint32{}}
 	own, lost := records[self], map[*linkstate.Record]bool{}
@@ -83,7 +83,7 @@ type Effects struct {
 	Causes []string
 }
 
-// Effects follows the paths of a tree in some scheme.
+// Effects walks a tree's paths, and returns what the faults do to its egresses.
 func (r *Routes) Effects(f Faults, root *sdk.Node, scheme string, bestEffort bool) (e Effects) {
 	if bestEffort {
 		if paths := r.shortestPaths(root); paths != nil {
@@ -96,7 +96,8 @@ func (r *Routes) Effects(f Faults, root *sdk.Node, scheme string, bestEffort boo
 			e.Lossy = append(e.Lossy, n.Name)
 		}
 		for _, b := range n.Branches {
-			// A link can work without a session, so the word of the node that sends on it counts for more.
+			// A link can work without a session. So if the sending node is heard and has the link up, the far
+			// end counts as reached even if no session leads there.
 			isKnownUp := b.Link.Number != 0 && f.heard[n.Name]
 			switch loss := f.losses[End{n.Name, b.Link.Number}]; {
 			case f.unreachable[b.To.Name] && !isKnownUp:

@@ -46,8 +46,8 @@ func (t *Topology) mtuAt(node string, number sdk.LinkNumber) int {
 	return 0
 }
 
-// Limits returns the sizes that a tree can carry. A best-effort tree does not hold its paths, which
-// are the shortest ones unless an IGP or the operator makes the NIFTs. Then any link may be on it.
+// Limits returns the sizes that a tree can carry. A best-effort tree does not list its paths. They are the
+// shortest ones, unless an IGP or the operator fills the NIFTs, in which case any link may be on them.
 func (r *Routes) Limits(root *sdk.Node, bestEffort bool) packet.PathLimits {
 	limits := packet.PathLimits{MTU: r.mtus.narrowest, Whole: math.MaxUint16}
 	if r.mtus.narrowest != r.mtus.widest {

@@ -28,8 +28,9 @@ type Order struct {
 // IsOrdered reports whether the last change was one for which nodes wait for each other.
 func (o *Order) IsOrdered() bool { return o.isOrdered }
 
-// Step returns the entries to use now, what to tell the neighbors once they are in use, and when to
-// call it again at the latest. progress returns what a next hop has told, if it tells anything.
+// Step returns the entries to use now, what to tell the neighbors once they are in use, and when to call it
+// again at the latest. progress returns the last Progress of an entry's next hop, or false if that has sent
+// none.
 func (o *Order) Step(now time.Time, c *config.Config, t *Topology, progress func(fib.NIFTEntry) (linkstate.Progress, bool)) (
 	entries []fib.NIFTEntry, own linkstate.Progress, again time.Time,
 ) {

@@ -66,7 +66,8 @@ func (r *Routes) Next(c *config.Config, t *Topology, computed, fromKernel []fib.
 func usable(c *config.Config, computed []fib.NIFTEntry) (entries []fib.NIFTEntry) {
 	configured, hops := map[sdk.NodeIndex]bool{}, map[sdk.NodeIndex]fib.NIFTEntry{}
 	for _, e := range c.NIFT {
-		// An entry without an address is refused, and a computed one that copied it would get the blame.
+		// NewTables refuses an entry without an address. Do not copy from one, or the error would name the
+		// computed entry.
 		if configured[e.Index] = true; e.NextHopAddress.IsValid() {
 			hops[e.NextHopIndex] = e
 		}

@@ -94,7 +94,7 @@ func (t *Topology) Next(domain []*config.DomainNode, records Records) (*Topology
 	return next, err
 }
 
-// scramble lets a sum stand for a set, in whatever order that is read.
+// scramble hashes one link. The sum of such hashes identifies a set of links, whatever their order.
 func scramble(word uint64) uint64 {
 	sum := sha256.Sum256(binary.BigEndian.AppendUint64(nil, word))
 	return binary.BigEndian.Uint64(sum[:])

@@ -133,7 +133,7 @@ type conn struct {
 	keyID  uint64
 	// heard is when bytes last came, so that a long message on a slow link is not silence.
 	heard atomic.Pointer[time.Time]
-	// settled is set once it is a session's, or closed.
+	// settled is set once the connection belongs to a session, or is closed.
 	settled atomic.Bool
 	release func() bool
 }

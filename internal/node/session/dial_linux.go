@@ -35,8 +35,9 @@ type attempt struct {
 // dials reports whether this node is the one that makes a session's connection.
 func (m *Manager) dials(s *session) bool { return m.settings.Address.Less(s.Address) }
 
-// dial starts an attempt, if there is a way to the neighbor. The node with the higher address calls only
-// a neighbor that its hellos do not reach, to have it call back at once.
+// dial starts an attempt, if there is a way to the neighbor. Normally the node with the lower address dials. The
+// other dials only if it has heard no hello from the neighbor, and its call just makes the neighbor call back at
+// once.
 func (m *Manager) dial(s *session) {
 	s.dialAt = m.now.Add(retryInterval)
 	m.wakeAt(s.dialAt)

@@ -90,7 +90,7 @@ func (m *Manager) sendHello(d *device, to netip.Addr) {
 	})
 }
 
-// hear takes a hello. It proves nothing, so it never ends a session.
+// hear handles a hello. A hello is not authenticated, so it never ends a session.
 func (m *Manager) hear(d *device, source netip.Addr, h hello) {
 	if m.devices[d.Index] != d || h.instance == m.instance {
 		return

@@ -45,7 +45,8 @@ type link struct {
 	heartbeatDue atomic.Bool
 	newHello     atomic.Pointer[sessionv1.Hello]
 	inbox        chan []byte
-	// processed is the cost of the messages that this end has processed, and acknowledged of those that the far end has.
+	// processed is the total cost of the messages that this end has processed. acknowledged is the same for the
+	// far end.
 	processed, acknowledged atomic.Uint64
 
 	// ended is closed by the loop, after it has set saysGoodbye. finished is closed once nothing more can be read.
@@ -63,7 +64,8 @@ func newLink(c *conn, f frames, h hello) *link {
 	}
 }
 
-// conflicts reports whether a node at this place cannot be the link's own far end: it is a clone, or on a parallel link.
+// conflicts reports whether a node heard on d from source cannot be this link's far end, and so is a clone of
+// it, or on a parallel link.
 func (l *link) conflicts(d *device, source netip.Addr) bool {
 	return l.device != d || l.remote != source && l.remote.IsLinkLocalUnicast() && source.IsLinkLocalUnicast()
 }
@@ -80,14 +82,15 @@ func (l *link) announce(h *sessionv1.Hello) {
 	l.heartbeat()
 }
 
-// end stops the Stream. The connection stays for a while, for the far end to close once it has the goodbye or the replacement.
+// end stops the Stream. The connection stays open for a while, so that the far end can close it once it has the
+// goodbye or the new connection.
 func (l *link) end(goodbye bool) {
 	l.saysGoodbye = goodbye
 	close(l.ended)
 	time.AfterFunc(handshakeTime, func() { _ = l.Close() })
 }
 
-// read returns why nothing more can be read.
+// read receives frames until it cannot, and returns why.
 func (l *link) read(update func(hello)) error {
 	for received := uint64(0); ; {
 		f, err := l.frames.Recv()

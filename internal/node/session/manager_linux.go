@@ -57,7 +57,7 @@ type Manager struct {
 	announcedKeys *keyring
 	devices       map[int]*device
 	sessions      map[Neighbor]*session
-	lastStreams   map[Neighbor]chan struct{} // each is closed when that Stream has been
+	lastStreams   map[Neighbor]chan struct{} // each channel is closed after the neighbor's latest Stream
 	warnings      rate.Sometimes
 }
 
@@ -92,7 +92,7 @@ func (m *Manager) HasKey() bool { return m.options.KeyFile != "" }
 
 func (m *Manager) keyring() keyring { return *m.keys.Load() }
 
-// PeerKeys returns a key for the messages of package peers from each key of the file.
+// PeerKeys returns the keys for package peers: one derived from each key in the key file.
 func (m *Manager) PeerKeys() (keys [][sha256.Size]byte) {
 	for _, k := range m.keyring() {
 		keys = append(keys, k.forPeers)
@@ -196,7 +196,8 @@ func (m *Manager) run() {
 	}
 }
 
-// excuseLateness does not count as silence the time for which this process was not running.
+// excuseLateness moves each session's last-heard time forward after a stall of this process, so that the stall
+// does not count as the neighbor's silence.
 func (m *Manager) excuseLateness() {
 	late := m.now.Sub(m.nextWake)
 	if late < answerTime {

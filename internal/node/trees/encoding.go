@@ -22,7 +22,7 @@ func (t *Table) dequeue(v *variant) {
 	removeFrom(t.stale, v.Of.Scheme, v)
 }
 
-// Retry has the trees encoded again that wait for a plugin.
+// Retry queues for encoding the trees that wait for a plugin.
 func (t *Table) Retry() {
 	for _, v := range t.variants {
 		if v.Was != nil && v.Was.WaitsForPlugin() {

@@ -42,7 +42,7 @@ func (t *Table) note(e *entry) {
 // HasChanges reports whether there may be any to take.
 func (t *Table) HasChanges() bool { return t.changes.Datapath != nil }
 
-// TakeChanges returns them, and starts afresh.
+// TakeChanges returns the changes since its last call.
 func (t *Table) TakeChanges() Changes {
 	changes := t.changes
 	t.changes = Changes{}
@@ -68,7 +68,8 @@ func (t *Table) forwarded(key fib.Range) *forward.Tree {
 	return &forward.Tree{Tree: e.tree.Tree, Limits: e.tree.Limits}
 }
 
-// Match returns the tree that a flow enters, and whether that is the flow's own and not the configured one. It may be nil.
+// Match returns the tree that a flow enters, and whether that is the flow's own and not the configured one. The
+// tree may be nil.
 func (t *Table) Match(flow fib.Flow) (tree *compile.Tree, isOwn bool) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()

@@ -29,7 +29,7 @@ type Table struct {
 	routes *routing.Routes
 
 	variants map[variantKey]*variant
-	// These have the variants that need encoding, by scheme. The first have never been encoded.
+	// These have the variants that need encoding, by scheme. Those in missing have never been encoded.
 	missing, stale map[string]set[*variant]
 	// byGroup has the entries that follow joins.
 	byGroup map[netip.Addr]set[*entry]
@@ -139,7 +139,7 @@ func (t *Table) Configure(result *compile.Result, routes *routing.Routes, encode
 	t.findStale()
 }
 
-// SetRoutes has the trees encoded again that the routes may change.
+// SetRoutes queues for encoding the trees that the new routes may change.
 func (t *Table) SetRoutes(routes *routing.Routes) {
 	if routes != t.routes {
 		t.mu.Lock()
