@@ -27,7 +27,8 @@ type Adjacency struct {
 	Source netip.Addr
 	// Reserved is how much of the MTU an ingress leaves free, for a repair header.
 	Reserved int
-	// OverNIC is the Device's. HasSession is set if the neighbor has had one. Both say where bursts may go whole.
+	// OverNIC is Device.OverNIC of the port's device. HasSession is set if there has been a session with the
+	// neighbor. Together they decide whether a burst may be sent uncut: see refusesBursts.
 	OverNIC, HasSession bool
 }
 

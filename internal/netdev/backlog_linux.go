@@ -43,7 +43,8 @@ func (k *Kernel) Handled(s Stream) {
 	k.shared.StreamBacklogs[int(s)%len(k.shared.StreamBacklogs)].lower(uint32(s), false)
 }
 
-// Received says that a host's frame has left the receive ring. If that is now empty, so is the host's part of it.
+// Received says that a host's frame has left the receive ring. If the ring is now empty, the host's backlog is
+// reset to zero.
 func (k *Kernel) Received(host MAC, ringIsEmpty bool) {
 	key := uint32(mix(0, macWord(host)) >> 32)
 	k.shared.SenderBacklogs[int(key)%len(k.shared.SenderBacklogs)].lower(key, ringIsEmpty)

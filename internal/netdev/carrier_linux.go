@@ -25,7 +25,7 @@ func slowCarrier(link netlink.Link, byIndex map[int]netlink.Link) int {
 	}
 }
 
-// HasLostCarrier asks the kernel about one device. It takes a failure, as for a device that is gone, for no.
+// HasLostCarrier asks the kernel about one device. It returns false after an error, as when the device is gone.
 func (s *Stack) HasLostCarrier(ifindex int) bool {
 	const skipStatistics = 1 << 3 // RTEXT_FILTER_SKIP_STATS
 	req := &nl.NetlinkRequest{NlMsghdr: unix.NlMsghdr{Type: unix.RTM_GETLINK, Flags: unix.NLM_F_REQUEST}, Sockets: s.carrierSocket}

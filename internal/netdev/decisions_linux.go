@@ -46,9 +46,9 @@ func (k *Kernel) SetCacheSize(n int) {
 	k.decisions.limit = min(n, int(bpfLimitMAX_DECISIONS))
 }
 
-// Offer asks the kernel to take over a header whose decision Fits. It returns at
-// once, and the offer may be declined. It keeps the copies' headers. It must not
-// run at the same time as a Forget that outdates the decision.
+// Offer asks the kernel to take over a header whose decision Fits. It returns at once, and the offer may be
+// declined. It keeps the copies' headers, so the caller must not change them. It must not run at the same time
+// as a Forget that outdates the decision.
 func (k *Kernel) Offer(header []byte, d fib.Decision) {
 	if len(k.offers) == cap(k.offers) || atomic.LoadUint32(&k.shared.Forwarders[header[2]]) != 0 {
 		return

@@ -40,10 +40,11 @@ type linkedForwarder struct {
 	versions  spareSlots
 }
 
-// SetForwarders makes the kernel decide on the headers of these routing types by itself, and on no
-// others. Each packet meets either the old tables or the new. It returns why it refused any, whose
-// packets then go by cached decisions. A new program takes effect once Attach is called again
-// for each core device, which must be before the next call. Calls must not overlap, nor with Attach.
+// SetForwarders makes the kernel decide on the headers of these routing types by itself, and on no others. Each
+// packet meets either the old tables or the new. It returns the reason for each forwarder that it refused. Those
+// schemes' packets then use cached decisions. A new program takes effect once Attach is called again for each
+// core device, which must happen before the next SetForwarders. Calls must not overlap with each other or with
+// Attach.
 func (k *Kernel) SetForwarders(wanted []*Forwarder) (refused map[uint8]error) {
 	k.Link(wanted)
 	k.mu.Lock()
@@ -122,7 +123,8 @@ func (k *Kernel) Link(wanted []*Forwarder) {
 
 // makeRoom returns the forwarders of the next program, and those of them that are yet to be verified.
 func (k *Kernel) makeRoom(wanted []*Forwarder) (next, added []*linkedForwarder) {
-	// A slot that is freed now is not reused now, as the attached program still has its old forwarder.
+	// A slot that this call frees is not reused in the same call, since the attached program still has its old
+	// forwarder there.
 	var taken [forwarderSlots]bool
 	k.mu.Lock()
 	for _, l := range k.forwarders {
@@ -211,7 +213,8 @@ func (k *Kernel) writeTables(l *linkedForwarder, f *Forwarder) error {
 	return nil
 }
 
-// targets asks the checks of a plugin's answer where a copy to each link and next hop would go.
+// targets returns the port for a copy to each link and next hop. It asks CheckDecision, so that the kernel
+// accepts the same copies as user space does.
 func (f *Forwarder) targets() *bpfTargets {
 	targets, header := new(bpfTargets), sdk.NewHeader(f.RoutingType, sdk.HeaderUnit)
 	try := func(target int, c sdk.Copy) {

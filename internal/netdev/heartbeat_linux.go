@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A LAN peer waits 0.7 s for a hello. That must cover the 0.2 s since this node's last one,
-// awayAfter, and the 0.2 s until the peer's next, which the datapath then answers.
+// A LAN peer waits 0.7 s for a hello. That must cover three delays: up to 0.2 s since this node's last hello,
+// awayAfter, and up to 0.2 s until the peer's next hello, which the datapath then answers.
 const heartbeatInterval, awayAfter = 50 * time.Millisecond, 150 * time.Millisecond
 
 // StartHeartbeat tells the datapath that this process lives, until stop is called or the Kernel

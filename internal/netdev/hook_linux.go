@@ -33,7 +33,7 @@ type Hook struct {
 	// filled is set once the hook holds something of this process.
 	filled  bool
 	running *ebpf.Program
-	// A datapath has a link, or else it is kept.
+	// The datapath is attached by a tcx link or, if it is kept, without one.
 	datapath link.Link
 	keeps    bool
 	kept     *ebpf.Program

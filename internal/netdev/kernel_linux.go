@@ -53,7 +53,8 @@ type Kernel struct {
 	memory    listMemory
 
 	adjacencySlots, repairSlots, floodSlots, maskSlots spareSlots
-	// retiredSlots has the count of slots added to each, for the next grace period to confirm.
+	// retiredSlots has each spareSlots' added count as of its last retired slot. After the next grace period,
+	// freeRetired marks the slots up to that count as safe to write.
 	retiredSlots map[*spareSlots]uint64
 	lastSelector uint32
 	forwarders   []*linkedForwarder
@@ -91,7 +92,8 @@ func (s Size) LoadKernel() (*Kernel, error) {
 	return k, nil
 }
 
-// mayComparePointers tells a missing privilege from a fault in the program: the verifier refuses both alike.
+// mayComparePointers reports whether the process has CAP_PERFMON or CAP_SYS_ADMIN. Without them, the verifier
+// refuses the program with the same error as for a fault in it.
 func mayComparePointers() bool {
 	var sets [2]unix.CapUserData
 	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
@@ -170,7 +172,7 @@ func (k *Kernel) mapMemory() error {
 	if k.counters, err = mapArray[bpfCounters](&k.mappings, k.objects.Counters); err != nil {
 		return err
 	}
-	return k.memory.grow() // it waits for an RCU grace period, which the first stream should not
+	return k.memory.grow() // now, so that the first stream need not wait for its RCU grace period
 }
 
 func (k *Kernel) unload() {
@@ -261,10 +263,11 @@ func (k *Kernel) SetAdjacency(port fib.Port, a Adjacency) error {
 // refusesBursts reports whether a burst with a copy for a port must be cut in user space.
 func (k *Kernel) refusesBursts(a Adjacency) bool {
 	if a.Encapsulation == fib.EncapBare {
-		// A NIC would take a burst that is still marked as a tunnel's for one, and cut it wrongly.
+		// If a decapsulated burst keeps its tunnel mark, a NIC cuts it wrongly, as if it still had outer headers.
 		return a.OverNIC && k.shared.UnmarkFlag == 0
 	}
-	// A veth passes a burst on whole, and the first release drops that.
+	// A veth passes a burst on uncut. A neighbor without a session may run the first release, which drops such a
+	// burst.
 	return a.Encapsulation == fib.EncapMRH && !a.OverNIC && !a.HasSession
 }
 

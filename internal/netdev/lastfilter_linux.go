@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Linux runs a tcx program before all tc filters. So on a customer device that has filters of the
-// operator's, the datapath is also attached as the last filter. customer.h says how the two meet.
+// Linux runs a tcx program before all tc filters. So on a customer device that has filters of the operator's,
+// the datapath is also attached as the last filter. customer.h says how the two programs work together.
 
 const lastPriority = math.MaxUint16
 

@@ -17,7 +17,7 @@ import (
 // old one, so it may miss a loop on one round and stop it on the next. It is safe for concurrent use.
 type LoopGuard [1 << bpfSightingSIGHTING_INDEX_BITS]uint64
 
-// LoopGuard returns the kernel datapath's. It is valid until Close.
+// LoopGuard returns the guard that the kernel datapath uses. It is valid until Close.
 func (k *Kernel) LoopGuard() *LoopGuard { return (*LoopGuard)(&k.shared.Sightings) }
 
 // A Sighting is one arrival of a datagram, laid out as enum sighting in the program says.

@@ -23,7 +23,7 @@ type listMemory struct {
 	// retired are the blocks that no new packet can find, but that a running program may still be
 	// reading.
 	retired []block
-	// forDecisions counts the bytes of their blocks, the retired ones too.
+	// forDecisions counts the bytes of the blocks that hold decisions, including retired ones.
 	forDecisions int
 }
 

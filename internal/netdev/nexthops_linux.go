@@ -50,7 +50,7 @@ func openNexthopRoutes() (*nexthopRoutes, error) {
 		requests.Close()
 		return nil, err
 	}
-	_ = unix.SetsockoptInt(changes.GetFd(), unix.SOL_SOCKET, unix.SO_RCVBUF, 0) // one event says all, so the least will do
+	_ = unix.SetsockoptInt(changes.GetFd(), unix.SOL_SOCKET, unix.SO_RCVBUF, 0) // any event means "list again", so the smallest buffer will do
 	return &nexthopRoutes{requests: &nl.SocketHandle{Socket: requests}, changes: changes}, nil
 }
 

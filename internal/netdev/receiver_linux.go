@@ -62,8 +62,8 @@ func (s Size) OpenTap() (*Receiver, error) {
 	return openWatching(unix.ETH_P_ALL, s.ringSlots(tapSlots), func(core, customer []int) program { return tapFilter(core, customer, true) })
 }
 
-// OpenSockets returns the Receivers of the socket datapath. MRH packets are tapped ahead of the tc
-// hooks, where a guard discards them. Multicast comes from behind, so that the operator's filters apply.
+// OpenSockets returns the Receivers of the socket datapath. MRH packets are tapped ahead of the tc hooks, where
+// a guard discards them. Multicast is read after the tc hooks, so that the operator's filters apply.
 func (s Size) OpenSockets() ([]*Receiver, error) {
 	tap := func(core, customer []int) program { return tapFilter(core, customer, false) }
 	return openAll(
@@ -158,10 +158,11 @@ func (r *Receiver) Run(handle func([]Frame)) {
 	r.running.Lock()
 	defer r.running.Unlock()
 	frames := make([]Frame, 0, ReceiveBatch)
-	// Not the runtime's poller, which would wake a thread for every frame that
-	// arrives while this one is busy.
+	// This polls by itself, because the runtime's poller would wake a thread for every frame that arrives while
+	// this one is busy.
 	events := []unix.PollFd{{Fd: int32(r.socket), Events: unix.POLLIN}, {Fd: int32(r.closed), Events: unix.POLLIN}}
-	// A stream wakes it again and again, and then it keeps its processor while it waits.
+	// After streamWakeups short waits in a row, a stream is running. The goroutine then keeps its Go processor
+	// while it waits.
 	const streamWakeups, streamPause = 16, 10 * time.Millisecond
 	for wakeups := 0; !r.closing.Load(); {
 		if frames = r.take(frames[:0]); len(frames) > 0 {
@@ -185,8 +186,8 @@ func (r *Receiver) Run(handle func([]Frame)) {
 // IsTap reports whether the Receiver sees frames ahead of the tc hooks.
 func (r *Receiver) IsTap() bool { return r.isTap }
 
-// Behind reports whether frames had to be left for the next batch, which a short
-// batch does not rule out. Only Run's handler may call it.
+// Behind reports whether more frames wait in the ring. That can be so even after a short batch. Only Run's
+// handler may call it.
 func (r *Receiver) Behind() bool { return r.behind }
 
 func (r *Receiver) take(frames []Frame) []Frame {

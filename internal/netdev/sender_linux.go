@@ -54,8 +54,8 @@ type run struct {
 	frames  []int
 }
 
-// OpenSender returns a Sender that calls report with the fate of each frame, in
-// the order of each device.
+// OpenSender returns a Sender that calls report with the fate of each frame. Each device's frames are reported
+// in order.
 func OpenSender(report func(port fib.Port, frameLen int, sent bool)) (*Sender, error) {
 	fd, err := afpacket.Open(socketBuffer)
 	if err != nil {

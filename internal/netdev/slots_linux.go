@@ -9,7 +9,8 @@ import "sync/atomic"
 // Slot 0 is never spare: it stays zero, for the values that were never set.
 type spareSlots struct {
 	queue []uint32 // oldest first
-	// Of all the slots ever added to the queue, the first unread are safe to write.
+	// added counts the slots ever added to the queue. unread is how many of those, oldest first, no program can
+	// still be reading.
 	added, unread uint64
 }
 

@@ -34,8 +34,8 @@ type Device struct {
 	OverNIC bool
 	// ActivePort is the index of the device that a bond sends by, if there is just one.
 	ActivePort int
-	// SlowCarrier, if not zero, is the index of the device that gives this one its carrier, and
-	// whose loss of it the kernel may announce up to a second late.
+	// SlowCarrier, if not zero, is the index of the device that gives this one its carrier. The kernel may
+	// announce a loss of that carrier up to a second late.
 	SlowCarrier int
 }
 

@@ -143,7 +143,7 @@ func (k *Kernel) EnteredRange(r fib.Range) Traffic {
 	return k.shared.Trees[e.slot].read()
 }
 
-// A slotPool hands out the lowest numbers it can.
+// A slotPool hands out numbers. It reuses freed ones before it takes a new one.
 type slotPool struct {
 	next uint32
 	free []uint32

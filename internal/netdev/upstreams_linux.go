@@ -29,7 +29,7 @@ func upstreamKey(u Upstream) uint64 {
 	return mix(bits.RotateLeft64(uint64(uint32(u.Ifindex)), 48), binary.LittleEndian.Uint64(append(u.MAC[:], 0, 0))) | 1
 }
 
-// SetUpstreams names those whose MRH packets are counted, and whose markers are stamped with that count.
+// SetUpstreams names the upstreams whose MRH packets are counted, and whose markers are stamped with that count.
 // It leaves out any that it has no room for. Those that stay keep their counts.
 func (k *Kernel) SetUpstreams(all []Upstream) {
 	k.mu.Lock()

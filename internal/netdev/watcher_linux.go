@@ -94,7 +94,7 @@ func (w *Watcher) OnDeviceDown(f func(ifindex int)) {
 	w.onDown = f
 }
 
-// noteDown makes that call if an event asks for it.
+// noteDown calls onDown if an event says that a device has lost its carrier or is gone.
 func (w *Watcher) noteDown(event []byte) {
 	if len(event) < unix.SizeofNlMsghdr+unix.SizeofIfInfomsg {
 		return
@@ -170,7 +170,7 @@ func (w *Watcher) run() {
 			waiting = false
 			_ = w.socket.SetReadDeadline(time.Time{}) // fails only after Close
 		case !errors.Is(err, unix.ENOBUFS):
-			// If the error lasts, this polls the Stack.
+			// Report a change. If the error lasts, the caller thus reads the Stack once in each errorPause.
 			w.onError(fmt.Errorf("read netlink events: %w", err))
 			w.report()
 			time.Sleep(errorPause)
