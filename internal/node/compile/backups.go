@@ -43,7 +43,8 @@ func (r *Result) newBackups(routes *routing.Routes) *Backups {
 	return &Backups{settings: settings, routes: routes, plugins: [2]*pluginhost.Scheme{r.plugin(settings.Scheme), r.plugin(settings.FallbackScheme)}}
 }
 
-// HasBackups reports whether encoding the backups again would change nothing, unless they wait for a plugin.
+// HasBackups reports whether old is up to date for these routes. Backups that wait for a plugin may still be
+// worth encoding again.
 func (r *Result) HasBackups(old *Backups, routes *routing.Routes) bool {
 	now := r.newBackups(routes)
 	return old.settings == now.settings && (!now.settings.Enabled || old.plugins == now.plugins &&

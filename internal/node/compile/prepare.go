@@ -53,7 +53,7 @@ func RoutesOf(c *config.Config, old *routing.Routes, records routing.Records, fr
 	}
 	computed := routing.ShortestNIFT(c, t)
 	if t == before && old.Self == c.Node.Name && len(computed) > 0 && len(old.Computed) > 0 {
-		computed = old.Computed // which may be on its way there
+		computed = old.Computed // routing.Order may still be moving these to the new topology
 	}
 	routes, err := old.Next(c, t, computed, fromKernel)
 	if bad, ok := errors.AsType[*fib.SpecError](err); ok && bad.InNIFT {
@@ -68,7 +68,8 @@ func RoutesOf(c *config.Config, old *routing.Routes, records routing.Records, fr
 func (r *Result) Prepare(ctx context.Context, routes *routing.Routes, base Base) (*Prepared, error) {
 	p, requests := new(Prepared), map[string][]Request{}
 	for _, c := range r.Config.Trees {
-		// Only a tree's own encoding can refuse a change, so that is made even if joins leave it unused.
+		// Only a tree's own encoding, without joined egresses, can refuse a change. So it is made even if the
+		// joins leave it unused.
 		own := Request{Of: c}
 		needsOwn := len(base.Trees[c.Name]) == 0
 		for _, was := range base.Trees[c.Name] {
@@ -127,7 +128,7 @@ func (r *Result) prepareScheme(ctx context.Context, s *Scheme, routes *routing.R
 	if len(doubtful) == 0 {
 		return nil
 	}
-	// What nodes have learned never refuses a change, so these count as they would with every link up.
+	// What nodes have learned never refuses a change, so refuse these trees only if they also fail with every link up.
 	unlearned, err := RoutesOf(routes.Config(), nil, nil, routes.FromKernel)
 	if err != nil {
 		return err

@@ -158,7 +158,7 @@ func (r *Result) computePaths(q Request, s *Scheme, routes *routing.Routes) (*Tr
 	return t, nil
 }
 
-// paths computes them. A Tree does not keep them, as they take much memory.
+// paths computes the tree's paths. A Tree does not keep them, as they take much memory.
 func (t *Tree) paths() (spf.ComputedTree, error) {
 	return t.routes.TreeWithPartner(t.routes.Self, t.known, t.knownPartner, t.plugin.Info(), t.routes.Tables.NextHop)
 }

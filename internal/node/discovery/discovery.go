@@ -28,7 +28,7 @@ type State struct {
 	restored, hasAddress bool
 
 	started time.Time
-	size    int // of the domain, since resized
+	size    int // of the domain, unchanged since the time resized
 	resized time.Time
 	claim   uint32
 	// wasFirst is set once the node has settled among others, none of which knew its address before.
@@ -58,7 +58,8 @@ type Input struct {
 type Result struct {
 	// Config is the configured one itself if that leaves nothing open.
 	Config *config.Config
-	// Patterns has the entry that each device got its settings from, unless that has the device's name.
+	// Patterns has, by device name, the pattern that gave the device its settings. It omits devices that are
+	// configured by name.
 	Patterns map[string]string
 	// Links are the discovered ones.
 	Links map[sdk.LinkNumber]Link

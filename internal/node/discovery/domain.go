@@ -80,7 +80,8 @@ func learnDomain(in Input, c, previous *config.Config, r *Result) {
 	}
 }
 
-// ownRecord is ahead of the database's, which follows from what Expand returns.
+// ownRecord builds this node's record from the configuration. The database's copy lags behind, since it is made
+// from what Expand returns.
 func ownRecord(in Input, c *config.Config, r *Result) *linkstate.Record {
 	self := &linkstate.Record{Address: c.Node.Address, Name: c.Node.Name, Index: c.Node.Index, MaxLink: c.Node.MaxLink}
 	for _, l := range c.Links {
@@ -117,7 +118,7 @@ func (d *domain) admit(n linkstate.Node) {
 	case max(n.LocalLink, n.SplitLink, n.MaxLink) > sdk.MaxLinkNumber || n.LocalLink != 0 && n.LocalLink == n.SplitLink:
 	case holder == nil:
 		d.add(&member{DomainNode: config.DomainNode{Index: n.Index, Address: n.Address, LocalLink: n.LocalLink, SplitLink: n.SplitLink}, record: n.Record})
-	case n.Reachable && !n.Automatic: // an automatic one is about to take another
+	case n.Reachable && !n.Automatic: // an automatic node is about to pick another index
 		d.problems[n.Address] = fmt.Sprintf("%s has its index, so it is left out", cmp.Or(holder.Name, holder.Address.String()))
 	}
 }
@@ -167,7 +168,8 @@ func (d *domain) connect() {
 				m.Links = append(slices.Clip(m.Links), link)
 			}
 		}
-		// Its headers are as wide as its own link table makes them, whichever of those links count here.
+		// The width of link numbers in a node's part of a header follows from its whole link table, including
+		// the links that this domain leaves out.
 		if m.record != nil && (!m.isConfigured || len(m.Links) > configured || m.record.MaxLink > m.MaxLink) {
 			for _, l := range m.Links {
 				highest = max(highest, l.Number)

@@ -57,8 +57,8 @@ func (s *State) identify(now time.Time, in Input, c *config.Config, r *Result) {
 	}
 }
 
-// pickAddress makes an address from the machine, so that it is the same after a restart without a
-// state directory, and another on a clone with a copy of one.
+// pickAddress derives an address from the host name and a MAC address. It is thus the same after a restart
+// without a state directory, and differs on a clone that has a copy of that directory.
 func (s *State) pickAddress(now time.Time, in Input, c *config.Config) {
 	devices := slices.DeleteFunc(byIndex(in.Devices), func(d netdev.Device) bool {
 		return !d.Ethernet || d.Name == c.Node.LocalInterface || peers.IsDevice(d.Name)
@@ -70,7 +70,7 @@ func (s *State) pickAddress(now time.Time, in Input, c *config.Config) {
 	switch {
 	case shared && !s.moved && !s.wasFirst && now.Sub(s.started) < newcomerTime:
 		s.Address, s.moved = addressOf(s.Hostname, s.MAC, s.Seed), true
-		s.claim, s.resized = 0, now // its index is the other's too
+		s.claim, s.resized = 0, now // the other node has the same index too
 		return
 	case s.hasAddress:
 		return
@@ -145,10 +145,10 @@ func (s *State) pickIndex(in Input, self config.Node, reserved []sdk.NodeIndex) 
 	nodes := []linkstate.Node{{Record: &linkstate.Record{Address: self.Address, Index: s.Index, Automatic: true, IndexClaim: s.claim}, Reachable: true}}
 	taken, held := map[sdk.NodeIndex]bool{}, map[sdk.NodeIndex]bool{}
 	for _, n := range in.Nodes {
-		if n.Address == self.Address || !n.Reachable && n.Name == self.Name { // or the machine that this one replaces
+		if n.Address == self.Address || !n.Reachable && n.Name == self.Name { // this node, or the machine that it replaces
 			continue
 		}
-		// A newcomer also leaves the index of a node that is away.
+		// A node that has not settled yet also gives way to unreachable nodes, which may return.
 		if taken[n.Index], n.Reachable = true, n.Reachable || s.claim == 0; n.Reachable {
 			nodes, reserved = append(nodes, n), slices.Concat(reserved, n.Reserved)
 		}

@@ -16,7 +16,8 @@ import (
 // maxInterfaces is the model's limit, which holds for matched devices too. Older devices come first.
 const maxInterfaces = 1024
 
-// matchInterfaces replaces each pattern by the devices that it wins. The map is nil if there is no pattern.
+// matchInterfaces replaces each pattern by the devices for which it is the best match. The map is nil if there
+// is no pattern.
 func matchInterfaces(c *config.Config, devices map[string]netdev.Device) (all []config.Interface, from map[string]string) {
 	var patterns []config.Interface
 	named := map[string]bool{}

@@ -24,13 +24,14 @@ const (
 	linkStep = 8
 )
 
-// A Link is a discovered one.
+// A Link is a link that discovery has found.
 type Link struct {
 	Number    sdk.LinkNumber `json:"number"`
 	Interface string         `json:"interface"`
 	Neighbor  netip.Addr     `json:"neighbor"`
 	Cost      uint32         `json:"-"`
-	// IsNew is set while the other nodes must not use the link unless all schemes here have it.
+	// IsNew is set for loadTimeout after the link is found. Meanwhile the node's record calls it up only once
+	// all schemes here have loaded it.
 	IsNew bool `json:"-"`
 
 	found, heard time.Time

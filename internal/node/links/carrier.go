@@ -11,7 +11,8 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 )
 
-// While a link has traffic, the node asks for a carrier that the kernel may be slow to announce.
+// The kernel may be slow to announce a lost carrier, so the node polls for it, every carrierInterval while a
+// link has traffic.
 const carrierInterval, idleCarrierInterval = 5 * time.Millisecond, 250 * time.Millisecond
 
 // PollCarriers runs until ctx ends. It calls lost after it has repaired the links of a device.

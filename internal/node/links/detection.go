@@ -40,7 +40,8 @@ func (s *kernelSnapshot) session(l fib.Link, far Neighbor, a, was Link) BFDSessi
 	switch {
 	case ran && resolved && neighbor == was.BFD.Neighbor:
 	case resolved && (address == far.LinkLocal.WithZone("") || s.isNeighborItself(l, own, a.gateway)):
-		// Should the link be dead already, BFD would take the neighbor for one that does not speak it.
+		// Have the kernel check the neighbor now. If the link is dead already, BFD alone would conclude that the
+		// neighbor does not speak BFD.
 		_ = s.stack.Probe(a.gateway) // fails if the entry has just gone, and then it is resolved afresh
 	case ran && (!resolved || s.sessions[was.BFD.Neighbor].Failed):
 		// A failure makes the kernel lose the neighbor too, and only the session can tell when it is over.
@@ -57,7 +58,8 @@ func (s *kernelSnapshot) session(l fib.Link, far Neighbor, a, was Link) BFDSessi
 	return BFDSession{Neighbor: neighbor, path: bfd.Path{SourceMAC: own.MAC, Source: source, Destination: address}}
 }
 
-// isNeighborItself tells a link's neighbor from a router on the way to it. A route does not.
+// isNeighborItself tells a link's neighbor from a router on the way to it. The kernel's route alone cannot tell
+// them apart.
 func (s *kernelSnapshot) isNeighborItself(l fib.Link, own netdev.Device, gateway netdev.Gateway) bool {
 	if gateway.Address == l.NeighborAddress {
 		return true

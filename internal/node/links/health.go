@@ -32,9 +32,10 @@ type health struct {
 	hold time.Duration
 	// heldUntil is when that hold-down ends, once the link is back.
 	heldUntil time.Time
-	// givesUpAt is set while the neighbor has had no session here, and the other nodes have lost it too, or another is in its place.
+	// givesUpAt is when the link fails for lack of a session. It is set while the neighbor has never had a
+	// session here, and either the other nodes have lost it too, or another node is heard in its place.
 	givesUpAt time.Time
-	// trustsBFDAt is set while the neighbor has crashed, which BFD takes a while to notice.
+	// After the neighbor has crashed, BFD's Up counts only from trustsBFDAt on, since BFD takes a while to notice.
 	trustsBFDAt time.Time
 }
 

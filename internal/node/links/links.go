@@ -97,7 +97,8 @@ type Neighbor struct {
 	Crashed bool
 	// HasRecord is set if the node has lately been heard, and Reachable if it still is, by any path.
 	HasRecord, Reachable bool
-	// LinkLocal is its address on the link, if a session has shown that. Nothing else leads to a discovered one.
+	// LinkLocal is its address on the link, if a session has shown that. A discovered neighbor is reached only
+	// by this address.
 	LinkLocal  netip.Addr
 	Discovered bool
 	// Instead says which other node is heard in its place, if any.

@@ -19,8 +19,8 @@ import (
 // MLD needs a link-local address at each end.
 var nodeLinkLocal, programsLinkLocal = netip.MustParseAddr("fe80::1"), netip.MustParseAddr("fe80::2")
 
-// SetUp readies the pair for ordinary sockets. It writes only what is amiss, so that it can
-// follow each change of the kernel's without causing another.
+// SetUp readies the pair for ordinary sockets. It writes only what is amiss, so that it can run after every
+// kernel event without causing another.
 func (p *Pair) SetUp(n config.Node) error {
 	sources := []netip.Addr{programsLinkLocal, ipv4Source(n)}
 	if n.Address.IsValid() {

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	// A sender's markers are BusyInterval apart until its count has stood for BusyMarkers of them, and then IdleInterval.
+	// A sender's markers are BusyInterval apart. Once its count has not changed for BusyMarkers of them, they
+	// are IdleInterval apart.
 	BusyInterval, IdleInterval = 200 * time.Millisecond, time.Second
 	BusyMarkers                = agreeing + 2
 
@@ -28,7 +29,7 @@ const (
 	// recently is how long loss and reordering are remembered, by at most maxSamples.
 	recently   = 10 * time.Second
 	maxSamples = 64
-	// reorderTime is the least margin, as a time's worth of packets.
+	// The margin is at least the number of packets that pass in reorderTime.
 	reorderTime = 10 * time.Millisecond
 )
 

@@ -196,7 +196,7 @@ func (r *router) updateGroup(now time.Time, g *group, from host, rec record) (er
 		if r.querier() {
 			r.queryLeave(now, g, adapted)
 		} else if adapted.mayLeave() && r.addr.IsValid() {
-			r.queryOverdueLeave(now, g) // a group has room for one
+			r.queryOverdueLeave(now, g) // a group remembers only one leave
 			g.leave, g.leaveDue = adapted, now.Add(querierPatience)
 		}
 	}

@@ -78,7 +78,8 @@ func be16(values ...uint16) (b []byte) {
 	return b
 }
 
-// vxlanRequest makes or changes the device. Package netlink lacks the flag "don't fragment", and cannot change one.
+// vxlanRequest makes or changes the device. Package netlink lacks the flag "don't fragment", and cannot change a
+// VXLAN device.
 func (d *device) vxlanRequest(flags int, local netip.Addr) (req *nl.NetlinkRequest, settings *nl.RtAttr) {
 	req = nl.NewNetlinkRequest(unix.RTM_NEWLINK, flags|unix.NLM_F_ACK)
 	header, info := nl.NewIfInfomsg(unix.AF_UNSPEC), nl.NewRtAttr(unix.IFLA_LINKINFO, nil)

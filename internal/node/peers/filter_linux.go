@@ -16,7 +16,8 @@ import (
 const (
 	// tableFormat names a node's nftables table by its port. Later releases must keep it.
 	tableFormat = "mrh-nos-peers-%d"
-	// The operator's firewall and connection tracking see packets as they are on the wire: the chains follow them in, and precede them out.
+	// The operator's firewall and connection tracking see packets as they are on the wire: these chains run
+	// after them on input, and before them on output.
 	inputPriority, outputPriority = 300, -310
 	// These are offsets from the UDP header.
 	sourcePortAt, destinationPortAt, checksumAt, vniAt = 0, 2, 6, udpLen + 4
@@ -32,7 +33,7 @@ type filter struct {
 	table         *nftables.Table
 	input, output *nftables.Chain
 	port          uint16
-	// The rules have dropped current packets, and those that they replaced earlier.
+	// current counts the packets that the present rules have dropped, and earlier those that replaced rules dropped.
 	earlier, current uint64
 }
 
@@ -151,8 +152,8 @@ func (f *filter) write(tunnels map[uint64]Tunnel, dataPorts [2]uint16) error {
 	return nil
 }
 
-// writeFamily gives each address a chain with its VNIs. One set of both would be less, but nft could not
-// read its own listing of that, and an operator's saved rules would fail to load.
+// writeFamily gives each address a chain with its VNIs. One set of address and VNI pairs would be smaller, but
+// nft could not read its own listing of that, and an operator's saved rules would fail to load.
 func (f *filter) writeFamily(fam family, tunnels []Tunnel, dataPort uint16, chains map[string]*nftables.Chain) error {
 	var senders, unspread []nftables.SetElement
 	for _, t := range tunnels {

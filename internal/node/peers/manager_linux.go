@@ -23,7 +23,7 @@ const (
 	maxReadRate = 20000
 	// checkInterval is how soon the node repairs what others have undone, and tries again after an error.
 	checkInterval = time.Second
-	// A name is resolved again after the first while its peer answers, and after the second otherwise.
+	// A name is resolved again after resolveInterval while its peer answers, and after resolveRetry otherwise.
 	resolveInterval, resolveRetry = 30 * time.Second, 2 * time.Second
 	resolveTimeout                = 15 * time.Second
 	maxAddresses                  = 8
@@ -199,7 +199,7 @@ func (m *Manager) start(c config.Peering) (_ *service, err error) {
 	return s, nil
 }
 
-// step runs f on the table, and has tend follow.
+// step runs f with the table locked, and wakes tend.
 func (s *service) step(f func(now time.Time)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -261,7 +261,8 @@ func (s *service) tick() {
 	}
 }
 
-// tend keeps the kernel and the Report in step with the table. It rests after each look, so that a flood of datagrams causes few.
+// tend keeps the kernel and the Report in step with the table. It rests after each pass, so that a flood of
+// datagrams causes only a few passes.
 func (s *service) tend() {
 	const rest = 20 * time.Millisecond
 	var checkAt time.Time
@@ -333,7 +334,7 @@ func lookUp(ctx context.Context, name string) (addresses []netip.AddrPort, err e
 	found, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
 	if failure, is := errors.AsType[*net.DNSError](err); is && failure.IsNotFound {
 		return nil, errors.New("its name has no address")
-	} else if err != nil { // whose text has a port that differs each time
+	} else if err != nil { // err is left out, as its text has a port that differs each time
 		return nil, errors.New("its name cannot be resolved: no name server answers")
 	}
 	for _, a := range found {

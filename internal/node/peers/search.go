@@ -6,7 +6,7 @@ const (
 	minPathMTU, maxPathMTU = 1280, 9216
 	// probesInRound cuts the range into nine, so a search takes five round trips at most.
 	probesInRound = 8
-	// missesUntilChange is how many rounds in a row must lose a probe, and yet end, before that counts.
+	// missesUntilChange is how many completed rounds in a row must lose a probe before the path counts as changed.
 	missesUntilChange = 4
 )
 

@@ -51,7 +51,8 @@ type table struct {
 
 	secret  Key
 	started time.Time
-	// lastSent is that of the latest challenge. One from before lastRemoval makes no link, so that no replay revives one.
+	// lastSent is the Sent of the latest challenge, and lastRemoval its value when a link was last removed. An
+	// echo of a challenge up to lastRemoval creates no link, so that a replay cannot revive a removed one.
 	lastSent, lastRemoval time.Duration
 }
 
@@ -222,8 +223,9 @@ func (to *target) isServed(now time.Time) bool {
 	return to.link != nil && !to.link.isSilent(now) && slices.Contains(to.addresses, to.via)
 }
 
-// beginRound sends a link's probes, and the request whose answer ends the round. If the last round has not ended, it
-// sends only that request, with each key: the peer may have given one up, or be more than a tick away.
+// beginRound sends a link's probes, and the request whose answer ends the round. If the last round has not
+// ended, it sends only that request, with each key: the peer may have dropped a key, or the round trip may take
+// longer than a tick.
 func (t *table) beginRound(now time.Time, l *link) {
 	l.roundAt = now
 	if l.roundEnd != 0 || !slices.Contains(t.keys, l.key) {
@@ -326,7 +328,7 @@ func (t *table) takeProof(now time.Time, p Path, key Key, l *link, m message) {
 		if m.Flags&wantsConfirmation != 0 {
 			t.emit(now, p, key, l, message{Kind: confirmation, Echo: m.Challenge})
 		}
-	} else if !isOfProbe && m.Echo.Sent != l.roundEnd { // others may overtake these
+	} else if !isOfProbe && m.Echo.Sent != l.roundEnd { // a probe's answer, or the one that ends a round, may be overtaken
 		t.drops.Stale++
 	}
 	switch {

@@ -12,7 +12,7 @@ import (
 // An Interface is an upstream interface that works, at any node.
 type Interface struct {
 	Node netip.Addr
-	// Name is known only of this node's.
+	// Name is empty for another node's interface.
 	Name string
 	config.Boundary
 }

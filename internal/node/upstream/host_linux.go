@@ -60,10 +60,10 @@ func newHost(ifindex int) *host {
 	return &host{device: &net.Interface{Index: ifindex}, groups: map[netip.Addr]joined{}}
 }
 
-// set changes what is joined of a group. After an error, that is as it was.
+// set changes what is joined of a group. After an error, nothing has changed.
 func (h *host) set(group netip.Addr, f membership.Filter) error {
 	parts := slices.Collect(slices.Chunk(f.Sources, sourcesPerSocket))
-	if f.Exclude { // only what every socket excludes is excluded, so one has to do
+	if f.Exclude { // Linux excludes only what all sockets exclude, so the list must fit one socket
 		f.Sources = f.Sources[:min(len(f.Sources), sourcesPerSocket)]
 		parts = [][]netip.Addr{f.Sources}
 	}

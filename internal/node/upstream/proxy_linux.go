@@ -53,7 +53,8 @@ type Proxy struct {
 	warn    rate.Sometimes
 }
 
-// Start runs a Proxy until Close. It joins nothing outside the boundary, and calls changed when its Status has a new Cause.
+// Start runs a Proxy until Close. It joins nothing outside the boundary, and calls changed after each pass
+// during which a group is, or ceases to be, refused.
 func Start(ifindex int, boundary config.Limit, joins Joins, changed func(), log hclog.Logger) *Proxy {
 	p := &Proxy{
 		joins: joins, log: log, changed: changed, wake: make(chan struct{}, 1), closing: make(chan struct{}),
@@ -86,7 +87,7 @@ func (p *Proxy) SetBoundary(boundary config.Limit) {
 	p.Follow()
 }
 
-// Status returns the present one.
+// Status returns the Proxy's present status.
 func (p *Proxy) Status() Status {
 	p.mu.Lock()
 	defer p.mu.Unlock()
