@@ -64,6 +64,8 @@ func (w *worker) fromHost(d packet.Datagram, in *activeInterface, sender netdev.
 	}
 	switch t := w.admit(d, in); {
 	case t == nil:
+	case w.exceedsRate(d, in): // not in admit, which a datagram passes again after it has waited
+		w.drop(fib.DropSenderRate)
 	case sender == in.MAC:
 		w.dropLooped(d, in.Name, "it has this interface's MAC address as its source: a switch sends frames back, or another router has the same address")
 	case w.e.loops.HasLooped(netdev.SightingOf(d, d.Flow(), netdev.FromCustomer(in.Index, sender), w.now)):
@@ -92,8 +94,6 @@ func (w *worker) admit(d packet.Datagram, in *activeInterface) *tree {
 		w.drop(fib.DropBoundary)
 	case !ok:
 		w.drop(fib.DropNoTree)
-	case w.exceedsRate(d, in):
-		w.drop(fib.DropSenderRate)
 	case !packet.RoutableSource(flow.Source):
 		w.drop(fib.DropNotRoutable)
 	case d.TTL() == 0, d.TTL() == 1 && !in.AcceptTTL1:

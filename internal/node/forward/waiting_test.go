@@ -3,7 +3,9 @@
 package forward
 
 import (
+	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/mrh-nos/mrh-nos/fib"
@@ -37,6 +39,27 @@ func TestDatagramsThatWaitedForTheirTreeLeaveFirstAndInOrder(t *testing.T) {
 	n.install(t, withTree)
 	send(4, 5)
 	expect.Named(t, "with one", sent(), []byte{1, 2, 3, 4, 5})
+}
+
+func TestDatagramsThatWaitedCountOnceTowardTheirSendersRate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const datagrams, interval = 30, 10 * time.Millisecond
+		frame, withTree := hostFrame(960), testState()
+		withTree.NewFlows = flows.NewTable(flows.Events{TakeChanges: func() {}, IsFollowed: func() {}})
+		withTree.Interfaces[senderDevice-1].SenderRate = 1e6 // the sender needs 0.8 of it
+		waiting := withTree
+		waiting.Trees = Trees{fib.Flow{Group: testFlow.Group}.Range(): DynamicRange}
+		n := newTestNode(t, waiting)
+		for range datagrams {
+			n.receive(senderDevice, frame)
+			time.Sleep(interval)
+		}
+		n.install(t, withTree)
+		expect.Named(t, "sent", len(n.sentOn(coreDevice)), datagrams)
+
+		n.receive(senderDevice, slices.Repeat([][]byte{frame}, datagrams)...)
+		expect.Named(t, "dropped of a burst above the rate", n.drops(fib.DropSenderRate), 17)
+	})
 }
 
 func TestOneHostCannotFillTheWaitQueueAndNoDatagramWaitsForever(t *testing.T) {
