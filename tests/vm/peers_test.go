@@ -8,7 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
 	"github.com/mrh-nos/mrh-nos/tests/internal/sites"
 )
 
@@ -32,10 +31,7 @@ func testPeers(t *testing.T, binary string) {
 		m.Run(t, "wg set wg0 peer %s endpoint 198.51.1.2:51820 allowed-ips 10.99.0.1", hubKey)
 		n.Start(name, "vpn-site")
 	}
-	// The one emulated machine runs three routers and two video programs, and may pause for longer than BFD's default allows.
-	for _, node := range n.Nodes {
-		node.Set(t, harness.Update("/mrh/node/discovery/bfd/config/interval", "1000"))
-	}
+	allowPauses(t, n.Nodes)
 	const wireGuardLen, paddedTo = 60, 16
 	n.Await(2, (sites.MTU-wireGuardLen)/paddedTo*paddedTo)
 	n.CheckFullSize("a", "b", "hub")

@@ -60,6 +60,7 @@ func testTunnels(t *testing.T, binary string) {
 	for name, datapath := range map[string]forward.Datapath{"hub": forward.Kernel, "s1": forward.Kernel, "s2": forward.Socket, "far": forward.Kernel} {
 		nodes[name] = g.Machine(name).StartNode(datapath, "--name", name, "--key-file", key, "--core", "core*", "--customer", "la*")
 	}
+	allowPauses(t, nodes)
 	for name, links := range map[string]int{"hub": 2, "s2": 2} {
 		expect.Eventually(t, "the links of "+name+" have BFD", func() bool {
 			up := 0
@@ -74,6 +75,9 @@ func testTunnels(t *testing.T, binary string) {
 	for from, to := range map[string]string{"h1:eth0": "h2:eth0", "h2:eth0": "h1:eth0"} {
 		for _, s := range g.streams(t, from, to) {
 			s.Size = 1200
+			// Datagrams follow a new flow's first ones through user space for only 0.5 s, and an emulated CPU
+			// can take longer over a burst. So the flow gets its tree first.
+			s.Deliver(t, 1, to)
 			s.Deliver(t, 50, to)
 			s.SendMixed(t, to)
 		}

@@ -17,6 +17,7 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/base/expect"
 	"github.com/mrh-nos/mrh-nos/internal/base/testenv"
 	"github.com/mrh-nos/mrh-nos/tests/internal/harness"
+	"github.com/mrh-nos/mrh-nos/tests/internal/testnet"
 )
 
 // binaryVariable is set only in the guest, where it names the mrh-nos that was built outside.
@@ -56,4 +57,11 @@ func TestOnRealDrivers(t *testing.T) {
 	guest.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	guest.Stdout, guest.Stderr, guest.WaitDelay = t.Output(), t.Output(), time.Second
 	expect.NoError(t, guest.Run())
+}
+
+// allowPauses slows BFD down, since one emulated CPU runs all the nodes and may pause for longer than the default allows.
+func allowPauses(t *testing.T, nodes map[string]*testnet.Node) {
+	for _, node := range nodes {
+		node.Set(t, harness.Update("/mrh/node/discovery/bfd/config/interval", "1000"))
+	}
 }
