@@ -54,3 +54,12 @@ func TestTheBenchmarkRunsAndCatchesAWrongPath(t *testing.T) {
 		t.Errorf("got %v, want a wrong sample on link1", err)
 	}
 }
+
+func TestTheBenchmarkCutsALinkUnderADynamicRange(t *testing.T) {
+	testenv.Root(t)
+	b := &bench{ctx: harness.Context(t), dir: harness.Dir(t), binary: harness.Binary(t), rounds: 1, report: new(report)}
+	expect.NoError(t, b.rangeCuts())
+	var out bytes.Buffer
+	expect.NoError(t, b.report.print(&out, true))
+	expect.Contains(t, out.String(), "gap after a cut, median: a flow of a dynamic range")
+}

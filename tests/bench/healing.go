@@ -120,12 +120,13 @@ func (b *bench) cuts(l *lab.Running, what string, group netip.Addr, settle time.
 	err := b.withStream(l, group, func(ctx context.Context) error {
 		for range b.rounds {
 			time.Sleep(settle)
-			// A cut off the stream's path would measure as no gap at all.
-			if err := awaitStream(ctx, l, []string{"p", "far"}); err != nil {
+			r, err := joinAtFar(l, group) // a dynamic range sends nothing until then
+			if err != nil {
 				return err
 			}
-			r, err := joinAtFar(l, group)
-			if err != nil {
+			// A cut off the stream's path would measure as no gap at all.
+			if err := awaitStream(ctx, l, []string{"p", "far"}); err != nil {
+				r.Close()
 				return err
 			}
 			flowing := r.Await(ctx, 50)

@@ -29,6 +29,10 @@ func (b *bench) ranges() error {
 		return err
 	}
 	b.closeForwarders()
+	return b.rangeCuts()
+}
+
+func (b *bench) rangeCuts() error {
 	return b.inLab(healingNetwork+everyGroup, lab.Options{}, func(l *lab.Running, _ *topology.Topology) error {
 		return b.cuts(l, "a flow of a dynamic range", groupFor(0, 1), settleTime)
 	})
