@@ -90,6 +90,12 @@ func (n *triangle) awaitDirectLink(t *testing.T, status, nextHop string) {
 	}
 }
 
+// awaitDetour waits until in knows of the links through via, which may come up later than the direct one.
+func (n *triangle) awaitDetour(t *testing.T) {
+	t.Helper()
+	n.AwaitSessions(t, "in", "out", "via")
+}
+
 // deliverBy checks that both streams arrive, and that they reach out on one of its devices.
 func (n *triangle) deliverBy(t *testing.T, device string) {
 	t.Helper()
@@ -130,6 +136,7 @@ func TestANodeFollowsItsKernel(t *testing.T) {
 			n.deliverBy(t, "direct")
 		})
 		t.Run("a detour without a carrier", func(t *testing.T) {
+			n.awaitDetour(t)
 			n.Machine("switch").Run(t, "ip link set port1 down")
 			n.awaitDirectLink(t, "down", "via:toin")
 			n.deliverBy(t, "side")
@@ -150,6 +157,7 @@ func TestANodeFollowsItsKernel(t *testing.T) {
 			n.awaitDirectLink(t, "up", "out:direct")
 		})
 		t.Run("a silent failure", func(t *testing.T) {
+			n.awaitDetour(t)
 			in.Run(t, "ip ntable change name ndisc_cache dev direct retrans 100")
 			n.Machine("switch").Run(t, "ip link set port2 down")
 			in.Run(t, "ip -6 neigh flush dev direct")
