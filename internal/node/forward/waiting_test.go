@@ -16,11 +16,18 @@ import (
 	"github.com/mrh-nos/mrh-nos/internal/node/lan"
 )
 
-func TestDatagramsThatWaitedForTheirTreeLeaveFirstAndInOrder(t *testing.T) {
-	withTree := testState()
+// dynamicStates returns testState before and after the test flow has got its tree.
+func dynamicStates(senderRate uint64) (waiting, withTree State) {
+	withTree = testState()
 	withTree.NewFlows = flows.NewTable(flows.Events{TakeChanges: func() {}, IsFollowed: func() {}})
-	waiting := withTree
+	withTree.Interfaces[senderDevice-1].SenderRate = senderRate
+	waiting = withTree
 	waiting.Trees = Trees{fib.Flow{Group: testFlow.Group}.Range(): DynamicRange}
+	return waiting, withTree
+}
+
+func TestDatagramsThatWaitedForTheirTreeLeaveFirstAndInOrder(t *testing.T) {
+	waiting, withTree := dynamicStates(0)
 	n := newTestNode(t, waiting)
 	send := func(numbers ...byte) {
 		for _, number := range numbers {
@@ -44,11 +51,8 @@ func TestDatagramsThatWaitedForTheirTreeLeaveFirstAndInOrder(t *testing.T) {
 func TestDatagramsThatWaitedCountOnceTowardTheirSendersRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const datagrams, interval = 30, 10 * time.Millisecond
-		frame, withTree := hostFrame(960), testState()
-		withTree.NewFlows = flows.NewTable(flows.Events{TakeChanges: func() {}, IsFollowed: func() {}})
-		withTree.Interfaces[senderDevice-1].SenderRate = 1e6 // the sender needs 0.8 of it
-		waiting := withTree
-		waiting.Trees = Trees{fib.Flow{Group: testFlow.Group}.Range(): DynamicRange}
+		frame := hostFrame(960)
+		waiting, withTree := dynamicStates(1e6) // the sender needs 0.8 of it
 		n := newTestNode(t, waiting)
 		for range datagrams {
 			n.receive(senderDevice, frame)
