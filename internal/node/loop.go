@@ -210,10 +210,10 @@ func (l *loop) followInputs(ctx context.Context) {
 
 func (l *loop) takeDirty(now time.Time) input {
 	dirty := input(l.dirty.Swap(0))
-	if !l.learnAt.IsZero() && !now.Before(l.learnAt) {
+	if deadline.Passed(l.learnAt, now) {
 		dirty |= learnedInput
 	}
-	if !l.retryAt.IsZero() && !now.Before(l.retryAt) {
+	if deadline.Passed(l.retryAt, now) {
 		dirty, l.retryAt, l.reinstall = dirty|kernelInput|pluginInput, time.Time{}, true
 	}
 	return dirty
@@ -290,7 +290,7 @@ func (l *loop) learn(dirty input) error {
 	if changes.Nodes {
 		nodes = database.Nodes()
 	}
-	if changes.Nodes || dirty&^(learnedInput|joinInput) != 0 || !r.found.Again.IsZero() && !now.Before(r.found.Again) {
+	if changes.Nodes || dirty&^(learnedInput|joinInput) != 0 || deadline.Passed(r.found.Again, now) {
 		l.discover(now, nodes)
 	}
 	if changes.Nodes || dirty&configInput != 0 || r.config != before {

@@ -12,3 +12,6 @@ func Earliest(times ...time.Time) (first time.Time) {
 	}
 	return first
 }
+
+// Passed reports whether t is set, and is now or earlier.
+func Passed(t, now time.Time) bool { return !t.IsZero() && !t.After(now) }

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 	"github.com/mrh-nos/mrh-nos/internal/netdev"
 	"github.com/mrh-nos/mrh-nos/internal/node/linkstate"
@@ -112,11 +113,7 @@ func equal(a, b *config.Config) bool {
 		slices.Equal(a.Trees, b.Trees) && reflect.DeepEqual(a.Interfaces, b.Interfaces) && reflect.DeepEqual(a.Schemes, b.Schemes)
 }
 
-func (r *Result) again(at time.Time) {
-	if r.Again.IsZero() || at.Before(r.Again) {
-		r.Again = at
-	}
-}
+func (r *Result) again(at time.Time) { r.Again = deadline.Earliest(r.Again, at) }
 
 // find returns the zero Node for one that has not been heard.
 func (in Input) find(address netip.Addr) linkstate.Node { return linkstate.Find(in.Nodes, address) }

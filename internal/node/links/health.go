@@ -9,6 +9,7 @@ import (
 
 	"github.com/mrh-nos/mrh-nos/fib"
 	gen "github.com/mrh-nos/mrh-nos/gen/model"
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/internal/node/bfd"
 	"github.com/mrh-nos/mrh-nos/internal/node/session"
 )
@@ -66,7 +67,7 @@ func (h *health) weigh(e evidence, now time.Time) (reason string) {
 	case e.bfd.Failed:
 		reason = "BFD has found a failure"
 	case e.bfd.State == bfd.Up && !now.Before(h.trustsBFDAt): // a datapath may forward while its process is away
-	case e.Session == session.Down || !h.givesUpAt.IsZero() && !now.Before(h.givesUpAt):
+	case e.Session == session.Down || deadline.Passed(h.givesUpAt, now):
 		reason = "the neighbor has stopped, or is not heard"
 	}
 	if h.observe(reason == "", now); reason != "" && e.fault == "" {

@@ -138,7 +138,7 @@ func (d *Database) setTime(now time.Time) {
 	}
 }
 
-func (d *Database) passed(t time.Time) bool { return !t.IsZero() && !t.After(d.now) }
+func (d *Database) passed(t time.Time) bool { return deadline.Passed(t, d.now) }
 
 // timer returns the time after a wait, and has Advance called by then.
 func (d *Database) timer(wait time.Duration) time.Time {

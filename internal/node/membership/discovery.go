@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
@@ -125,7 +126,7 @@ func (s *advertisementSchedule) solicit(now time.Time) {
 
 // advance reports whether to send now, and sets next.
 func (s *advertisementSchedule) advance(now time.Time) bool {
-	if !due(s.next, now) {
+	if !deadline.Passed(s.next, now) {
 		return false
 	}
 	if !s.limit.AllowN(now, 1) {

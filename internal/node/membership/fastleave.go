@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 )
 
 // Limits on tracking. Beyond them, a group is left in the ordinary way.
@@ -75,7 +77,7 @@ func (r *router) track(now time.Time, g *group, from host, rec record) {
 	renewed := now.Add(r.membership())
 	l := listener{host: from}
 	g.listeners = slices.DeleteFunc(g.listeners, func(other listener) bool {
-		gone := due(other.expires, now)
+		gone := deadline.Passed(other.expires, now)
 		if other.host == from && !gone {
 			l = other
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
+	"github.com/mrh-nos/mrh-nos/internal/base/deadline"
 	"github.com/mrh-nos/mrh-nos/internal/mrh/config"
 )
 
@@ -180,7 +181,7 @@ func (r *fixture) receiveQuery(from netip.Addr, q query) { r.receive(r.frame(fro
 // until runs the clock to so many seconds after the start.
 func (r *fixture) until(seconds float64) {
 	end := r.start.Add(time.Duration(seconds * float64(time.Second)))
-	for due(r.wake, end) {
+	for deadline.Passed(r.wake, end) {
 		r.now = r.wake
 		r.advance()
 	}
@@ -189,7 +190,7 @@ func (r *fixture) until(seconds float64) {
 
 func (r *fixture) advance() {
 	out := r.link.advance(r.now)
-	if r.wake = out.wake; due(r.wake, r.now) {
+	if r.wake = out.wake; deadline.Passed(r.wake, r.now) {
 		r.t.Fatalf("the link asks to wake at %v, which has passed", r.wake)
 	}
 	for _, c := range out.changes {

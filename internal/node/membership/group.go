@@ -202,11 +202,11 @@ func (g *group) queries(now time.Time, t timers) []query {
 
 // expire stops the timers that are due (RFC 3376, 6.3 and 6.5).
 func (g *group) expire(now time.Time) {
-	if due(g.expires, now) {
+	if deadline.Passed(g.expires, now) {
 		g.expires, g.pending = time.Time{}, 0
 	}
 	for i, s := range g.sources {
-		if due(s.expires, now) {
+		if deadline.Passed(s.expires, now) {
 			g.sources[i] = source{addr: s.addr, holder: s.holder}
 		}
 	}

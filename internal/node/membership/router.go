@@ -253,25 +253,25 @@ func (r *router) finishUpdate(g *group) {
 
 // advance runs the timers that are due, and returns the queries to send.
 func (r *router) advance(now time.Time) []query {
-	if due(r.otherExpires, now) {
+	if deadline.Passed(r.otherExpires, now) {
 		r.becomeQuerier(now)
 	}
-	if due(r.nextGeneral, now) {
+	if deadline.Passed(r.nextGeneral, now) {
 		r.queryGeneral(now, r.response)
 	}
-	if due(r.nextRequery, now) {
+	if deadline.Passed(r.nextRequery, now) {
 		r.nextRequery, r.lastRequery = time.Time{}, now
 		r.send(query{}, min(r.response, r.lastMember))
 		r.awaitListeners(now)
 	}
-	for len(r.schedule) > 0 && due(r.schedule[0].deadline, now) {
+	for len(r.schedule) > 0 && deadline.Passed(r.schedule[0].deadline, now) {
 		g := r.schedule[0]
 		r.count(g, -1)
 		g.expire(now)
-		if due(g.leaveDue, now) {
+		if deadline.Passed(g.leaveDue, now) {
 			r.queryOverdueLeave(now, g)
 		}
-		if due(g.nextQuery, now) {
+		if deadline.Passed(g.nextQuery, now) {
 			r.querySpecific(now, g)
 		}
 		r.finishUpdate(g)

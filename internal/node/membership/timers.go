@@ -53,13 +53,6 @@ func (t timers) leave() time.Duration {
 	return time.Duration(t.robustness) * t.lastMember
 }
 
-// due reports whether a timer has run out. A timer is stored as its expiry time, and
-// is zero while stopped.
-
-func due(timer, now time.Time) bool {
-	return !timer.IsZero() && !timer.After(now)
-}
-
 func later(a, b time.Time) time.Time {
 	if b.After(a) {
 		return b
